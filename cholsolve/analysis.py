@@ -1,0 +1,165 @@
+"""`analyze` and its result."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from cholsolve.errors import InputError
+from cholsolve.factor import Factor
+from cholsolve.inputs.arrays import read_only
+from cholsolve.inputs.options import (
+    ANALYSIS_OPTIONS,
+    FACTOR_OPTIONS,
+    AnalysisOptions,
+    FactorOptions,
+    refuse_unknown,
+    whole_number,
+)
+from cholsolve.inputs.values import split_step
+from cholsolve.machine import readable_size
+from cholsolve.ordering.choice import MANY_STEPS
+from cholsolve.planning import plan_structure
+from cholsolve.records import Blocks, Ints, Supernodes
+from cholsolve.snapshot import Snapshot, restore_structure, snapshot_structure
+from cholsolve.structure import Structure
+from cholsolve.symbolic.blocks import find_blocks, relative_indices
+
+
+def analyze(
+    A: Any,
+    *,
+    ordering: str | ArrayLike = "auto",
+    reorder: str | None = "pr",
+    merge: float | None = None,
+    triangle: str | None = None,
+    last: ArrayLike | None = None,
+    **unknown: Any,
+) -> "Analysis":
+    """Order a symmetric sparsity pattern and plan its factorization. Stored zeros count; values are not read.
+
+    ordering: "auto", "metis", "amd", "natural", or a permutation.
+    reorder:  "pr", "tsp" or None: how columns are reordered within supernodes to form large blocks.
+    merge:    None merges supernodes for speed; a number is the share by which that may grow L.
+    triangle: None if both triangles are stored; "lower" or "upper" reads only that one.
+    last:     unknowns to eliminate last, for `Factor.schur` and cheap incremental refactorization.
+    """
+    refuse_unknown(unknown, ANALYSIS_OPTIONS)
+    return Analysis(plan_structure(A, AnalysisOptions(ordering, reorder, merge, triangle, last), MANY_STEPS))
+
+
+class Analysis:
+    """The symbolic factorization of one pattern, made by `analyze`. Any number of factors and threads may share it."""
+
+    _structure: Structure
+
+    def __init__(self, structure: Structure) -> None:
+        if not isinstance(structure, Structure):
+            raise InputError("an Analysis is made by cholsolve.analyze(A)")
+        self.__dict__["_structure"] = structure
+
+    def factor(
+        self,
+        A: Any,
+        *,
+        method: str = "rlb",
+        blas: str = "auto",
+        threads: int | None = None,
+        schedule: str = "auto",
+        kernels: str = "auto",
+        dtype: DTypeLike | None = None,
+        shift: float = 0.0,
+        check: bool = True,
+        progress: Callable[[float], object] | None = None,
+        **unknown: Any,
+    ) -> Factor:
+        """Factor `A + shift I`. `A` is a matrix, or values lined up with the analysed matrix's `data`.
+
+        method:   "rlb", or for comparison "rl", "ll", "mf" or "column".
+        blas:     "auto", "mkl" or "openblas".
+        threads:  None follows the CPU affinity, container quotas and OMP_NUM_THREADS.
+        schedule: "auto" runs a task graph on the threads; "serial" gives them to BLAS.
+        kernels:  "auto" uses our vector tiles where they are faster; "blas" never does.
+        dtype:    None follows the values.
+        check:    False trusts the values to be symmetric, at this and every later step.
+        progress: called now and then with the fraction done.
+        """
+        refuse_unknown(unknown, FACTOR_OPTIONS)
+        options = FactorOptions(method, blas, threads, schedule, kernels, dtype, check)
+        factor = Factor(self, self._structure, options, options.dtype_for(split_step(A)[1].dtype))
+        return factor.refactor(A, shift=shift, progress=progress)
+
+    @property
+    def n(self) -> int:
+        return self._structure.n
+
+    @property
+    def perm(self) -> Ints:
+        """The elimination order: L factors `A[perm][:, perm]`."""
+        return read_only(self._structure.perm)
+
+    @property
+    def ordering(self) -> str:
+        """The ordering in use: "metis", "amd", "natural" or "given"."""
+        return self._structure.decisions.ordering
+
+    @property
+    def nnz(self) -> int:
+        """The entries of L, before supernodes are merged."""
+        return self._structure.decisions.nnz
+
+    @property
+    def flops(self) -> int:
+        """The sum of L's squared column counts."""
+        return self._structure.decisions.flops
+
+    @property
+    def factor_bytes(self) -> int:
+        """The memory that a float64 factor with default options takes."""
+        return self._structure.factor_bytes(np.dtype(float), is_serial=False)
+
+    @property
+    def num_supernodes(self) -> int:
+        return len(self._structure.supernodes.parent)
+
+    @cached_property
+    def num_blocks(self) -> int:
+        """The blocks below the diagonal."""
+        return len(self.blocks.size)
+
+    @property
+    def supernodes(self) -> Supernodes:
+        return Supernodes(*map(read_only, self._structure.supernodes))
+
+    @property
+    def blocks(self) -> Blocks:
+        """The runs of consecutive rows below each supernode, cut where they enter another supernode."""
+        return Blocks(*map(read_only, find_blocks(self._structure.supernodes, maximal=False)))
+
+    @property
+    def maximal_blocks(self) -> Blocks:
+        """The same runs, uncut."""
+        return Blocks(*map(read_only, find_blocks(self._structure.supernodes, maximal=True)))
+
+    def relative_indices(self, supernode: int, ancestor: int) -> Ints:
+        """The paper's relind: for each row that the two share, its distance from the bottom of the ancestor's."""
+        if not whole_number(supernode, "supernode", 0) < whole_number(ancestor, "ancestor", 0) < self.num_supernodes:
+            raise InputError(f"need supernode < ancestor < {self.num_supernodes}, but got {supernode} and {ancestor}")
+        return relative_indices(self._structure.supernodes, supernode, ancestor)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Analysis: n={self.n:,}, {self.ordering} ordering, nnz(L)={self.nnz:,}, {self.flops:.3g} flops, "
+            f"{self.num_supernodes:,} supernodes, {readable_size(self.factor_bytes)} per factor>"
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("an Analysis is immutable")
+
+    def __getstate__(self) -> Snapshot:
+        return snapshot_structure(self._structure)
+
+    def __setstate__(self, snapshot: Snapshot) -> None:
+        self.__dict__["_structure"] = restore_structure(snapshot)

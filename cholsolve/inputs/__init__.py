@@ -1,0 +1,1 @@
+"""The public boundary: all that callers pass in is checked here, once, because kernels check nothing."""

@@ -1,0 +1,103 @@
+"""The options of `analyze` and `factor`."""
+
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from cholsolve.errors import InputError, UnknownOptionError
+
+CHOICES: dict[str, tuple[str | None, ...]] = {
+    "ordering": ("auto", "metis", "amd", "natural"),
+    "reorder": ("pr", "tsp", None),
+    "triangle": (None, "lower", "upper"),
+    "method": ("rlb", "rl", "ll", "mf", "column"),
+    "blas": ("auto", "mkl", "openblas"),
+    "schedule": ("auto", "serial"),
+    "kernels": ("auto", "blas"),
+}
+DTYPES = ("float64", "float32", "complex128", "complex64")
+
+
+@dataclass(frozen=True)
+class AnalysisOptions:
+    ordering: Any = "auto"
+    reorder: str | None = "pr"
+    merge: float | None = None
+    triangle: str | None = None
+    last: Any = None
+
+    def __post_init__(self) -> None:
+        is_named = self.ordering is None or isinstance(self.ordering, str)
+        _check_choices(self, ["reorder", "triangle"] + ["ordering"] * is_named)
+        if self.merge is not None and (isinstance(self.merge, bool) or real_number(self.merge, "merge") < 0):
+            raise InputError(f"merge must be None or a storage budget of 0 or more, such as 0.125, not {self.merge!r}")
+
+
+@dataclass(frozen=True)
+class FactorOptions:
+    method: str = "rlb"
+    blas: str = "auto"
+    threads: int | None = None
+    schedule: str = "auto"
+    kernels: str = "auto"
+    dtype: Any = None
+    check: bool = True
+
+    def __post_init__(self) -> None:
+        _check_choices(self, ["method", "blas", "schedule", "kernels"])
+        if self.threads is not None:
+            whole_number(self.threads, "threads", 1)
+        if not isinstance(self.check, bool | np.bool_):
+            raise InputError(f"check must be True or False, not {self.check!r}")
+        if self.dtype is not None and _dtype_name(self.dtype) not in DTYPES:
+            raise InputError(f"dtype must be None or one of {', '.join(DTYPES)}, not {self.dtype!r}")
+
+    def dtype_for(self, values: np.dtype[Any]) -> np.dtype[Any]:
+        if self.dtype is not None:
+            return np.dtype(_dtype_name(self.dtype))
+        return np.dtype(values.char if values.char in "fF" else "D" if values.kind == "c" else "d")
+
+
+ANALYSIS_OPTIONS = tuple(field.name for field in fields(AnalysisOptions))
+FACTOR_OPTIONS = (*(field.name for field in fields(FactorOptions)), "shift", "progress")
+
+
+def refuse_unknown(unknown: Mapping[str, Any], valid: Iterable[str]) -> None:
+    if unknown:
+        raise UnknownOptionError(f"unknown option {next(iter(unknown))!r}; the valid ones are {', '.join(valid)}")
+
+
+def real_number(value: Any, name: str) -> float:
+    if not (type(value) is float or isinstance(value, numbers.Real)) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite real number, not {value!r}")
+    return float(value)
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}")
+    return int(value)
+
+
+def check_progress(progress: Callable[[float], object] | None) -> None:
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be None or a function of the fraction done, not {progress!r}")
+
+
+def _check_choices(options: object, names: list[str]) -> None:
+    for name in names:
+        value = getattr(options, name)
+        if not (value is None or isinstance(value, str)) or value not in CHOICES[name]:
+            valid = ", ".join(map(repr, CHOICES[name])) + (" or a permutation" if name == "ordering" else "")
+            raise InputError(f"{name} must be one of {valid}, not {value!r}")
+
+
+def _dtype_name(dtype: Any) -> str | None:
+    try:
+        return str(np.dtype(dtype).name)
+    except (TypeError, ValueError):
+        return None

@@ -1,0 +1,51 @@
+"""Right-hand sides, and arrays for solutions."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cholsolve.errors import InputError
+from cholsolve.inputs.arrays import numeric_array
+from cholsolve.numeric.screen import is_finite
+from cholsolve.records import Floats
+
+
+def right_hand_side(given: Any, n: int) -> Floats:
+    if type(given) is not np.ndarray and sp.issparse(given):
+        given = given.toarray()
+    b = numeric_array(given, "the right-hand side")
+    if not 1 <= b.ndim <= 2 or len(b) != n:
+        raise InputError(f"the right-hand side must have the shape ({n},) or ({n}, k), but has {b.shape}")
+    if not (is_finite(b.ravel("K")) if b.dtype.char in "fdFD" and is_plain(b) else _extremes_are_finite(b)):
+        where = tuple(np.argwhere(~np.isfinite(b))[0].tolist())
+        raise InputError(f"entry {list(where)} of the right-hand side is {b[where]}: it must be finite, not NaN or Inf")
+    return b
+
+
+def is_plain(array: Floats) -> bool:
+    """Whether kernels can take an array as it is."""
+    flags = array.flags
+    return bool(flags.forc and flags.behaved and array.dtype.isnative)
+
+
+def solution_dtype(factor: np.dtype[Any], b: np.dtype[Any]) -> np.dtype[Any]:
+    if b == factor:
+        return factor
+    is_single = factor.char in "fF" and b.char not in "dDgG"
+    return np.dtype(("F" if is_single else "D") if "c" in (factor.kind, b.kind) else ("f" if is_single else "d"))
+
+
+def check_out(out: Any, b: Floats, factor: np.dtype[Any]) -> None:
+    if not isinstance(out, np.ndarray) or out.shape != b.shape:
+        raise InputError(f"out must be a NumPy array of the right-hand side's shape {b.shape}")
+    if not out.flags.writeable:
+        raise InputError("out is read-only")
+    if out.dtype != (needed := solution_dtype(factor, b.dtype)) and not np.can_cast(needed, out.dtype):
+        raise InputError(f"out has the dtype {out.dtype}, which cannot hold a {needed} solution")
+
+
+def _extremes_are_finite(array: Floats) -> bool:
+    """Needs no temporary of the array's size."""
+    parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
+    return all(np.isfinite(part.min(initial=0)) and np.isfinite(part.max(initial=0)) for part in parts)

@@ -1,0 +1,74 @@
+"""BLAS and LAPACK calls for compiled code, on column-major views into flat arrays.
+
+The routines arrive as addresses, so that one compiled kernel serves every library.
+"""
+
+from typing import Any, NamedTuple
+
+from cholsolve.kernels.jit import inlined
+from cholsolve.kernels.pointers import at, call_fortran, fill_zero, scalar_like
+from cholsolve.records import Floats
+
+PLAIN, ADJOINT, LOWER, RIGHT = (ord(letter) for letter in "NCLR")
+
+
+class Blas(NamedTuple):
+    gemm: int
+    syrk: int  # herk, if complex
+    trsm: int
+    potrf: int
+
+
+class View(NamedTuple):
+    """The top left corner of a matrix."""
+
+    start: Any
+    stride: int
+
+
+@inlined
+def view(array: Floats, offset: int, stride: int) -> View:
+    return View(at(array, offset), stride + 0)
+
+
+@inlined
+def moved(matrix: View, rows: int, columns: int) -> View:
+    return View(at(matrix.start, rows + columns * matrix.stride), matrix.stride)
+
+
+@inlined
+def clear(array: Floats, first: int, count: int) -> None:
+    fill_zero(at(array, first), count)
+
+
+@inlined
+def gemm(
+    blas: Blas, forms: tuple[int, int], sizes: tuple[int, int, int], a: View, b: View, c: View, keep: float
+) -> None:
+    """C = keep C - form(A) form(B), where `sizes` are C's rows, its columns and the inner dimension."""
+    minus_one, beta = scalar_like(c.start, -1.0), scalar_like(c.start, keep)
+    operands = (minus_one, a.start, a.stride, b.start, b.stride, beta, c.start, c.stride)
+    call_fortran(blas.gemm, forms + sizes + operands)
+
+
+@inlined
+def syrk(blas: Blas, size: int, depth: int, a: View, c: View, keep: float) -> None:
+    """C = keep C - A A^H, in the lower triangle."""
+    minus_one, beta = scalar_like(c.start, -1.0), scalar_like(c.start, keep)
+    call_fortran(blas.syrk, (LOWER, PLAIN, size, depth, minus_one, a.start, a.stride, beta, c.start, c.stride))
+
+
+@inlined
+def trsm(blas: Blas, form: int, rows: int, columns: int, lower: View, b: View) -> None:
+    """B = B form(L)^-1."""
+    one = scalar_like(b.start, 1.0)
+    call_fortran(
+        blas.trsm, (RIGHT, LOWER, form, PLAIN, rows, columns, one, lower.start, lower.stride, b.start, b.stride)
+    )
+
+
+@inlined
+def potrf(blas: Blas, size: int, a: View) -> int:
+    """A = L L^H in place. Returns the column whose pivot failed, or -1."""
+    status: int = call_fortran(blas.potrf, (LOWER, size, a.start, a.stride, 0))
+    return status - 1

@@ -1,0 +1,74 @@
+"""The dense routines that a factorization or solve may call, chosen once and passed to it as addresses."""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cholsolve.kernels.blas import Blas, View
+from cholsolve.kernels.factor_tiles import cdiv_by_tiles, update_by_tiles
+from cholsolve.kernels.host import vector_unit
+from cholsolve.kernels.jit import inlined
+from cholsolve.kernels.libraries import Library
+from cholsolve.kernels.pointers import at, call_routine
+from cholsolve.kernels.solve_tiles import VECTORS_PER_ROW, backward_many, backward_one, forward_many, forward_one
+from cholsolve.records import Floats, Ints, Record
+
+ABSENT = 0
+
+
+class Dense(NamedTuple):
+    """Either the tiles or BLAS may be ABSENT. With both, BLAS takes the large blocks."""
+
+    update_tiles: int
+    cdiv_tiles: int
+    blas: Blas
+
+
+class Sweeps(NamedTuple):
+    """A panel's forward and backward solve, for a work vector with `breadth` numbers per unknown."""
+
+    forward: int
+    backward: int
+    breadth: int
+
+
+@cache
+def dense_routines(dtype: np.dtype[Any], tiles: bool, library: Library | None) -> Dense:
+    blas = Blas(ABSENT, ABSENT, ABSENT, ABSENT) if library is None else library.routines(dtype)
+    return Dense(update_by_tiles(dtype), cdiv_by_tiles(dtype), blas) if tiles else Dense(ABSENT, ABSENT, blas)
+
+
+@cache
+def sweeps_for(dtype: np.dtype[Any], columns: int) -> Sweeps:
+    """The routines for as many of `columns` right-hand sides as one pass over L can take."""
+    if columns == 1:
+        return Sweeps(forward_one(dtype), backward_one(dtype), 1)
+    lanes = vector_unit().bytes // dtype.itemsize
+    return Sweeps(forward_many(dtype), backward_many(dtype), lanes * min(-(-columns // lanes), VECTORS_PER_ROW))
+
+
+@inlined
+def tile_update(
+    dense: Dense, source: View, sizes: tuple[int, int, int, int], corner: View, relind: Ints, first: int
+) -> None:
+    """`sizes` are the source's width, the columns updated, and the first and end of the rows updated."""
+    call_routine(
+        dense.update_tiles, (source.start, source.stride) + sizes + (corner.start, corner.stride, at(relind, first))
+    )
+
+
+@inlined
+def tile_cdiv(dense: Dense, panel: View, sizes: tuple[int, int, int], reciprocals: Floats, first: int) -> None:
+    """`sizes` are the panel's width, and the first and end of the rows to finish."""
+    call_routine(dense.cdiv_tiles, (panel.start, panel.stride) + sizes + (at(reciprocals, first),))
+
+
+@inlined
+def sweep_panel(
+    address: int, breadth: int, panel: Record, factor: tuple[Floats, Floats, Ints], x: Floats, scratch: Floats
+) -> None:
+    """`factor` is the storage, the reciprocal pivots, and the rows' places in `x`."""
+    storage, reciprocals, rows = factor
+    shape = (at(storage, panel.offset), panel.stride, panel.width, panel.height, at(rows, panel.row_start))
+    call_routine(address, shape + (at(reciprocals, panel.first_column), at(x, 0), at(scratch, 0), breadth))

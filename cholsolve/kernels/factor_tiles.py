@@ -1,0 +1,127 @@
+"""The two steps of a factorization on register tiles, reading and writing the panels in place.
+
+Tiles on the diagonal also write above it, where nothing is ever read.
+"""
+
+from typing import Any
+
+from cholsolve.kernels.jit import routine
+from cholsolve.kernels.tile import Tile
+from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
+
+Pointer = Any
+TILES_PER_SWEEP = 4  # cdiv finishes this many tiles of rows, which stay in cache, before it starts on more
+
+
+def _subtract_outer(tile: Tile, left: Value, right: Value, stride: Value, depth: Value, ahead: Value = None) -> None:
+    """tile -= left right^H, for two sets of rows of one panel."""
+    simd = tile.simd
+
+    def left_column(k: Value) -> Value:
+        if ahead is not None:
+            simd.prefetch(simd.at(ahead, k, stride), locality=2)
+        return simd.at(left, k, stride)
+
+    tile.subtract_product(
+        depth, left_column, lambda k, j: simd.conjugate(simd.number(simd.at(simd.at(right, k, stride), j)))
+    )
+
+
+@emitted
+def _update_tile(simd: Simd, source: Value, stride: Value, depth: Value, *where: Value) -> None:
+    row, rows, column, columns, ahead, corner, target_stride, relind = where
+    builder = simd.builder
+    for tile in Tile.of_any_shape(simd, rows, columns, simd.shape.vectors):
+        _subtract_outer(tile, simd.at(source, row), simd.at(source, column), stride, depth, simd.at(source, ahead))
+        distances = [simd.index(simd.at(relind, column), j) for j in range(tile.width)]
+        bottoms = [simd.at(corner, builder.neg(distance), target_stride) for distance in distances]
+        for v in range(tile.vectors):
+            # Each block within the vector is written with a mask of its own, from an address shifted to suit.
+            with simd.each_run(simd.at(simd.at(relind, row), v * simd.lanes), tile.mask(v, rows)) as (run, origin):
+                places = [simd.at(bottom, builder.neg(origin)) for bottom in bottoms]
+                for mask in simd.full_or_masked(run):
+                    # All loads come first: one that follows a masked store to the same cache line would stall.
+                    olds = [simd.load(place, mask) for place in places]
+                    for place, old, products in zip(places, olds, tile.columns, strict=True):
+                        simd.store(place, builder.fadd(old, products[v]), mask)
+
+
+@routine("xnnnnnxni")
+def update_by_tiles(
+    source: Pointer,
+    stride: int,
+    depth: int,
+    columns: int,
+    first_row: int,
+    end_row: int,
+    corner: Pointer,
+    target_stride: int,
+    relind: Pointer,
+) -> None:
+    """corner[-relind[i], -relind[j]] -= source[i, :] source[j, :]^H, for first_row <= i < end_row, j < columns, j <= i."""
+    lanes, vectors, tile_columns = tile_shape(source)
+    top = first_row
+    while top < end_row:
+        # Two medium tiles run faster than a full one and a sliver.
+        is_last_pair = vectors * lanes < end_row - top <= (vectors + 1) * lanes
+        bottom = min(top + (vectors - is_last_pair) * lanes, end_row)
+        last_column, ahead = min(columns, bottom), bottom
+        for column in range(0, last_column, tile_columns):
+            row = top + max(column - top, 0) // lanes * lanes
+            width = min(tile_columns, last_column - column)
+            _update_tile(
+                (source, stride, depth, row, bottom - row, column, width, ahead, corner, target_stride, relind)
+            )
+            ahead = min(ahead + lanes, bottom + vectors * lanes)
+        top = bottom
+
+
+@emitted
+def _cdiv_tile(simd: Simd, panel: Value, stride: Value, reciprocals: Value, *where: Value) -> None:
+    row, rows, column, columns = where
+    builder = simd.builder
+    start, reciprocals = simd.at(simd.at(panel, column, stride), row), simd.at(reciprocals, column)
+    triangle = simd.at(simd.at(panel, column, stride), column)
+    for tile in Tile.of_any_shape(simd, rows, columns, simd.shape.vectors):
+        _subtract_outer(tile, simd.at(panel, row), simd.at(panel, column), stride, column)
+        places = [simd.at(start, j, stride) for j in range(tile.width)]
+        tile.add(places)
+        updated = tile.columns
+        with builder.if_else(builder.icmp_signed("==", row, column)) as (on_diagonal, below):
+            with on_diagonal:
+                if tile.width <= tile.vectors * simd.lanes:
+                    tile.columns = list(updated)
+                    _factor_triangle(tile, reciprocals)
+                    tile.store(places, rows)
+            with below:
+                tile.columns = list(updated)
+                tile.substitute(
+                    range(tile.width),
+                    reciprocals,
+                    lambda i, j: simd.conjugate(simd.number(simd.at(simd.at(triangle, j, stride), i))),
+                )
+                tile.store(places, rows)
+
+
+def _factor_triangle(tile: Tile, reciprocals: Value) -> None:
+    """Cholesky of the tile's top square. A pivot that is not positive leaves NaN on the diagonal."""
+    simd = tile.simd
+    for j in range(tile.width):
+        reciprocal = simd.builder.fdiv(simd.real(1), simd.square_root(tile.entry(j, j)[0]))
+        simd.store_number(simd.at(reciprocals, I64(j)), [reciprocal])
+        tile.eliminate(j, reciprocal, range(j + 1, tile.width), lambda i, j: simd.conjugate(tile.entry(i, j)))
+
+
+@routine("xnnnnx")
+def cdiv_by_tiles(panel: Pointer, stride: int, width: int, first_row: int, end_row: int, reciprocals: Pointer) -> None:
+    """Left-looking Cholesky of a panel's rows. They start at 0, or else the diagonal block is finished."""
+    lanes, vectors, tile_columns = tile_shape(panel)
+    tile_rows = vectors * lanes
+    top = first_row
+    while top < end_row:
+        bottom = min(max(top, width) + TILES_PER_SWEEP * tile_rows, end_row)
+        for column in range(0, width, tile_columns):
+            columns = min(tile_columns, width - column)
+            for row in range(max(top, column), bottom, tile_rows):
+                _cdiv_tile((panel, stride, reciprocals, row, min(tile_rows, bottom - row), column, columns))
+        top = bottom

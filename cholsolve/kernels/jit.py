@@ -1,0 +1,68 @@
+"""The decorators that turn Python functions into machine code."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba import types
+from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
+
+from cholsolve.kernels.cache import KernelCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def _cached(function: Function, **options: bool) -> Function:
+    dispatcher: Any = numba.njit(nogil=True, **OPTIONS, **options)(function)
+    dispatcher._cache = KernelCache(function)
+    return cast(Function, dispatcher)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL."""
+    return _cached(function)
+
+
+def lean_kernel(function: Function) -> Function:
+    """A `kernel` that allocates nothing, and so needs no reference counting."""
+    return _cached(function, _nrt=False)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a helper into its callers. It may not allocate or return arrays."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **OPTIONS)(function))
+
+
+def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """numba's decorator of that name, typed for callers, who pass values where the definition sees types."""
+    return cast(Callable[..., Any], numba.extending.intrinsic(definition))
+
+
+def routine(arguments: str) -> Callable[[Callable[..., None]], Callable[[np.dtype[Any]], int]]:
+    """Turn a function into a lookup from dtype to the address of its machine code.
+
+    Kernels call it by address, as they call BLAS, so its large body compiles once and not again in each
+    caller. `arguments` has a letter each: n for an integer, x for a pointer to the dtype, i for one to int32.
+    """
+
+    def decorate(function: Callable[..., None]) -> Callable[[np.dtype[Any]], int]:
+        @cache
+        def compiled(dtype: np.dtype[Any]) -> CFunc:
+            kinds = {"n": types.int64, "x": types.CPointer(numba.from_dtype(dtype)), "i": types.CPointer(types.int32)}
+            signature = tuple(kinds[letter] for letter in arguments), types.void
+            callback: Any = CFunc(function, signature, {}, {"error_model": "numpy", "_nrt": False})
+            callback._cache = KernelCache(function)
+            callback.compile()
+            return cast(CFunc, callback)
+
+        def address(dtype: np.dtype[Any]) -> int:
+            with global_compiler_lock:  # two threads must not each keep a copy, of which one is then freed
+                return cast(int, compiled(dtype).address)
+
+        return address
+
+    return decorate

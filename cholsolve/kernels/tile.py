@@ -1,0 +1,73 @@
+"""A register tile: a few vectors of rows by a few columns, held in registers while it is worked on."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+from cholsolve.kernels.vectors import I64, Simd, Value
+
+Coefficient = Callable[[int, int], list[Value]]
+
+
+class Tile:
+    """Emits the operations on a tile of one fixed shape. It starts as zero."""
+
+    def __init__(self, simd: Simd, vectors: int, columns: int) -> None:
+        self.simd, self.vectors, self.width = simd, vectors, columns
+        self.columns = [[simd.zero] * vectors for _ in range(columns)]
+
+    @classmethod
+    def of_any_shape(cls, simd: Simd, rows: Value, columns: Value, most_vectors: int) -> Iterator["Tile"]:
+        """Emit the body of the caller's loop for every shape, and jump to the one that fits at run time."""
+        for width in simd.cases(columns, range(1, simd.shape.columns + 1)):
+            for vectors in simd.cases(simd.vectors_for(rows), range(1, most_vectors + 1)):
+                yield cls(simd, vectors, width)
+
+    def mask(self, vector: int, rows: Value) -> Value:
+        """The lanes of a vector that lie within the tile's first `rows` rows."""
+        lanes = self.simd.lanes
+        is_last = vector == self.vectors - 1
+        return self.simd.first_lanes(self.simd.builder.sub(rows, I64(vector * lanes)) if is_last else I64(lanes))
+
+    def read(self, column: Value) -> list[Value]:
+        """Whole vectors, even past the last row: every array that tiles read ends in some slack."""
+        return [self.simd.load(self.simd.at(column, v * self.simd.lanes)) for v in range(self.vectors)]
+
+    def add(self, places: list[Value]) -> None:
+        """Add the columns that start at `places`."""
+        pairs = zip(self.columns, places, strict=True)
+        self.columns = [list(map(self.simd.builder.fadd, column, self.read(place))) for column, place in pairs]
+
+    def store(self, places: list[Value], rows: Value | None = None) -> None:
+        for v in range(self.vectors):
+            is_ragged = rows is not None and v == self.vectors - 1
+            for mask in self.simd.full_or_masked(self.mask(v, rows)) if is_ragged else [None]:
+                for column, place in zip(self.columns, places, strict=True):
+                    self.simd.store(self.simd.at(place, v * self.simd.lanes), column[v], mask)
+
+    def subtract_product(self, depth: Value, left: Callable[[Value], Value], right: Coefficient) -> None:
+        """tile[:, j] -= sum over k of (the column at left(k)) * right(k, j)."""
+
+        def step(k: Value, totals: list[Value]) -> list[Value]:
+            column, remaining, results = self.read(left(k)), iter(totals), []
+            for j in range(self.width):
+                number = right(k, j)
+                results += [self.simd.subtract_multiple(next(remaining), vector, number) for vector in column]
+            return results
+
+        totals = self.simd.fold(depth, [vector for column in self.columns for vector in column], step)
+        self.columns = [totals[j * self.vectors : (j + 1) * self.vectors] for j in range(self.width)]
+
+    def eliminate(self, j: int, reciprocal: Value, others: Sequence[int], coefficient: Coefficient) -> None:
+        """Scale column j, then subtract coefficient(other, j) times it from each of the others."""
+        self.columns[j] = [self.simd.scale(vector, reciprocal) for vector in self.columns[j]]
+        for other in others:
+            number = coefficient(other, j)
+            pairs = zip(self.columns[other], self.columns[j], strict=True)
+            self.columns[other] = [self.simd.subtract_multiple(total, vector, number) for total, vector in pairs]
+
+    def substitute(self, order: Sequence[int], reciprocals: Value, coefficient: Coefficient) -> None:
+        """Solve with a small triangle, taking the columns in the given order."""
+        for position, j in enumerate(order):
+            self.eliminate(j, self.simd.number(self.simd.at(reciprocals, j))[0], order[position + 1 :], coefficient)
+
+    def entry(self, i: int, j: int) -> list[Value]:
+        return self.simd.lane(self.columns[j][i // self.simd.lanes], i % self.simd.lanes)

@@ -1,0 +1,254 @@
+"""A small vocabulary for writing SIMD code as LLVM IR, for any dtype and vector width.
+
+A complex vector interleaves real and imaginary parts; a lane is one whole number.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from cholsolve.kernels.host import vector_unit
+from cholsolve.kernels.jit import intrinsic
+
+Value: TypeAlias = Any  # an llvmlite value
+I32, I64 = ir.IntType(32), ir.IntType(64)
+
+
+class TileShape(NamedTuple):
+    lanes: int
+    vectors: int
+    columns: int
+
+
+def shape_for(bits: int, is_complex: bool) -> TileShape:
+    unit = vector_unit()
+    return TileShape(8 * unit.bytes // bits, unit.tile_vectors, unit.tile_columns // (2 if is_complex else 1))
+
+
+@intrinsic
+def tile_shape(_: Any, pointer: Any) -> Any:
+    """The largest tile for the numbers behind `pointer`, as constants: lanes, vectors, columns."""
+    result = types.UniTuple(types.int64, 3)
+    shape = shape_for(pointer.dtype.bitwidth, isinstance(pointer.dtype, types.Complex))
+    return result(pointer), lambda context, builder, *_: context.make_tuple(builder, result, map(I64, shape))
+
+
+class Simd:
+    """Emits vector instructions for one dtype."""
+
+    def __init__(self, builder: Any, dtype: Any) -> None:
+        self.builder = builder
+        self.parts = 2 if isinstance(dtype, types.Complex) else 1
+        self.shape = shape_for(dtype.bitwidth, self.parts == 2)
+        self.lanes = self.shape.lanes
+        self._bits = dtype.bitwidth // self.parts
+        self._length = self.lanes * self.parts
+        self.real = ir.DoubleType() if self._bits == 64 else ir.FloatType()
+        self.vector = ir.VectorType(self.real, self._length)
+        self.zero = ir.Constant(self.vector, None)
+
+    # Integers and control flow
+
+    def at(self, pointer: Value, index: Value | int, stride: Value | None = None) -> Value:
+        """`pointer + index * stride`."""
+        offset = I64(index) if isinstance(index, int) else index
+        return self.builder.gep(pointer, [offset if stride is None else self.builder.mul(offset, stride)])
+
+    def index(self, indices: Value, position: Value | int) -> Value:
+        return self.builder.sext(self.builder.load(self.at(indices, position)), I64)
+
+    def vectors_for(self, rows: Value) -> Value:
+        return self.builder.udiv(self.builder.add(rows, I64(self.lanes - 1)), I64(self.lanes))
+
+    def cases(self, selector: Value, choices: Sequence[int]) -> Iterator[int]:
+        """Emit the body of the caller's loop once per choice, and jump to the one that `selector` names."""
+        builder = self.builder
+        end = builder.append_basic_block()
+        switch = builder.switch(selector, end)
+        for choice in choices:
+            block = builder.append_basic_block()
+            switch.add_case(I64(choice), block)
+            builder.position_at_end(block)
+            yield choice
+            builder.branch(end)
+        builder.position_at_end(end)
+
+    def fold(self, count: Value, start: list[Value], step: Callable[[Value, list[Value]], list[Value]]) -> list[Value]:
+        """Emit `for k in range(count): values = step(k, values)`, with the values in registers."""
+        builder = self.builder
+        before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+        builder.cbranch(builder.icmp_signed(">", count, I64(0)), body, after)
+        builder.position_at_end(body)
+        k, *values = (builder.phi(value.type) for value in (I64(0), *start))
+        stepped, following = step(k, values), builder.add(k, I64(1))
+        for phi, first, later in zip((k, *values), (I64(0), *start), (following, *stepped), strict=True):
+            phi.add_incoming(first, before)
+            phi.add_incoming(later, builder.block)
+        last = builder.block
+        self._keep_rolled(builder.cbranch(builder.icmp_signed("<", following, count), body, after))
+        builder.position_at_end(after)
+        results = [builder.phi(value.type) for value in start]
+        for phi, first, later in zip(results, start, stepped, strict=True):
+            phi.add_incoming(first, before)
+            phi.add_incoming(later, last)
+        return results
+
+    def _keep_rolled(self, branch: Value) -> None:
+        """Tiles are unrolled already; more of it only costs compile time and instruction cache."""
+        module = self.builder.module
+        loop = ir.values.MDValue(module, [], name=str(len(module.metadata)))
+        loop.operands = (loop, module.add_metadata(["llvm.loop.unroll.disable"]))
+        branch.set_metadata("llvm.loop", loop)
+
+    # Masks, with one flag per lane
+
+    def integers(self, value: Value) -> Value:
+        return self._splat(self.builder.trunc(value, I32) if value.type != I32 else value, self.lanes)
+
+    def lane_numbers(self) -> Value:
+        return ir.Constant(ir.VectorType(I32, self.lanes), list(range(self.lanes)))
+
+    def first_lanes(self, count: Value) -> Value:
+        return self.builder.icmp_signed("<", self.lane_numbers(), self.integers(count))
+
+    @contextmanager
+    def each_run(self, relind: Value, mask: Value) -> Iterator[tuple[Value, Value]]:
+        """Loop over the runs of masked lanes whose relative indices are consecutive.
+
+        Yields a run's mask, and the relative index that lane 0 would have if the run began there.
+        """
+        builder, bitmask = self.builder, ir.IntType(self.lanes)
+        indices = builder.load(builder.bitcast(relind, ir.VectorType(I32, self.lanes).as_pointer()), align=4)
+        origins, todo = builder.add(indices, self.lane_numbers()), builder.bitcast(mask, bitmask)
+        before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+        builder.branch(body)
+        builder.position_at_end(body)
+        left = builder.phi(bitmask)
+        lane = builder.cttz(builder.zext(left, I64), ir.IntType(1)(1))
+        origin = builder.add(self.index(relind, lane), lane)
+        run = builder.and_(builder.icmp_signed("==", origins, self.integers(origin)), mask)
+        yield run, origin
+        rest = builder.xor(left, builder.bitcast(run, bitmask))
+        left.add_incoming(todo, before)
+        left.add_incoming(rest, builder.block)
+        self._keep_rolled(builder.cbranch(builder.icmp_unsigned("!=", rest, bitmask(0)), body, after))
+        builder.position_at_end(after)
+
+    def full_or_masked(self, mask: Value) -> Iterator[Value | None]:
+        """Where masked stores are slow, emit the caller's body a second time for when all lanes are on."""
+        if vector_unit().cheap_masks:
+            yield mask
+            return
+        bitmask = ir.IntType(self.lanes)
+        is_full = self.builder.icmp_signed("==", self.builder.bitcast(mask, bitmask), bitmask(-1))
+        with self.builder.if_else(is_full) as (full, partial):
+            with full:
+                yield None
+            with partial:
+                yield mask
+
+    # Memory
+
+    def load(self, pointer: Value, mask: Value | None = None) -> Value:
+        address = self.builder.bitcast(pointer, self.vector.as_pointer())
+        if mask is None:
+            return self.builder.load(address, align=1)
+        return self._call("masked.load", ".p0", self.vector, address, I32(1), self._per_part(mask), self.zero)
+
+    def store(self, pointer: Value, value: Value, mask: Value | None = None) -> None:
+        address = self.builder.bitcast(pointer, self.vector.as_pointer())
+        if mask is None:
+            self.builder.store(value, address, align=1)
+        else:
+            self._call("masked.store", ".p0", ir.VoidType(), value, address, I32(1), self._per_part(mask))
+
+    def prefetch(self, pointer: Value, locality: int = 3) -> None:
+        address = self.builder.bitcast(pointer, cgutils.voidptr_t)
+        signature = ir.FunctionType(ir.VoidType(), [address.type, I32, I32, I32])
+        function = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")
+        self.builder.call(function, [address, I32(0), I32(locality), I32(1)])
+
+    # Numbers: a list of the real part and, if complex, the imaginary part
+
+    def number(self, pointer: Value) -> list[Value]:
+        reals = self.builder.bitcast(pointer, self.real.as_pointer())
+        return [self.builder.load(self.at(reals, part)) for part in range(self.parts)]
+
+    def store_number(self, pointer: Value, number: list[Value]) -> None:
+        reals = self.builder.bitcast(pointer, self.real.as_pointer())
+        for part in range(self.parts):
+            self.builder.store(number[part] if part < len(number) else self.real(0), self.at(reals, part))
+
+    def lane(self, vector: Value, lane: int) -> list[Value]:
+        return [self.builder.extract_element(vector, I32(lane * self.parts + part)) for part in range(self.parts)]
+
+    def conjugate(self, number: list[Value]) -> list[Value]:
+        return [number[0], *map(self.builder.fneg, number[1:])]
+
+    # Arithmetic
+
+    def scale(self, vector: Value, real: Value) -> Value:
+        return self.builder.fmul(vector, self._splat(real, self._length))
+
+    def subtract_multiple(self, total: Value, vector: Value, number: list[Value]) -> Value:
+        """`total - vector * number`."""
+        total = self.multiply_add(self.builder.fneg(vector), self._splat(number[0], self._length), total)
+        if self.parts == 2:
+            total = self.multiply_add(self.times_minus_i(vector), self._splat(number[1], self._length), total)
+        return total
+
+    def multiply_add(self, a: Value, b: Value, c: Value) -> Value:
+        return self._call("fmuladd", "", self.vector, a, b, c)
+
+    def times_minus_i(self, vector: Value) -> Value:
+        pairs = range(0, self._length, 2)
+        order = [index for real in pairs for index in (real + 1, self._length + real)]
+        return self._shuffle(vector, self.builder.fneg(vector), order)
+
+    def add_lanes(self, vector: Value) -> Value:
+        """The sum of all the reals in a vector."""
+        length = self._length
+        while length > 1:
+            length //= 2
+            halves = (self._shuffle(vector, vector, range(first, first + length)) for first in (0, length))
+            vector = self.builder.fadd(*halves)
+        return self.builder.extract_element(vector, I32(0))
+
+    def square_root(self, real: Value) -> Value:
+        return self.builder.call(self.builder.module.declare_intrinsic("llvm.sqrt", [self.real]), [real])
+
+    def _shuffle(self, first: Value, second: Value, order: Sequence[int]) -> Value:
+        return self.builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, len(order)), list(order)))
+
+    def _splat(self, value: Value, length: int) -> Value:
+        empty = ir.Constant(ir.VectorType(value.type, length), ir.Undefined)
+        everywhere = ir.Constant(ir.VectorType(I32, length), None)
+        return self.builder.shuffle_vector(self.builder.insert_element(empty, value, I32(0)), empty, everywhere)
+
+    def _per_part(self, mask: Value) -> Value:
+        return mask if self.parts == 1 else self._shuffle(mask, mask, [real // 2 for real in range(self._length)])
+
+    def _call(self, name: str, suffix: str, result: Any, *arguments: Value) -> Value:
+        signature = ir.FunctionType(result, [argument.type for argument in arguments])
+        full_name = f"llvm.{name}.v{self._length}f{self._bits}{suffix}"
+        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, full_name), arguments)
+
+
+def emitted(emit: Callable[..., None]) -> Callable[..., None]:
+    """Make `emit(simd, *arguments)` callable from compiled code, with a tuple of pointers and integers.
+
+    The first pointer's dtype is the one that `simd` works in.
+    """
+
+    def definition(_: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            dtype = next(kind.dtype for kind in arguments if isinstance(kind, types.CPointer))
+            emit(Simd(builder, dtype), *cgutils.unpack_tuple(builder, args[0]))
+
+        return types.void(arguments), generate
+
+    return intrinsic(definition)

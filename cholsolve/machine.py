@@ -1,0 +1,81 @@
+"""How many threads and how much memory this process may use."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+CGROUPS = Path("/sys/fs/cgroup")
+MEMBERSHIP = Path("/proc/self/cgroup")
+NEVER_CHECKED_BELOW = 32 << 20  # bytes; asking the system takes longer than a small factorization
+
+
+def default_threads() -> int:
+    """The least of the CPU affinity, any container quota, and OMP_NUM_THREADS."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if asked.isdecimal() and int(asked) > 0:
+        limits.append(int(asked))
+    for group in _cgroups("cpu"):
+        quota = _numbers(group / "cpu.max") or _numbers(group / "cpu.cfs_quota_us") + _numbers(
+            group / "cpu.cfs_period_us"
+        )
+        if len(quota) == 2:
+            limits.append(math.ceil(quota[0] / quota[1]))
+    return max(min(limits), 1)
+
+
+def available_bytes() -> float:
+    """What can be allocated without being killed, as far as the system tells."""
+    memory = _fields(Path("/proc/meminfo"))
+    limits = [1024 * (memory["MemAvailable"] + memory.get("SwapFree", 0)) if "MemAvailable" in memory else _installed()]
+    for group in _cgroups("memory"):
+        for limit in _numbers(group / "memory.max") + _numbers(group / "memory.limit_in_bytes"):
+            usage = _fields(group / "memory.stat")  # file pages give way, so only the others count
+            limits.append(limit - usage.get("anon", usage.get("total_rss", 0)))
+    return min(limits)
+
+
+def fits_in_memory(size: int) -> bool:
+    return size < NEVER_CHECKED_BELOW or size <= available_bytes()
+
+
+def readable_size(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"
+
+
+def _installed() -> float:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, OSError, ValueError):
+        return math.inf
+
+
+def _cgroups(controller: str) -> Iterator[Path]:
+    """The folders of this process's control group and its ancestors, in version 2 or 1."""
+    for line in _text(MEMBERSHIP).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            group = Path(path.lstrip("/"))
+            yield from (CGROUPS / controllers / folder for folder in (group, *group.parents))
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _numbers(path: Path) -> list[int]:
+    """The limits in a file, where "max" and -1 stand for none."""
+    return [int(word) for word in _text(path).split() if word.isdecimal()]
+
+
+def _fields(path: Path) -> dict[str, int]:
+    lines = (line.split() for line in _text(path).splitlines())
+    return {words[0].rstrip(":"): int(words[1]) for words in lines if len(words) > 1 and words[1].isdecimal()}

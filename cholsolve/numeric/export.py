@@ -1,0 +1,79 @@
+"""Moving numbers between panels and formats that do not depend on how the panels are cut."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cholsolve.kernels.jit import lean_kernel
+from cholsolve.records import Floats, Graph, Ints, Plan, Table
+from cholsolve.symbolic.indexing import offsets, owners
+
+
+def column_starts(panels: Table) -> Ints:
+    """Where each column starts when the columns are packed, each from its diagonal down."""
+    panel = owners(panels["width"])
+    return offsets(panels["height"][panel] - (np.arange(len(panel)) - panels["first_column"][panel]))
+
+
+def packed_columns(panels: Table, storage: Floats) -> Floats:
+    packed = np.empty(column_starts(panels)[-1], storage.dtype)
+    copy_columns(panels, storage, packed, False)
+    return packed
+
+
+def as_csc(plan: Plan, storage: Floats) -> sp.csc_matrix:
+    """L, without the zeros that merging stores."""
+    starts, data = column_starts(plan.panels), packed_columns(plan.panels, storage)
+    rows, n = np.empty(len(data), np.int32), len(starts) - 1
+    _list_rows(plan, rows)
+    data[starts[:-1]] = data[starts[:-1]].real
+    matrix = sp.csc_matrix((data, rows, starts), shape=(n, n))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def full_matrix(lower: Graph, entries: Floats, perm: Ints) -> sp.csr_matrix:
+    """The Hermitian matrix with this permuted lower triangle, in the caller's numbering."""
+    rows, columns = perm[lower.indices], perm[owners(np.diff(lower.indptr))]
+    is_below = rows != columns
+    data = np.concatenate([np.where(is_below, entries, entries.real), entries[is_below].conj()])
+    coordinates = np.concatenate([rows, columns[is_below]]), np.concatenate([columns, rows[is_below]])
+    return sp.csr_matrix((data, coordinates), shape=(len(perm), len(perm)))
+
+
+def panel_matrix(storage: Floats, panel: np.void) -> Floats:
+    """A view of one panel. What lies above its diagonal is meaningless."""
+    start, width, stride = int(panel["offset"]), int(panel["width"]), int(panel["stride"])
+    return storage[start : start + width * stride].reshape(width, stride).T[: panel["height"]]
+
+
+def trailing_triangle(panels: Table, storage: Floats, size: int) -> Floats:
+    """The last `size` rows and columns of L, which are whole panels of one supernode, as a dense matrix."""
+    triangle = np.zeros((size, size), storage.dtype)
+    for panel in panels[panels["first_column"] >= panels["first_column"][-1] + panels["width"][-1] - size]:
+        corner = size - panel["height"]
+        triangle[corner:, corner : corner + panel["width"]] = np.tril(panel_matrix(storage, panel))
+    return triangle
+
+
+@lean_kernel
+def copy_columns(panels: Table, storage: Floats, packed: Floats, into_storage: bool) -> None:
+    at = 0
+    for panel in panels:
+        for j in range(panel.width):
+            top = panel.offset + j * panel.stride
+            for place in range(top + j, top + panel.height):
+                if into_storage:
+                    storage[place] = packed[at]
+                else:
+                    packed[at] = storage[place]
+                at += 1
+
+
+@lean_kernel
+def _list_rows(plan: Plan, rows: Ints) -> None:
+    at = 0
+    for panel in plan.panels:
+        for j in range(panel.width):
+            for row in plan.rows[panel.row_start + j : panel.row_start + panel.height]:
+                rows[at] = row
+                at += 1

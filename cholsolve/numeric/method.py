@@ -1,0 +1,25 @@
+"""What a factorization method is given, and what it offers."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from cholsolve.kernels.dense import Dense
+from cholsolve.kernels.libraries import Library
+from cholsolve.records import Ints, Layout, Numbers
+
+Progress = Callable[[float], object]
+
+
+class Setup(NamedTuple):
+    layout: Layout
+    dense: Dense
+    library: Library | None  # None if tiles do everything
+    threads: int
+    is_serial: bool  # one task after another, with the threads given to BLAS
+
+
+class Method(Protocol):
+    workspace_bytes: int
+
+    def run(self, numbers: Numbers, progress: Progress | None) -> Ints:
+        """Factor, and return the board, which tells of failed and weak pivots."""

@@ -1,0 +1,77 @@
+"""What every method does to a single panel: load it from A, and finish it by cdiv."""
+
+import numpy as np
+
+from cholsolve.kernels.atomics import atomic_min
+from cholsolve.kernels.blas import ADJOINT, View, clear, moved, potrf, trsm, view
+from cholsolve.kernels.dense import ABSENT, Dense, tile_cdiv
+from cholsolve.kernels.jit import inlined
+from cholsolve.numeric.team import FAILED, WEAK
+from cholsolve.records import Floats, Ints, Numbers, Plan, Record
+
+
+@inlined
+def panel_view(storage: Floats, panel: Record) -> View:
+    return view(storage, panel.offset, panel.stride)
+
+
+@inlined
+def load(plan: Plan, numbers: Numbers, panel: Record) -> None:
+    """Set a panel to its part of A + shift I."""
+    storage = numbers.storage
+    clear(storage, panel.offset, np.int64(panel.stride) * panel.width)
+    for entry in range(np.uint64(panel.first_entry), np.uint64(panel.end_entry)):
+        numbers.entries[entry] = value = numbers.values[np.uint64(numbers.sources[entry])]
+        storage[np.uint64(panel.offset + plan.places[entry])] = value
+    _add_shift(numbers, panel)
+
+
+@inlined
+def load_slab(plan: Plan, numbers: Numbers, panel: Record, first_row: int, end_row: int) -> None:
+    """`load` for some rows only."""
+    for j in range(panel.width):
+        top = j * panel.stride
+        clear(numbers.storage, panel.offset + top + first_row, end_row - first_row)
+        for entry in range(plan.diagonal[panel.first_column + j], plan.diagonal[panel.first_column + j + 1]):
+            if first_row <= plan.places[entry] - top < end_row:
+                numbers.entries[entry] = value = numbers.values[numbers.sources[entry]]
+                numbers.storage[panel.offset + plan.places[entry]] = value
+    if first_row == 0:
+        _add_shift(numbers, panel)
+
+
+@inlined
+def _add_shift(numbers: Numbers, panel: Record) -> None:
+    if numbers.shift != 0:
+        for j in range(panel.width):
+            numbers.storage[panel.offset + j * (panel.stride + 1)] += numbers.shift
+
+
+@inlined
+def cdiv(numbers: Numbers, dense: Dense, panel: Record, first_row: int, end_row: int) -> None:
+    """L[J, J] = chol(A[J, J]) if the rows start at 0, then L[I, J] = A[I, J] L[J, J]^-H for the rows I below.
+
+    A failed pivot leaves a reciprocal that is not a positive number.
+    """
+    storage, matrix = numbers.storage, panel_view(numbers.storage, panel)
+    if dense.cdiv_tiles == ABSENT:
+        if first_row == 0:
+            failed = potrf(dense.blas, panel.width, matrix)
+            for j in range(panel.width):
+                pivot = storage[panel.offset + j * (panel.stride + 1)].real
+                numbers.reciprocals[panel.first_column + j] = np.nan if j == failed else 1 / pivot
+        below = max(first_row, panel.width)
+        if below < end_row:
+            trsm(dense.blas, ADJOINT, end_row - below, panel.width, matrix, moved(matrix, below, 0))
+    else:
+        tile_cdiv(dense, matrix, (panel.width, first_row, end_row), numbers.reciprocals, panel.first_column)
+
+
+@inlined
+def check_pivots(board: Ints, plan: Plan, numbers: Numbers, first_column: int, end_column: int) -> None:
+    """Report the first pivot that failed, and the first that cancellation has all but wiped out."""
+    for column in range(np.uint64(first_column), np.uint64(end_column)):
+        reciprocal = np.float64(numbers.reciprocals[column].real)
+        diagonal = numbers.entries[np.uint64(plan.diagonal[column])].real + numbers.shift
+        if not 0 < (diagonal * reciprocal) * (reciprocal * numbers.weak_pivot) < 1:
+            atomic_min(board, WEAK if 0 < reciprocal < np.inf else FAILED, np.int64(column))

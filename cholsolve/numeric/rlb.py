@@ -1,0 +1,101 @@
+"""Right-looking blocked Cholesky (RLB): cdiv a panel, then apply its updates straight to their targets.
+
+A task sends updates only among its own panels, and fetches those from earlier panels itself. So each part of L
+has one writer, which takes its updates in the order of their sources.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cholsolve.kernels.atomics import atomic_add, wait_until
+from cholsolve.kernels.dense import Dense
+from cholsolve.kernels.jit import inlined, lean_kernel
+from cholsolve.numeric.panel import cdiv, check_pivots, load, load_slab
+from cholsolve.numeric.team import OWN, claim, finish, is_doomed
+from cholsolve.numeric.update import apply_update, rows_above, rows_of
+from cholsolve.records import NONE, Ints, Numbers, Plan, Record, Table
+
+COUNTERS_PER_PANEL = 2  # on the board: how many of its rows are finished, and whether its diagonal block is
+
+
+class Agenda(NamedTuple):
+    tasks: Table
+    order: Ints
+    is_shared: bool  # other threads are at work, so sources must be waited for
+    is_serial: bool  # the paper's schedule: updates go to every target, and none is fetched
+
+
+@lean_kernel
+def factor_rlb(board: Ints, agenda: Agenda, plan: Plan, numbers: Numbers, dense: Dense, stint: float) -> float:
+    """Run tasks until none is left, or their predicted work exceeds `stint`. Returns that work."""
+    work = 0.0
+    while work <= stint:
+        ticket = claim(board, len(agenda.order))
+        if ticket == NONE:
+            break
+        task = agenda.tasks[agenda.order[ticket]]
+        if not is_doomed(board, plan.panels[task.first_panel].first_column):
+            if not agenda.is_serial:
+                _fetch_updates(board, agenda, plan, numbers, dense, task)
+            _factor_panels(board, agenda, plan, numbers, dense, task)
+        if agenda.is_shared:
+            _publish(board, plan, task)
+        finish(board)
+        work += task.work
+    return work
+
+
+@inlined
+def _fetch_updates(board: Ints, agenda: Agenda, plan: Plan, numbers: Numbers, dense: Dense, task: Record) -> None:
+    """Load the panels that earlier tasks update, and apply those updates as their sources become ready."""
+    for index in range(task.first_panel, task.end_panel):
+        target = plan.panels[index]
+        if task.slabs > 1:
+            load_slab(plan, numbers, target, task.first_row, min(task.end_row, target.height))
+        elif target.first_source < task.first_panel:
+            load(plan, numbers, target)
+        else:
+            continue
+        for at in range(target.first_incoming, target.end_incoming):
+            update = plan.updates[plan.incoming[at]]
+            if update.source >= task.first_panel:
+                break
+            first, end = np.int64(0), rows_of(plan, update)
+            if task.slabs > 1:
+                first, end = rows_above(plan, update, task.first_row), rows_above(plan, update, task.end_row)
+            if first < end:
+                if agenda.is_shared:
+                    wait_until(board, OWN + COUNTERS_PER_PANEL * update.source, plan.panels[update.source].height)
+                apply_update(plan, numbers.storage, dense, update, first, end)
+    if agenda.is_shared and task.first_row > 0:
+        wait_until(board, OWN + COUNTERS_PER_PANEL * task.first_panel + 1, np.int32(1))
+
+
+@inlined
+def _factor_panels(board: Ints, agenda: Agenda, plan: Plan, numbers: Numbers, dense: Dense, task: Record) -> None:
+    end_target = len(plan.panels) if agenda.is_serial else task.end_panel
+    for index in range(task.first_panel, task.end_panel):
+        source = plan.panels[index]
+        if source.first_source == index and task.slabs == 1:
+            load(plan, numbers, source)
+        cdiv(numbers, dense, source, np.int64(task.first_row), np.int64(min(task.end_row, source.height)))
+        for at in range(source.first_update, source.end_update):
+            update = plan.updates[at]
+            if update.target >= end_target:
+                break
+            if plan.panels[update.target].first_source == index:  # as late as can be, so that it stays in cache
+                load(plan, numbers, plan.panels[update.target])
+            apply_update(plan, numbers.storage, dense, update, np.int64(0), rows_of(plan, update))
+    if task.first_row == 0:
+        last = plan.panels[task.end_panel - 1]
+        check_pivots(board, plan, numbers, plan.panels[task.first_panel].first_column, last.first_column + last.width)
+
+
+@inlined
+def _publish(board: Ints, plan: Plan, task: Record) -> None:
+    if task.first_row == 0:
+        atomic_add(board, OWN + COUNTERS_PER_PANEL * task.first_panel + 1, 1)
+    for index in range(task.first_panel, task.end_panel):
+        rows = min(task.end_row, plan.panels[index].height) - task.first_row
+        atomic_add(board, OWN + COUNTERS_PER_PANEL * index, rows)

@@ -1,0 +1,75 @@
+"""Running RLB's tasks: on a team of threads, or one after another over threaded BLAS."""
+
+from typing import Any
+
+import numpy as np
+
+from cholsolve.kernels.libraries import borrowed
+from cholsolve.numeric.method import Progress, Setup
+from cholsolve.numeric.rlb import COUNTERS_PER_PANEL, Agenda, factor_rlb
+from cholsolve.numeric.team import FAILED, FINISHED, NEVER, OWN, TEAM, cancel, new_board, settle
+from cholsolve.records import Flags, Ints, Numbers, Schedule
+
+STINT = 100e6  # predicted ns between returns to Python, where Ctrl-C is noticed
+REPORTS = 50
+
+
+class Rlb:
+    workspace_bytes = 0
+
+    def __init__(self, setup: Setup, dtype: np.dtype[Any]) -> None:
+        self._setup, self._plan = setup, setup.layout.plan
+        self._everything = self._agenda(setup.layout.schedule)
+
+    def run(self, numbers: Numbers, progress: Progress | None) -> Ints:
+        return self._run(*self._everything, numbers, progress)
+
+    def run_part(self, schedule: Schedule, is_finished: Flags, numbers: Numbers, progress: Progress | None) -> Ints:
+        """Run some tasks only, given the panels that are finished already."""
+        return self._run(*self._agenda(schedule), numbers, progress, is_finished)
+
+    def _agenda(self, schedule: Schedule) -> tuple[Agenda, int]:
+        threads = min(self._setup.threads, schedule.useful_threads)
+        order = schedule.shared_order if threads > 1 else np.arange(len(schedule.tasks), dtype=np.int32)
+        return Agenda(schedule.tasks, order, threads > 1, schedule.is_serial), threads
+
+    def _run(
+        self,
+        agenda: Agenda,
+        threads: int,
+        numbers: Numbers,
+        progress: Progress | None,
+        is_finished: Flags | None = None,
+    ) -> Ints:
+        setup = self._setup
+        board = new_board(COUNTERS_PER_PANEL * len(self._plan.panels) if threads > 1 else 0)
+        if threads > 1 and is_finished is not None:
+            board[OWN::COUNTERS_PER_PANEL] = is_finished * self._plan.panels["height"]
+        with borrowed(setup.library, setup.threads if setup.is_serial else 1):
+            try:
+                if threads > 1:
+                    TEAM.invite(threads - 1, self._help, board, agenda, numbers)
+                self._lead(board, agenda, numbers, progress)
+            except BaseException:
+                cancel(board)
+                raise
+            finally:
+                if threads > 1:
+                    settle(board, len(agenda.order))
+        return board
+
+    def _lead(self, board: Ints, agenda: Agenda, numbers: Numbers, progress: Progress | None) -> None:
+        if progress is None:
+            while factor_rlb(board, agenda, self._plan, numbers, self._setup.dense, STINT) > STINT:
+                pass
+            return
+        done = np.append(0, np.cumsum(agenda.tasks["work"][agenda.order]))
+        stint = min(STINT, done[-1] / REPORTS)
+        while factor_rlb(board, agenda, self._plan, numbers, self._setup.dense, stint) > stint:
+            if (finished := board[FINISHED]) < len(agenda.order) and board[FAILED] == NEVER:
+                progress(float(done[finished] / done[-1]))
+
+    def _help(self, board: Ints, agenda: Agenda, numbers: Numbers) -> None:
+        if self._setup.library is not None:
+            self._setup.library.adopt_thread()
+        factor_rlb(board, agenda, self._plan, numbers, self._setup.dense, np.inf)

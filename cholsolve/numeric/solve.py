@@ -1,0 +1,176 @@
+"""Triangular solves with the factor: branch by branch towards the root for L, and back for L^H."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cholsolve.kernels.atomics import atomic_add, wait_until
+from cholsolve.kernels.blas import clear
+from cholsolve.kernels.dense import Sweeps, sweep_panel, sweeps_for
+from cholsolve.kernels.jit import inlined, lean_kernel
+from cholsolve.numeric.team import OWN, claim, finish, new_board, run_together
+from cholsolve.records import NONE, SLACK, Branches, Floats, Ints, Record, Table
+
+FORWARD, BACKWARD, BOTH = 1, 2, 3
+BYTES_PER_THREAD = 2 << 20  # of L; waking a thread must be worth it
+FEW = 2  # up to this many right-hand sides go one by one
+
+
+class Triangle(NamedTuple):
+    """A finished factor, as the solves see it."""
+
+    panels: Table
+    branches: Branches
+    perm: Ints
+    storage: Floats
+    reciprocals: Floats
+
+
+class Job(NamedTuple):
+    """Some right-hand sides. Entry (i, j) of `b` is at i * b_steps[0] + j * b_steps[1], and likewise for `x`."""
+
+    b: Floats
+    b_steps: tuple[int, int]
+    x: Floats
+    x_steps: tuple[int, int]
+    columns: int
+    halves: int
+
+
+class Solver:
+    """Solves with one factor, for any number of callers at once. Each borrows a work vector."""
+
+    def __init__(self, triangle: Triangle, threads: int) -> None:
+        self._triangle, self.dtype = triangle, triangle.storage.dtype
+        self._branches = len(triangle.branches.branches)
+        self._length = len(triangle.perm) + len(triangle.branches.origin)
+        self._tallest = int(triangle.panels["height"].max(initial=0)) + SLACK
+        self._most_threads = min(threads, (self._branches + 1) // 2)
+        self._spare = [self._new_work(1)]
+
+    def solve(self, b: Floats, x: Floats, halves: int) -> None:
+        """Both are contiguous, in either order, and of one shape. They may be one array."""
+        if b.ndim == 1:
+            self._run(Job(b, (1, 0), x, (1, 0), 1, halves), sweeps_for(self.dtype, 1))
+            return
+        (flat_b, b_steps), (flat_x, x_steps) = _flattened(b), _flattened(x)
+        done, total = 0, b.shape[1]
+        while done < total:
+            sweeps = sweeps_for(self.dtype, 1 if total - done <= FEW else total - done)
+            columns = min(sweeps.breadth, total - done)
+            self._run(
+                Job(flat_b[done * b_steps[1] :], b_steps, flat_x[done * x_steps[1] :], x_steps, columns, halves), sweeps
+            )
+            done += columns
+
+    def _run(self, job: Job, sweeps: Sweeps) -> None:
+        try:
+            work = self._spare.pop()
+        except IndexError:
+            work = self._new_work(sweeps.breadth)
+        if len(work) < self._work_size(sweeps.breadth):
+            work = self._new_work(sweeps.breadth)
+        traffic = self._triangle.storage.nbytes * (1 + sweeps.breadth // 4)
+        threads = max(min(self._most_threads, traffic // BYTES_PER_THREAD), 1)
+        board, steps = new_board(2 * self._branches + 1), 2 * self._branches
+        run_together(threads, steps, _solve_branches, board, self._triangle, sweeps, job, work, self._tallest)
+        self._spare.append(work)
+
+    def _work_size(self, breadth: int) -> int:
+        return self._length * breadth + self._most_threads * self._tallest
+
+    def _new_work(self, breadth: int) -> Floats:
+        return aligned_empty(self._work_size(breadth), self.dtype)
+
+
+def aligned_empty(size: int, dtype: np.dtype[Any]) -> Floats:
+    """An uninitialized array that starts on a cache line."""
+    room = np.empty(size + 64 // dtype.itemsize, dtype)
+    skipped = -room.ctypes.data % 64 // dtype.itemsize
+    return room[skipped : skipped + size]
+
+
+def _flattened(matrix: Floats) -> tuple[Floats, tuple[int, int]]:
+    return matrix.ravel("K"), (1, len(matrix)) if matrix.flags.f_contiguous else (matrix.shape[1], 1)
+
+
+@lean_kernel
+def _solve_branches(board: Ints, triangle: Triangle, sweeps: Sweeps, job: Job, work: Floats, tallest: int) -> None:
+    """The tasks are each branch's forward sweep, and then each one's backward sweep in the opposite order."""
+    branches = triangle.branches.branches
+    count = len(branches)
+    # The end of the work vector holds a dense column for each thread.
+    scratch = work[len(work) - tallest * (1 + atomic_add(board, OWN + 2 * count, 1)) :]
+    while True:
+        ticket = claim(board, 2 * count)
+        if ticket == NONE:
+            return
+        if ticket < count:
+            _read_rows(triangle, sweeps, job, work, branches[ticket])
+            if job.halves & FORWARD:
+                _collect_children(board, triangle, sweeps.breadth, work, branches[ticket])
+                _sweep(triangle, sweeps, work, scratch, branches[ticket], False)
+        else:
+            index = 2 * count - 1 - ticket
+            branch = branches[index]
+            wait_until(board, OWN + index, 1)
+            if branch.parent != NONE:
+                wait_until(board, OWN + 2 * count - 1 - branch.parent, 1)
+            if job.halves & BACKWARD:
+                _copy_from_parent(triangle, sweeps.breadth, work, branch)
+                _sweep(triangle, sweeps, work, scratch, branch, True)
+            _write_rows(triangle, sweeps, job, work, branch)
+        atomic_add(board, OWN + ticket, 1)
+        finish(board)
+
+
+@inlined
+def _sweep(triangle: Triangle, sweeps: Sweeps, work: Floats, scratch: Floats, branch: Record, backward: bool) -> None:
+    factor = (triangle.storage, triangle.reciprocals, triangle.branches.rows)
+    for step in range(branch.end - branch.first):
+        panel = triangle.panels[triangle.branches.panels[branch.end - 1 - step if backward else branch.first + step]]
+        sweep_panel(sweeps.backward if backward else sweeps.forward, sweeps.breadth, panel, factor, work, scratch)
+
+
+@inlined
+def _read_rows(triangle: Triangle, sweeps: Sweeps, job: Job, work: Floats, branch: Record) -> None:
+    breadth, (down, across) = sweeps.breadth, job.b_steps
+    for at in range(branch.first, branch.end):
+        panel = triangle.panels[triangle.branches.panels[at]]
+        for i in range(panel.first_column, panel.first_column + panel.width):
+            row = triangle.perm[np.uint64(i)] if job.halves & FORWARD else i
+            for j in range(breadth):
+                work[np.uint64(i * breadth + j)] = job.b[np.uint64(row * down + j * across)] if j < job.columns else 0
+
+
+@inlined
+def _write_rows(triangle: Triangle, sweeps: Sweeps, job: Job, work: Floats, branch: Record) -> None:
+    breadth, (down, across) = sweeps.breadth, job.x_steps
+    for at in range(branch.first, branch.end):
+        panel = triangle.panels[triangle.branches.panels[at]]
+        for i in range(panel.first_column, panel.first_column + panel.width):
+            row = triangle.perm[np.uint64(i)] if job.halves & BACKWARD else i
+            for j in range(job.columns):
+                job.x[np.uint64(row * down + j * across)] = work[np.uint64(i * breadth + j)]
+
+
+@inlined
+def _collect_children(board: Ints, triangle: Triangle, breadth: int, work: Floats, branch: Record) -> None:
+    clear(work, branch.first_slot * breadth, (branch.end_slot - branch.first_slot) * breadth)
+    index = branch.first_child
+    while index != NONE:
+        wait_until(board, OWN + index, 1)
+        child = triangle.branches.branches[index]
+        for slot in range(child.first_slot, child.end_slot):
+            origin = triangle.branches.origin[slot - len(triangle.perm)]
+            for j in range(breadth):
+                work[np.uint64(origin * breadth + j)] += work[np.uint64(slot * breadth + j)]
+        index = child.next_sibling
+
+
+@inlined
+def _copy_from_parent(triangle: Triangle, breadth: int, work: Floats, branch: Record) -> None:
+    for slot in range(branch.first_slot, branch.end_slot):
+        origin = triangle.branches.origin[slot - len(triangle.perm)]
+        for j in range(breadth):
+            work[np.uint64(slot * breadth + j)] = work[np.uint64(origin * breadth + j)]

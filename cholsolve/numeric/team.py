@@ -1,0 +1,106 @@
+"""Helper threads that run GIL-free kernels beside their caller.
+
+A kernel claims tasks from a shared counter until none is left, so the caller never depends on a helper turning
+up. Plain threads are used because numba's own pools abort under concurrent callers and after a fork.
+"""
+
+import os
+import threading
+from collections.abc import Callable
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+
+from cholsolve.kernels.atomics import atomic_add, atomic_min, atomic_read, wait_until
+from cholsolve.kernels.jit import inlined, lean_kernel
+from cholsolve.records import NONE, Ints
+
+# A board is an int64 array: these counters, a cache line apart, and then those of the kernel's own.
+CLAIMED, FINISHED, FAILED, WEAK, OWN = 0, 8, 16, 24, 32
+NEVER = np.iinfo(np.int64).max  # FAILED and WEAK hold the lowest such column, or this
+CANCELLED = -1  # as FAILED, it precedes every column, so all tasks are skipped
+
+
+class Team:
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._jobs: SimpleQueue[tuple[Callable[..., Any], tuple[Any, ...]]] = SimpleQueue()
+        self._size, self._lock = 0, threading.Lock()
+
+    def invite(self, helpers: int, kernel: Callable[..., Any], *arguments: Any) -> None:
+        """Ask `helpers` threads to call the kernel, without waiting for them."""
+        if self._size < helpers:
+            self._grow(helpers)
+        for _ in range(min(helpers, self._size)):
+            self._jobs.put((kernel, arguments))
+
+    def _grow(self, size: int) -> None:
+        with self._lock:
+            while self._size < size:
+                try:
+                    threading.Thread(target=self._serve, name=f"cholsolve-{self._size + 1}", daemon=True).start()
+                except RuntimeError:  # no more threads are allowed, and fewer give the same result
+                    return
+                self._size += 1
+
+    def _serve(self) -> None:
+        while True:
+            kernel, arguments = self._jobs.get()
+            kernel(*arguments)
+            del kernel, arguments
+
+
+TEAM = Team()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=TEAM.reset)
+
+
+def new_board(own_counters: int = 0) -> Ints:
+    board = np.zeros(OWN + own_counters, np.int64)
+    board[FAILED] = board[WEAK] = NEVER
+    return board
+
+
+def run_together(threads: int, tasks: int, kernel: Callable[..., Any], board: Ints, *arguments: Any) -> None:
+    """Call `kernel(board, *arguments)` on some threads, and return when all its tasks are finished."""
+    if threads == 1:
+        kernel(board, *arguments)
+        return
+    try:
+        TEAM.invite(threads - 1, kernel, board, *arguments)
+        kernel(board, *arguments)
+    finally:
+        settle(board, tasks)
+
+
+@lean_kernel
+def settle(board: Ints, tasks: int) -> None:
+    """Hand out no more tasks, and wait for those under way, so that no helper writes after this returns."""
+    wait_until(board, FINISHED, min(atomic_add(board, CLAIMED, tasks), tasks))
+
+
+@inlined
+def claim(board: Ints, tasks: int) -> int:
+    """The number of the next task, or NONE."""
+    ticket: int = atomic_add(board, CLAIMED, 1)
+    return ticket if ticket < tasks else NONE
+
+
+@inlined
+def finish(board: Ints) -> None:
+    atomic_add(board, FINISHED, 1)
+
+
+@lean_kernel
+def cancel(board: Ints) -> None:
+    atomic_min(board, FAILED, CANCELLED)
+
+
+@inlined
+def is_doomed(board: Ints, column: int) -> bool:
+    """Whether a pivot before `column` has failed. Earlier work goes on, so that the first failure is the one found."""
+    failed: int = atomic_read(board, FAILED)
+    return failed < column

@@ -1,0 +1,87 @@
+"""One panel's update of another, straight into the factor: L[B', B] -= L[B', J] L[B, J]^H."""
+
+import numpy as np
+
+from cholsolve.kernels.blas import ADJOINT, PLAIN, View, gemm, moved, syrk
+from cholsolve.kernels.dense import ABSENT, Dense, tile_update
+from cholsolve.kernels.jit import inlined
+from cholsolve.numeric.panel import panel_view
+from cholsolve.records import Floats, Ints, Plan, Record
+
+# Beside tiles, BLAS gets an update whose source is this wide and whose blocks are on average this tall.
+BLAS_DEPTH, BLAS_BLOCK = 96, 64
+
+
+@inlined
+def rows_of(plan: Plan, update: Record) -> int:
+    """How many of the source's rows an update involves."""
+    rows: int = plan.panels[update.source].height - update.first_row
+    return rows
+
+
+@inlined
+def rows_above(plan: Plan, update: Record, target_row: int) -> int:
+    """How many of an update's rows land above a given row of its target."""
+    distance, first, end = plan.panels[update.target].height - 1 - target_row, 0, rows_of(plan, update)
+    while first < end:
+        middle = (first + end) >> 1
+        if plan.relind[update.relind + middle] > distance:
+            first = middle + 1
+        else:
+            end = middle
+    return first
+
+
+@inlined
+def apply_update(plan: Plan, storage: Floats, dense: Dense, update: Record, first: int, end: int) -> None:
+    """Apply the rows `first:end` of an update."""
+    source, target = plan.panels[update.source], plan.panels[update.target]
+    rows = moved(panel_view(storage, source), update.first_row, 0)
+    corner = moved(panel_view(storage, target), target.height - 1, target.height - 1)  # where relind counts from
+    sizes = (np.int64(source.width), np.int64(update.columns), first, end)
+    if dense.update_tiles == ABSENT or (dense.blas.gemm != ABSENT and _suits_blas(plan.relind, update.relind, sizes)):
+        _update_by_blocks(dense, rows, sizes, corner, plan.relind[update.relind :])
+    else:
+        tile_update(dense, rows, sizes, corner, plan.relind, update.relind)
+
+
+@inlined
+def _suits_blas(relind: Ints, start: int, sizes: tuple[int, int, int, int]) -> bool:
+    depth, columns, first, end = sizes
+    if depth < BLAS_DEPTH or columns < BLAS_BLOCK or relind[start] - relind[start + columns - 1] >= columns:
+        return False
+    blocks = 1
+    for i in range(start + first + 1, start + end):
+        blocks += relind[i] + 1 != relind[i - 1]
+    return blocks * BLAS_BLOCK <= end - first
+
+
+@inlined
+def _block_end(relind: Ints, first: int, limit: int) -> int:
+    """Where the rows that follow on from `first` in the target stop. The distance grows past every gap."""
+    end = first + 1
+    while end < limit:
+        middle = (end + limit) >> 1
+        if relind[first] - relind[middle] == middle - first:
+            end = middle + 1
+        else:
+            limit = middle
+    return end
+
+
+@inlined
+def _update_by_blocks(dense: Dense, source: View, sizes: tuple[int, int, int, int], corner: View, relind: Ints) -> None:
+    """The paper's loop: a syrk for each block B, and a gemm for each maximal block B' below it."""
+    depth, columns, first, end = sizes
+    b = 0
+    while b < columns:
+        b_end = _block_end(relind, b, columns)
+        if first == 0:
+            syrk(dense.blas, b_end - b, depth, moved(source, b, 0), moved(corner, -relind[b], -relind[b]), 1.0)
+        below = max(b_end, first)
+        while below < end:
+            below_end = _block_end(relind, below, end)
+            shape, target = (below_end - below, b_end - b, depth), moved(corner, -relind[below], -relind[b])
+            gemm(dense.blas, (PLAIN, ADJOINT), shape, moved(source, below, 0), moved(source, b, 0), target, 1.0)
+            below = below_end
+        b = b_end

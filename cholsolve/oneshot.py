@@ -1,0 +1,27 @@
+"""Analysis and factorization in one call."""
+
+from typing import Any
+
+from cholsolve.analysis import Analysis
+from cholsolve.factor import Factor
+from cholsolve.inputs.options import ANALYSIS_OPTIONS, FACTOR_OPTIONS, AnalysisOptions, refuse_unknown
+from cholsolve.ordering.choice import MANY_STEPS
+from cholsolve.planning import plan_structure
+from cholsolve.records import Floats
+
+
+def cholesky(A: Any, **options: Any) -> Factor:
+    """Analyse and factor `A`, with the options of `analyze` and of `Analysis.factor`."""
+    return _factor(A, options, MANY_STEPS)
+
+
+def solve(A: Any, b: Any, *, refine: int = 0, **options: Any) -> Floats:
+    """Solve A x = b once, with the ordering chosen for the least total time. Takes the options of `cholesky`."""
+    return _factor(A, options, steps=1).solve(b, refine=refine)
+
+
+def _factor(A: Any, options: dict[str, Any], steps: int) -> Factor:
+    valid = ANALYSIS_OPTIONS + FACTOR_OPTIONS
+    refuse_unknown({name: value for name, value in options.items() if name not in valid}, valid)
+    for_analysis = AnalysisOptions(**{name: options.pop(name) for name in ANALYSIS_OPTIONS if name in options})
+    return Analysis(plan_structure(A, for_analysis, steps)).factor(A, **options)

@@ -1,0 +1,248 @@
+"""Approximate minimum degree (Amestoy, Davis and Duff, 1996), in about O(nnz) on meshes.
+
+Eliminating a variable turns it into an element, which stands for the clique of its neighbours. A variable's
+list names the elements that contain it and then its remaining neighbours; an element's names its variables.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cholsolve.kernels.jit import inlined, lean_kernel
+from cholsolve.records import NONE, Graph, Ints, Table, table_type
+from cholsolve.symbolic.graph import subgraph
+
+NODE = table_type(
+    start="i8",  # of its list, in the pool
+    length="i4",
+    elements="i4",  # how many of a variable's list are elements
+    weight="i4",  # the vertices that a variable stands for; 0 once it is gone or an element
+    degree="i4",  # a bound for a variable; for an element, the weight of its variables, or NONE once absorbed
+    pivot="i4",  # the latest pivot that reached it
+    outside="i4",  # the weight that it is joined to outside that pivot's element
+    next="i4",  # in a degree bucket, or a hash bucket
+    previous="i4",  # in a degree bucket; the hash bucket itself while in one
+    follower="i4",  # a ring of the vertices to eliminate together
+    seen="i4",  # a stamp for comparing lists
+)
+
+
+class Quotient(NamedTuple):
+    nodes: Table
+    pool: Ints
+    by_degree: Ints
+    by_hash: Ints
+
+
+def amd_order(graph: Graph, weights: Ints) -> Ints:
+    """`weights` says how many unknowns each vertex stands for."""
+    # A nearly dense row would be scanned at every step, and would come last anyway.
+    is_dense = np.diff(graph.indptr) > max(16, 10 * len(weights) ** 0.5)
+    if not is_dense.any():
+        return _order_sparse(graph, weights)
+    sparse = np.flatnonzero(~is_dense)
+    order = sparse[_order_sparse(subgraph(graph, sparse), weights[sparse])]
+    return np.concatenate([order, np.flatnonzero(is_dense)]).astype(np.int32)
+
+
+def _order_sparse(graph: Graph, weights: Ints) -> Ints:
+    n, edges = len(weights), len(graph.indices)
+    nodes = np.zeros(n, NODE)
+    nodes["start"], nodes["length"], nodes["weight"] = graph.indptr[:-1], np.diff(graph.indptr), weights
+    nodes["pivot"], nodes["follower"] = NONE, np.arange(n)
+    pool = np.empty(edges + edges // 2 + 2 * n, np.int32)
+    pool[:edges] = graph.indices
+    by_degree, by_hash = np.full(weights.sum() + 1, NONE, np.int32), np.full(1 << 12, NONE, np.int32)
+    order = np.empty(n, np.int32)
+    _eliminate_all(Quotient(nodes, pool, by_degree, by_hash), edges, order)
+    return order
+
+
+@lean_kernel
+def _eliminate_all(graph: Quotient, pool_end: int, order: Ints) -> None:
+    nodes, remaining = graph.nodes, len(graph.by_degree) - 1
+    for variable in range(len(nodes)):
+        for at in range(nodes[variable].start, nodes[variable].start + nodes[variable].length):
+            nodes[variable].degree += nodes[graph.pool[at]].weight
+        _enqueue(graph, variable)
+
+    ordered = least = stamp = 0
+    while ordered < len(nodes):
+        while graph.by_degree[least] == NONE:
+            least += 1
+        pivot = np.int64(graph.by_degree[least])
+        if pool_end + min(least, len(nodes)) > len(graph.pool):
+            pool_end = _compact(graph, pool_end)
+        remaining -= nodes[pivot].weight
+        _form_element(graph, pivot, pool_end)
+        _measure_outsides(graph, pivot)
+        remaining -= _prune_lists(graph, pivot)
+        stamp = _merge_twins(graph, pivot, stamp)
+        least = min(least, _requeue(graph, pivot, remaining))
+        pool_end += nodes[pivot].length
+        vertex = pivot
+        while True:
+            order[ordered], ordered, vertex = vertex, ordered + 1, nodes[vertex].follower
+            if vertex == pivot:
+                break
+
+
+@inlined
+def _enqueue(graph: Quotient, variable: int) -> None:
+    node = graph.nodes[variable]
+    node.next, node.previous = graph.by_degree[node.degree], NONE
+    if node.next != NONE:
+        graph.nodes[node.next].previous = variable
+    graph.by_degree[node.degree] = variable
+
+
+@inlined
+def _dequeue(graph: Quotient, variable: int) -> None:
+    node = graph.nodes[variable]
+    if node.next != NONE:
+        graph.nodes[node.next].previous = node.previous
+    if node.previous != NONE:
+        graph.nodes[node.previous].next = node.next
+    else:
+        graph.by_degree[node.degree] = node.next
+
+
+@inlined
+def _form_element(graph: Quotient, pivot: int, pool_end: int) -> None:
+    """List all that the pivot reaches at the end of the pool, and absorb the elements that it was in."""
+    nodes, pool, new = graph.nodes, graph.pool, graph.nodes[pivot]
+    _dequeue(graph, pivot)
+    new.weight, new.degree, end = 0, 0, pool_end
+    for step in range(new.elements + 1):
+        first, last = new.start + new.elements, new.start + new.length
+        if step < new.elements:
+            old = nodes[pool[new.start + step]]
+            first, last = old.start, old.start + old.length
+            old.degree, old.length = NONE, 0
+        for at in range(first, last):
+            variable = np.int64(pool[at])
+            if nodes[variable].weight > 0 and nodes[variable].pivot != pivot:
+                nodes[variable].pivot = pivot
+                new.degree += nodes[variable].weight
+                _dequeue(graph, variable)
+                pool[end], end = variable, end + 1
+    new.start, new.length = pool_end, end - pool_end
+
+
+@inlined
+def _measure_outsides(graph: Quotient, pivot: int) -> None:
+    """For each element that overlaps the new one, find the weight of the part that does not."""
+    nodes, pool = graph.nodes, graph.pool
+    for member in range(nodes[pivot].start, nodes[pivot].start + nodes[pivot].length):
+        variable = nodes[pool[member]]
+        for at in range(variable.start, variable.start + variable.elements):
+            element = nodes[pool[at]]
+            element.outside = (element.outside if element.pivot == pivot else element.degree) - variable.weight
+            element.pivot = pivot
+
+
+@inlined
+def _prune_lists(graph: Quotient, pivot: int) -> int:
+    """Put the new element in its variables' lists in place of all that it covers, and hash those lists.
+
+    A variable left with nothing else is eliminated along with the pivot. Returns the weight of those.
+    """
+    nodes, pool, eliminated = graph.nodes, graph.pool, 0
+    for member in range(nodes[pivot].start, nodes[pivot].start + nodes[pivot].length):
+        index = np.int64(pool[member])
+        variable = nodes[index]
+        end, outside, checksum = variable.start, 0, 0
+        for at in range(variable.start, variable.start + variable.elements):
+            element = nodes[pool[at]]
+            if element.outside > 0:
+                pool[end], end, outside, checksum = pool[at], end + 1, outside + element.outside, checksum + pool[at]
+            else:
+                element.degree, element.length = NONE, 0
+        elements_end = end
+        for at in range(variable.start + variable.elements, variable.start + variable.length):
+            neighbour = nodes[pool[at]]
+            if neighbour.weight > 0 and neighbour.pivot != pivot:
+                pool[end], end, outside, checksum = pool[at], end + 1, outside + neighbour.weight, checksum + pool[at]
+
+        if outside == 0:
+            eliminated += variable.weight
+            _join(nodes, pivot, index)
+        else:
+            # There is room: the list has lost the pivot, or an element that held it.
+            pool[end], pool[elements_end] = pool[elements_end], pivot
+            variable.elements, variable.length = elements_end + 1 - variable.start, end + 1 - variable.start
+            variable.outside = min(outside, variable.degree)
+            variable.previous = checksum & (len(graph.by_hash) - 1)
+            variable.next, graph.by_hash[variable.previous] = graph.by_hash[variable.previous], index
+    nodes[pivot].degree -= eliminated
+    return eliminated
+
+
+@inlined
+def _join(nodes: Table, leader: int, variable: int) -> None:
+    nodes[variable].weight, nodes[variable].length = 0, 0
+    nodes[leader].follower, nodes[variable].follower = nodes[variable].follower, nodes[leader].follower
+
+
+@inlined
+def _merge_twins(graph: Quotient, pivot: int, stamp: int) -> int:
+    """Merge the new element's variables that have equal lists. Returns the latest stamp used."""
+    nodes, pool = graph.nodes, graph.pool
+    for member in range(nodes[pivot].start, nodes[pivot].start + nodes[pivot].length):
+        if nodes[pool[member]].weight == 0:
+            continue
+        bucket = nodes[pool[member]].previous
+        first, graph.by_hash[bucket] = np.int64(graph.by_hash[bucket]), NONE
+        while first != NONE and nodes[first].next != NONE:
+            leader, stamp = nodes[first], stamp % 0x7FFFFFFF + 1
+            for at in range(leader.start, leader.start + leader.length):
+                nodes[pool[at]].seen = stamp
+            other = np.int64(leader.next)
+            while other != NONE and leader.weight > 0:
+                twin = nodes[other]
+                at, end = twin.start, twin.start + twin.length
+                while twin.length == leader.length and at < end and nodes[pool[at]].seen == stamp:
+                    at += 1
+                if at == end and twin.weight > 0:
+                    leader.weight += twin.weight
+                    _join(nodes, first, other)
+                other = twin.next
+            first = leader.next
+    return stamp
+
+
+@inlined
+def _requeue(graph: Quotient, pivot: int, remaining: int) -> int:
+    """Give the new element's surviving variables their degrees. Returns the least of those."""
+    new, pool, least = graph.nodes[pivot], graph.pool, remaining
+    end = new.start
+    for member in range(new.start, new.start + new.length):
+        index = np.int64(pool[member])
+        variable = graph.nodes[index]
+        if variable.weight > 0:
+            variable.degree = min(variable.outside + new.degree, remaining) - variable.weight
+            least = min(least, variable.degree)
+            _enqueue(graph, index)
+            pool[end], end = index, end + 1
+    new.length = end - new.start
+    return least
+
+
+@inlined
+def _compact(graph: Quotient, pool_end: int) -> int:
+    """Close the gaps between the lists. Returns the new end of the pool."""
+    nodes, pool = graph.nodes, graph.pool
+    for index in range(len(nodes)):
+        if nodes[index].length > 0:  # a negative head marks a live list, and `start` holds the real head meanwhile
+            head = nodes[index].start
+            nodes[index].start, pool[head] = pool[head], ~index
+    at = end = 0
+    while at < pool_end:
+        if pool[at] >= 0:
+            at += 1
+            continue
+        node = nodes[~pool[at]]
+        pool[at], node.start = node.start, end
+        for _ in range(node.length):
+            pool[end], end, at = pool[at], end + 1, at + 1
+    return end

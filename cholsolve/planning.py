@@ -1,0 +1,67 @@
+"""The symbolic phase, step by step."""
+
+from typing import Any
+
+import numpy as np
+
+from cholsolve.errors import InputError
+from cholsolve.inputs.arrays import distinct_indices
+from cholsolve.inputs.options import AnalysisOptions
+from cholsolve.inputs.pattern import Pattern, checked_copy, entries_used, require_diagonal, split_matrix
+from cholsolve.ordering.choice import choose_ordering
+from cholsolve.records import EliminationTree, Graph, Ints
+from cholsolve.structure import Decisions, Structure
+from cholsolve.symbolic.counts import flops_of
+from cholsolve.symbolic.graph import adjacency
+from cholsolve.symbolic.indexing import offsets
+from cholsolve.symbolic.merging import merge_by_cost, merge_within_budget
+from cholsolve.symbolic.refinement import refine
+from cholsolve.symbolic.supernodes import find_rows, fundamental_partition, regroup
+from cholsolve.symbolic.tsp import tour
+
+
+def plan_structure(matrix: Any, options: AnalysisOptions, steps: int) -> Structure:
+    """Analyse a matrix that is expected to be factored `steps` times."""
+    pattern = checked_copy(split_matrix(matrix)[0])
+    graph = graph_of(pattern, options.triangle)
+    return Structure(pattern, options.triangle, graph, _decide(graph, options, steps))
+
+
+def graph_of(pattern: Pattern, triangle: str | None) -> Graph:
+    rows, columns = pattern.coordinates()
+    used = entries_used(rows, columns, triangle)
+    require_diagonal(pattern.n, rows, columns)
+    return adjacency(pattern.n, rows, columns) if used is None else adjacency(pattern.n, rows[used], columns[used])
+
+
+def _decide(graph: Graph, options: AnalysisOptions, steps: int) -> Decisions:
+    n = len(graph.indptr) - 1
+    last = distinct_indices(() if options.last is None else options.last, n, "last")
+    name, tree = choose_ordering(graph, _checked_ordering(options.ordering, n), last, steps)
+    perm, first_column = _merge(tree, last, options.merge)
+    if options.reorder is not None:
+        reorder = refine if options.reorder == "pr" else tour
+        perm = perm[reorder(find_rows(graph, perm, first_column), n - len(last))]
+    return Decisions(name, perm, first_column, len(last), int(tree.colcount.sum(dtype=np.int64)), flops_of(tree))
+
+
+def _checked_ordering(ordering: Any, n: int) -> str | Ints:
+    if isinstance(ordering, str):
+        return ordering
+    perm = distinct_indices(ordering, n, "the permutation given as ordering")
+    if len(perm) != n:
+        raise InputError(f"the permutation given as ordering has {len(perm)} entries, but the matrix has {n} rows")
+    return perm
+
+
+def _merge(tree: EliminationTree, last: Ints, budget: float | None) -> tuple[Ints, Ints]:
+    """The permutation and each supernode's first column. The `last` unknowns form the final supernode."""
+    is_last = np.isin(tree.perm, last)
+    partition = fundamental_partition(tree, is_last)
+    closed = is_last[offsets(partition.width)[:-1]]
+    top = merge_by_cost(partition, closed) if budget is None else merge_within_budget(partition, closed, float(budget))
+    top[closed] = len(top) - 1
+    columns, first_column = regroup(partition, top)
+    perm = tree.perm[columns]
+    perm[len(perm) - len(last) :] = last
+    return perm, first_column

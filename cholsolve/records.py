@@ -1,0 +1,166 @@
+"""The records that the phases share. docs/architecture.md has a glossary.
+
+Indices are in elimination order unless a comment says "caller's". Tables are NumPy structured arrays,
+so that compiled code reads `panels[p].width`.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Ints: TypeAlias = NDArray[Any]  # int32 for rows and columns, int64 for offsets
+Floats: TypeAlias = NDArray[Any]  # real or complex
+Flags: TypeAlias = NDArray[np.bool_]
+Table: TypeAlias = NDArray[Any]
+Record: TypeAlias = Any  # one row of a table
+
+NONE = -1
+SLACK = 64  # numbers at the end of an array that vector loads may run over
+
+
+def table_type(**fields: str) -> np.dtype[Any]:
+    return np.dtype(list(fields.items()), align=True)
+
+
+class Graph(NamedTuple):
+    """Sorted index lists: those of `v` are `indices[indptr[v]:indptr[v + 1]]`."""
+
+    indptr: Ints
+    indices: Ints
+
+
+class EliminationTree(NamedTuple):
+    """A postordered elimination order, with the shape of the factor that it gives."""
+
+    perm: Ints
+    parent: Ints
+    colcount: Ints  # entries in each column of L, the diagonal included
+
+
+class Partition(NamedTuple):
+    """Consecutive columns grouped into supernodes, before their rows are known."""
+
+    width: Ints
+    height: Ints
+    parent: Ints
+
+
+class Supernodes(NamedTuple):
+    """Supernode J holds the columns `first_column[J]:first_column[J + 1]`.
+
+    Its rows, own columns first, are `rows[row_start[J]:row_start[J + 1]]`. A root's parent is -1.
+    """
+
+    first_column: Ints
+    parent: Ints
+    row_start: Ints
+    rows: Ints
+
+
+class Blocks(NamedTuple):
+    """The runs of consecutive rows below each supernode: those of J are `start[J]:start[J + 1]`."""
+
+    start: Ints
+    first_row: Ints
+    size: Ints
+
+
+# Consecutive columns of one supernode, stored column-major from their diagonal block down.
+PANEL = table_type(
+    offset="i8",  # into the factor's storage
+    row_start="i8",  # into Plan.rows
+    first_entry="i8",  # its entries of A are first_entry:end_entry
+    end_entry="i8",
+    first_column="i4",
+    width="i4",
+    height="i4",
+    stride="i4",  # the leading dimension
+    parent="i4",
+    first_update="i4",  # the updates that it sends are Plan.updates[first_update:end_update]
+    end_update="i4",
+    first_incoming="i4",  # those that it receives are listed in Plan.incoming[first_incoming:end_incoming]
+    end_incoming="i4",
+    first_source="i4",  # the earliest panel that updates it, or itself
+)
+
+# All that one panel subtracts from another.
+UPDATE = table_type(
+    relind="i8",  # where Plan.relind places the source's rows, from `first_row` down, in the target
+    source="i4",
+    target="i4",
+    first_row="i4",  # the first source row that is a column of the target
+    columns="i4",  # how many are
+)
+
+# What one thread does in one go: whole panels, or one slab of a single panel's rows.
+TASK = table_type(
+    work="f8",  # predicted nanoseconds
+    first_panel="i4",
+    end_panel="i4",
+    first_row="i4",
+    end_row="i4",
+    slabs="i4",  # the number of tasks that share the panel
+)
+ALL_ROWS = np.iinfo(np.int32).max
+
+# A connected piece of the tree that one thread solves with, in one go.
+BRANCH = table_type(
+    first="i4",  # its panels are listed in Branches.panels[first:end]
+    end="i4",
+    parent="i4",
+    first_child="i4",
+    next_sibling="i4",
+    first_slot="i4",  # its private copies of the rows above it are first_slot:end_slot of the work vector
+    end_slot="i4",
+)
+
+
+class Plan(NamedTuple):
+    """Where the factor's numbers live, and which panel updates which."""
+
+    panels: Table
+    updates: Table
+    incoming: Ints
+    relind: Ints  # as in the paper: a row's distance from the bottom of the target's row list
+    rows: Ints
+    diagonal: Ints  # per column, the index of its first entry of A, which is the diagonal one
+    places: Ints  # per entry of A's lower triangle, its offset within its panel
+
+
+class Schedule(NamedTuple):
+    """Tasks in elimination order, and the order in which several threads should claim them."""
+
+    tasks: Table
+    shared_order: Ints
+    useful_threads: int
+    is_serial: bool = False  # the paper's schedule: each task sends its updates to every target
+
+
+class Branches(NamedTuple):
+    """The tree cut up for solves. The work vector holds the n unknowns and then each branch's slots."""
+
+    branches: Table  # children before parents
+    panels: Ints
+    rows: Ints  # Plan.rows, with each row above a branch replaced by its slot
+    origin: Ints  # per slot, the place in the work vector that the parent branch has for that row
+
+
+class Layout(NamedTuple):
+    """All that the numeric phases need to know of a pattern."""
+
+    plan: Plan
+    schedule: Schedule
+    branches: Branches
+
+
+class Numbers(NamedTuple):
+    """The floating-point side of a factorization."""
+
+    values: Floats  # as the caller gave them, in double precision
+    sources: Ints  # per entry of A's lower triangle, its place in `values`
+    entries: Floats  # receives the factor's own copy of that triangle
+    storage: Floats  # the panels of L
+    reciprocals: Floats  # 1 / L[j, j]
+    shift: float
+    weak_pivot: float  # a pivot below this share of its diagonal entry is reported

@@ -1,0 +1,38 @@
+"""An analysis as plain arrays and numbers, for files and pickles.
+
+Only its decisions are kept. All that is tuned to kernels or a processor is derived anew, so a snapshot
+outlives both.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from cholsolve.errors import InputError
+from cholsolve.inputs.arrays import distinct_indices
+from cholsolve.inputs.pattern import Pattern, checked_copy
+from cholsolve.planning import graph_of
+from cholsolve.structure import Decisions, Structure
+
+Snapshot: TypeAlias = dict[str, Any]
+
+
+def snapshot_structure(structure: Structure) -> Snapshot:
+    return {**structure.entry_map.pattern._asdict(), "triangle": structure.triangle, **structure.decisions._asdict()}
+
+
+def restore_structure(snapshot: Snapshot) -> Structure:
+    pattern = checked_copy(Pattern(*(snapshot[name] for name in Pattern._fields)))
+    n, decisions = pattern.n, Decisions(*(snapshot[name] for name in Decisions._fields))
+    perm = distinct_indices(decisions.perm, n, "the saved permutation")
+    first = distinct_indices(decisions.first_column, n + 1, "the saved supernodes")
+    if (
+        len(perm) != n
+        or first[0] != 0
+        or first[-1] != n
+        or (np.diff(first) <= 0).any()
+        or n - decisions.num_last not in first
+    ):
+        raise InputError("the saved analysis does not fit its own pattern")
+    triangle = snapshot["triangle"]
+    return Structure(pattern, triangle, graph_of(pattern, triangle), decisions._replace(perm=perm, first_column=first))

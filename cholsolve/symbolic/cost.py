@@ -1,0 +1,35 @@
+"""What our kernels cost, in nanoseconds on one core. Only the ratios matter, and they vary little."""
+
+from typing import TypeVar
+
+from numba.extending import register_jitable
+
+from cholsolve.records import Floats
+
+Amount = TypeVar("Amount", float, Floats)
+
+PER_FLOP = 0.02
+PER_STORED_ENTRY = 0.6  # zeroing it and moving it through memory, in the factorization and a solve
+PER_UPDATED_ENTRY = 0.25  # one read and write of a target
+PER_UPDATE = 40.0
+PER_COLUMN = 15.0
+PER_SUPERNODE = 30.0
+ROWS_PER_UPDATE = 8.0  # a supernode has about the square root of its rows over this as targets
+
+
+@register_jitable
+def cdiv_time(width: Amount, height: Amount) -> Amount:
+    flops = width * width * (height - width * (2 / 3))
+    return PER_SUPERNODE + PER_COLUMN * width + PER_STORED_ENTRY * width * height + PER_FLOP * flops
+
+
+@register_jitable
+def update_time(depth: Amount, entries: Amount) -> Amount:
+    return entries * (PER_UPDATED_ENTRY + 2 * PER_FLOP * depth)
+
+
+@register_jitable
+def supernode_time(width: Amount, height: Amount) -> Amount:
+    below = height - width
+    overhead = PER_UPDATE * (below / ROWS_PER_UPDATE) ** 0.5
+    return cdiv_time(width, height) + overhead + update_time(width, below * (below + 8) / 2)

@@ -1,0 +1,59 @@
+"""Column counts of L without forming it (Gilbert, Ng and Peyton, 1994), in nearly O(nnz)."""
+
+import numpy as np
+
+from cholsolve.kernels.jit import inlined, kernel
+from cholsolve.records import NONE, EliminationTree, Graph, Ints
+from cholsolve.symbolic.etree import elimination_tree, postorder_ranks, relabelled
+from cholsolve.symbolic.indexing import inverse_of
+
+
+def counted_tree(graph: Graph, perm: Ints) -> EliminationTree:
+    """Postorder an ordering, which leaves its fill as it is, and count that fill."""
+    parent = elimination_tree(graph, perm, inverse_of(perm))
+    rank = postorder_ranks(parent)
+    perm, parent = perm[inverse_of(rank)], relabelled(parent, rank)
+    return EliminationTree(perm, parent, column_counts(graph, perm, inverse_of(perm), parent))
+
+
+def flops_of(tree: EliminationTree) -> int:
+    counts = tree.colcount.astype(np.int64)
+    if len(counts) * int(counts.max(initial=0)) ** 2 < 2**63:
+        return int(counts @ counts)
+    high, low = np.divmod(counts * counts, 2**31)
+    return int(high.sum()) * 2**31 + int(low.sum())
+
+
+@inlined
+def find_root(link: Ints, node: int) -> int:
+    """The representative of a disjoint set, whose root links to NONE. Halves the path on the way."""
+    while link[node] != NONE:
+        if link[link[node]] != NONE:
+            link[node] = link[link[node]]
+        node = link[node]
+    return node
+
+
+@kernel
+def column_counts(graph: Graph, perm: Ints, inverse: Ints, parent: Ints) -> Ints:
+    """Row i of L is a subtree, and a column's count is the number of those that contain it.
+
+    Each subtree gets weights whose sum at and below a node is 1 inside it and 0 outside: +1 at each column of
+    A's row, -1 where two consecutive ones meet, and -1 above its root.
+    """
+    n = len(perm)
+    count, finished_into, previous = np.full(n, 0, np.int32), np.full(n, NONE, np.int32), np.full(n, NONE, np.int32)
+    for column in range(n):
+        if previous[column] == NONE:  # the row holds only its diagonal
+            count[column] += 1
+        for at in range(graph.indptr[perm[column]], graph.indptr[perm[column] + 1]):
+            row = inverse[graph.indices[at]]
+            if row > column:
+                count[column] += 1
+                if previous[row] != NONE:
+                    count[find_root(finished_into, previous[row])] -= 1
+                previous[row] = column
+        if parent[column] != NONE:
+            finished_into[column] = parent[column]
+            count[parent[column]] += count[column] - 1
+    return count

@@ -1,0 +1,41 @@
+"""Index arithmetic that several steps share."""
+
+import numpy as np
+
+from cholsolve.kernels.jit import inlined
+from cholsolve.records import Ints
+
+
+def offsets(sizes: Ints) -> Ints:
+    """Where each of some consecutive lists starts, and where the last one ends."""
+    starts = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, dtype=np.int64, out=starts[1:])
+    return starts
+
+
+def owners(sizes: Ints) -> Ints:
+    """For consecutive lists of these sizes, the list that each item belongs to."""
+    return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+
+
+def ranges(starts: Ints, sizes: Ints) -> Ints:
+    """`arange(start, start + size)` for each pair, joined."""
+    before = offsets(sizes)
+    return np.arange(before[-1]) + np.repeat(starts - before[:-1], sizes)
+
+
+def inverse_of(perm: Ints) -> Ints:
+    inverse = np.empty_like(perm)
+    inverse[perm] = np.arange(len(perm), dtype=perm.dtype)
+    return inverse
+
+
+@inlined
+def lower_bound(values: Ints, start: int, end: int, value: int) -> int:
+    """The first place in the sorted `values[start:end]` that holds `value` or more, or else `end`."""
+    size = end - start
+    while size > 1:
+        half = size >> 1
+        start += half * (values[np.uint64(start + half - 1)] < value)
+        size -= half
+    return start + (size == 1 and values[start] < value)

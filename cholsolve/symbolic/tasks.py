@@ -1,0 +1,102 @@
+"""Cutting a factorization into tasks, each the only writer of its part of L.
+
+Small subtrees are one task each. Above them every panel is a task, or several if it is tall. The cut never
+depends on the number of threads, and so neither does the arithmetic.
+"""
+
+import numpy as np
+
+from cholsolve.kernels.jit import kernel
+from cholsolve.records import ALL_ROWS, NONE, TASK, Flags, Floats, Ints, Plan, Schedule, Table
+from cholsolve.symbolic.cost import PER_UPDATE, cdiv_time, update_time
+from cholsolve.symbolic.etree import subtree_sums
+from cholsolve.symbolic.indexing import offsets, owners
+
+SUBTREES = 256  # enough for 64 cores to finish together
+LIGHTEST_TASK = 50e3  # ns; below this, handing data between cores costs too much
+HEAVIEST_SUBTREE = 100e6  # ns; Ctrl-C and progress reports wait for a task
+WORK_PER_THREAD = 200e3  # ns; waking a thread must be worth it
+SLAB_ROWS = 384
+
+
+def panel_work(plan: Plan) -> Floats:
+    """The predicted time for each panel's incoming updates and its cdiv."""
+    panels, updates = plan.panels, plan.updates
+    width, height = panels["width"].astype(np.float64), panels["height"].astype(np.float64)
+    entries = updates["columns"] * (height[updates["source"]] - updates["first_row"] - updates["columns"] / 2)
+    incoming = PER_UPDATE + update_time(width[updates["source"]], entries)
+    return cdiv_time(width, height) + np.bincount(updates["target"], incoming, len(panels))
+
+
+def task_graph(plan: Plan) -> Schedule:
+    work, parent = panel_work(plan), plan.panels["parent"].copy()
+    grain = min(max(work.sum() / SUBTREES, LIGHTEST_TASK), HEAVIEST_SUBTREE)
+    is_top = subtree_sums(parent, work) > grain
+    first = np.flatnonzero(_task_starts(parent, work, is_top))
+    end = np.append(first, len(work))[1:]
+    tasks = _cut_slabs(plan.panels, whole_tasks(first, end, work), is_top)
+
+    # The longest way to the root goes first. That also puts every task after those that it waits for.
+    task_of = owners(end - first)
+    above = parent[end - 1]
+    lead = np.flatnonzero(tasks["first_row"] == 0)
+    span = _time_to_root(np.where(above == NONE, np.int32(NONE), task_of[above]), tasks["work"][lead])
+    never_waits = np.minimum.reduceat(plan.panels["first_source"], first) >= first if len(first) else first > 0
+    rank = np.where(never_waits, 2 * span.max(initial=0) + span, span)[task_of[tasks["first_panel"]]]
+    # Half of a path's work overlaps with waiting, since a task starts on the sources that are ready.
+    useful = min(work.sum() / WORK_PER_THREAD, 1.5 * work.sum() / span.max(initial=1))
+    return Schedule(tasks, np.argsort(-rank, kind="stable").astype(np.int32), max(int(useful), 1))
+
+
+def serial_steps(plan: Plan) -> Schedule:
+    """All the panels in order, in stretches between which Ctrl-C and progress reports get a turn."""
+    panels = plan.panels
+    width, height = panels["width"].astype(np.float64), panels["height"].astype(np.float64)
+    work = cdiv_time(width, height) + update_time(width, (height - width) ** 2 / 2)
+    first = np.flatnonzero(np.diff(np.cumsum(work) // min(work.sum() / SUBTREES + 1, HEAVIEST_SUBTREE), prepend=-1))
+    tasks = whole_tasks(first, np.append(first, len(work))[1:], work)
+    return Schedule(tasks, np.arange(len(tasks), dtype=np.int32), 1, is_serial=True)
+
+
+def whole_tasks(first: Ints, end: Ints, work: Floats) -> Table:
+    """One task for each range of panels."""
+    tasks, before = np.zeros(len(first), TASK), np.append(0, np.cumsum(work))
+    tasks["first_panel"], tasks["end_panel"], tasks["work"] = first, end, before[end] - before[first]
+    tasks["end_row"], tasks["slabs"] = ALL_ROWS, 1
+    return tasks
+
+
+def _cut_slabs(panels: Table, whole: Table, is_top: Flags) -> Table:
+    height = panels["height"][whole["first_panel"]].astype(np.int64)
+    slabs = np.minimum((height + SLAB_ROWS // 2) // SLAB_ROWS, whole["work"] // LIGHTEST_TASK).astype(np.int64)
+    slabs[(slabs < 1) | (whole["end_panel"] - whole["first_panel"] > 1) | ~is_top[whole["first_panel"]]] = 1
+    task = owners(slabs)
+    tasks, number = whole[task], np.arange(len(task)) - offsets(slabs)[task]
+    rows = -(-height // (24 * slabs))[task] * 24  # whole tiles, for every vector width
+    tasks["slabs"], tasks["work"] = slabs[task], tasks["work"] / slabs[task]
+    tasks["first_row"] = np.minimum(number * rows, height[task])
+    tasks["end_row"] = np.where(number + 1 < slabs[task], np.minimum((number + 1) * rows, height[task]), ALL_ROWS)
+    return tasks
+
+
+@kernel
+def _task_starts(parent: Ints, work: Floats, is_top: Flags) -> Ints:
+    """Flag the first panel of each task. Light neighbours share one, where that hides no parallelism."""
+    starts, unit_start, unit_work, task_work = np.full(len(parent), 0, np.int32), 0, 0.0, 0.0
+    for panel in range(len(parent)):
+        unit_work += work[panel]
+        if is_top[panel] or parent[panel] == NONE or is_top[parent[panel]]:
+            related = unit_start > 0 and parent[unit_start - 1] in (np.int32(panel), parent[panel])
+            if not related or task_work + unit_work > LIGHTEST_TASK:
+                starts[unit_start], task_work = 1, 0.0
+            task_work += unit_work
+            unit_start, unit_work = panel + 1, 0.0
+    return starts
+
+
+@kernel
+def _time_to_root(parent: Ints, work: Floats) -> Floats:
+    span = np.empty(len(parent), np.float64)
+    for task in range(len(parent) - 1, -1, -1):
+        span[task] = work[task] + (0.0 if parent[task] == NONE else span[parent[task]])
+    return span
