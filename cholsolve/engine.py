@@ -47,8 +47,8 @@ class Engine:
         self.solver = Solver(triangle, self.threads)
         self._weak_pivot = _weak_pivot(structure.n, dtype)
 
-    def numbers(self, values: Floats, sources: Ints, shift: float) -> Numbers:
-        return Numbers(values, sources, self.entries, self.storage, self.reciprocals, shift, self._weak_pivot)
+    def numbers(self, values: Floats, conjugate: bool, shift: float) -> Numbers:
+        return Numbers(values, conjugate, self.entries, self.storage, self.reciprocals, shift, self._weak_pivot)
 
     def factor(self, numbers: Numbers, may_reuse: bool, progress: Progress | None) -> Ints:
         return self.method.run(numbers, progress)

@@ -14,7 +14,7 @@ from cholsolve.inputs.options import FactorOptions, check_progress, real_number,
 from cholsolve.inputs.values import ValueReader, split_step
 from cholsolve.inputs.vectors import check_out, right_hand_side
 from cholsolve.kernels.libraries import find_mkl
-from cholsolve.numeric.export import as_csc, full_matrix, trailing_triangle
+from cholsolve.numeric.export import as_csc, trailing_triangle
 from cholsolve.numeric.solve import BACKWARD, BOTH, FORWARD
 from cholsolve.numeric.team import FAILED, NEVER, WEAK
 from cholsolve.records import Floats, Ints
@@ -162,12 +162,12 @@ class Factor:
     def selected_inverse(self) -> sp.csr_matrix:
         """The entries of A^-1 on the analysed pattern, both triangles of it, in the caller's numbering."""
         self._require_numbers()
-        return full_matrix(self._structure.lower, self._engine.inverse_entries(), self._structure.perm)
+        return self._structure.matrix_of(self._engine.inverse_entries())
 
     def inverse_diagonal(self) -> Floats:
         """The diagonal of A^-1, which is real."""
         self._require_numbers()
-        permuted = self._engine.inverse_entries()[self._structure.diagonal[:-1]].real
+        permuted = self._engine.inverse_entries()[self._structure.lower.indptr[:-1]].real
         diagonal = np.empty_like(permuted)
         diagonal[self._structure.perm] = permuted
         return diagonal
@@ -242,7 +242,7 @@ class Factor:
     def _matrix_and_norm(self) -> tuple[sp.csr_matrix, float]:
         if self._matrix is None:
             entries = self._engine.entries.copy()
-            entries[self._structure.diagonal[:-1]] += self._shift
-            matrix = full_matrix(self._structure.lower, entries, self._structure.perm)
+            entries[self._structure.lower.indptr[:-1]] += self._shift
+            matrix = self._structure.matrix_of(entries)
             self._matrix = matrix, float((abs(matrix) @ np.ones(self._structure.n)).max(initial=0))
         return self._matrix

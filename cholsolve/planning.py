@@ -6,43 +6,42 @@ import numpy as np
 
 from cholsolve.errors import InputError
 from cholsolve.inputs.arrays import distinct_indices
+from cholsolve.inputs.entry_map import canonical_form
 from cholsolve.inputs.options import AnalysisOptions
-from cholsolve.inputs.pattern import Pattern, checked_copy, entries_used, require_diagonal, split_matrix
+from cholsolve.inputs.pattern import checked_copy, split_matrix
+from cholsolve.machine import return_freed_memory
 from cholsolve.ordering.choice import choose_ordering
-from cholsolve.records import EliminationTree, Graph, Ints
-from cholsolve.structure import Decisions, Structure
+from cholsolve.records import EliminationTree, Graph, Ints, Supernodes
+from cholsolve.structure import Decisions, Source, Structure
 from cholsolve.symbolic.counts import flops_of
-from cholsolve.symbolic.graph import adjacency
 from cholsolve.symbolic.indexing import offsets
 from cholsolve.symbolic.merging import merge_by_cost, merge_within_budget
 from cholsolve.symbolic.refinement import refine
-from cholsolve.symbolic.supernodes import find_rows, fundamental_partition, regroup
+from cholsolve.symbolic.rows import find_rows, with_sorted_rows
+from cholsolve.symbolic.supernodes import fundamental_partition, regroup
 from cholsolve.symbolic.tsp import tour
 
 
 def plan_structure(matrix: Any, options: AnalysisOptions, steps: int) -> Structure:
     """Analyse a matrix that is expected to be factored `steps` times."""
     pattern = checked_copy(split_matrix(matrix)[0])
-    graph = graph_of(pattern, options.triangle)
-    return Structure(pattern, options.triangle, graph, _decide(graph, options, steps))
+    source = Source(options.triangle, *canonical_form(pattern, options.triangle))
+    structure = Structure(source, *_decide(source.symmetry.graph, options, steps))
+    return_freed_memory(structure.factor_bytes(np.dtype(float), is_serial=False))
+    return structure
 
 
-def graph_of(pattern: Pattern, triangle: str | None) -> Graph:
-    rows, columns = pattern.coordinates()
-    used = entries_used(rows, columns, triangle)
-    require_diagonal(pattern.n, rows, columns)
-    return adjacency(pattern.n, rows, columns) if used is None else adjacency(pattern.n, rows[used], columns[used])
-
-
-def _decide(graph: Graph, options: AnalysisOptions, steps: int) -> Decisions:
+def _decide(graph: Graph, options: AnalysisOptions, steps: int) -> tuple[Decisions, Supernodes]:
     n = len(graph.indptr) - 1
     last = distinct_indices(() if options.last is None else options.last, n, "last")
     name, tree = choose_ordering(graph, _checked_ordering(options.ordering, n), last, steps)
     perm, first_column = _merge(tree, last, options.merge)
+    supernodes, order = find_rows(graph, perm, first_column), None
     if options.reorder is not None:
-        reorder = refine if options.reorder == "pr" else tour
-        perm = perm[reorder(find_rows(graph, perm, first_column), n - len(last))]
-    return Decisions(name, perm, first_column, len(last), int(tree.colcount.sum(dtype=np.int64)), flops_of(tree))
+        order = (refine if options.reorder == "pr" else tour)(supernodes, n - len(last))
+        perm = perm[order]
+    nnz = int(tree.colcount.sum(dtype=np.int64))
+    return Decisions(name, perm, first_column, len(last), nnz, flops_of(tree)), with_sorted_rows(supernodes, order)
 
 
 def _checked_ordering(ordering: Any, n: int) -> str | Ints:

@@ -14,6 +14,7 @@ Floats: TypeAlias = NDArray[Any]  # real or complex
 Flags: TypeAlias = NDArray[np.bool_]
 Table: TypeAlias = NDArray[Any]
 Record: TypeAlias = Any  # one row of a table
+Index: TypeAlias = Any  # unsigned in hot loops, which spares them numba's test for negative indices
 
 NONE = -1
 SLACK = 64  # numbers at the end of an array that vector loads may run over
@@ -28,6 +29,14 @@ class Graph(NamedTuple):
 
     indptr: Ints
     indices: Ints
+
+
+class Symmetry(NamedTuple):
+    """The canonical pattern, in the caller's numbering, and how its entries pair up."""
+
+    graph: Graph
+    diagonal: Ints  # per row, the place of its diagonal entry
+    mirrors: Ints  # for the entries right of the diagonal, row by row, the places of their mirror images
 
 
 class EliminationTree(NamedTuple):
@@ -125,7 +134,8 @@ class Plan(NamedTuple):
     relind: Ints  # as in the paper: a row's distance from the bottom of the target's row list
     rows: Ints
     diagonal: Ints  # per column, the index of its first entry of A, which is the diagonal one
-    places: Ints  # per entry of A's lower triangle, its offset within its panel
+    sources: Ints  # per entry of A's lower triangle, the place of its mirror image in the canonical values
+    places: Ints  # per entry, its offset within its panel
 
 
 class Schedule(NamedTuple):
@@ -157,8 +167,8 @@ class Layout(NamedTuple):
 class Numbers(NamedTuple):
     """The floating-point side of a factorization."""
 
-    values: Floats  # as the caller gave them, in double precision
-    sources: Ints  # per entry of A's lower triangle, its place in `values`
+    values: Floats  # canonical, in double precision
+    conjugate: bool  # whether those are of A, and not of its transpose
     entries: Floats  # receives the factor's own copy of that triangle
     storage: Floats  # the panels of L
     reciprocals: Floats  # 1 / L[j, j]

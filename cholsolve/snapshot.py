@@ -10,9 +10,10 @@ import numpy as np
 
 from cholsolve.errors import InputError
 from cholsolve.inputs.arrays import distinct_indices
+from cholsolve.inputs.entry_map import canonical_form
 from cholsolve.inputs.pattern import Pattern, checked_copy
-from cholsolve.planning import graph_of
-from cholsolve.structure import Decisions, Structure
+from cholsolve.structure import Decisions, Source, Structure
+from cholsolve.symbolic.rows import find_rows, with_sorted_rows
 
 Snapshot: TypeAlias = dict[str, Any]
 
@@ -34,5 +35,6 @@ def restore_structure(snapshot: Snapshot) -> Structure:
         or n - decisions.num_last not in first
     ):
         raise InputError("the saved analysis does not fit its own pattern")
-    triangle = snapshot["triangle"]
-    return Structure(pattern, triangle, graph_of(pattern, triangle), decisions._replace(perm=perm, first_column=first))
+    source = Source(snapshot["triangle"], *canonical_form(pattern, snapshot["triangle"]))
+    supernodes = with_sorted_rows(find_rows(source.symmetry.graph, perm, first))
+    return Structure(source, decisions._replace(perm=perm, first_column=first), supernodes)

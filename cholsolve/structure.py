@@ -1,20 +1,26 @@
 """What an analysis has found, in the form that factors use."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from cholsolve.inputs.entry_map import map_entries
-from cholsolve.inputs.pattern import Pattern
+from cholsolve.inputs.entry_map import EntryMap
 from cholsolve.machine import fits_in_memory
-from cholsolve.records import Graph, Ints, Layout, Table
+from cholsolve.records import Floats, Ints, Layout, Supernodes, Symmetry, Table
 from cholsolve.symbolic.branches import cut_branches
-from cholsolve.symbolic.entries import lower_triangle, lower_triangle_of
-from cholsolve.symbolic.indexing import inverse_of
+from cholsolve.symbolic.entries import lower_triangle
+from cholsolve.symbolic.indexing import inverse_of, owners
 from cholsolve.symbolic.plan import SERIAL_PANEL_WIDTH, TASK_PANEL_WIDTH, cut_panels, make_plan, storage_size
-from cholsolve.symbolic.supernodes import find_rows
 from cholsolve.symbolic.tasks import serial_steps, task_graph
+
+
+class Source(NamedTuple):
+    """The analysed pattern."""
+
+    triangle: str | None
+    symmetry: Symmetry
+    entry_map: EntryMap
 
 
 class Decisions(NamedTuple):
@@ -29,40 +35,41 @@ class Decisions(NamedTuple):
 
 
 class Structure:
-    def __init__(self, pattern: Pattern, triangle: str | None, graph: Graph, decisions: Decisions) -> None:
-        self.n, self.triangle, self.decisions, self.perm = pattern.n, triangle, decisions, decisions.perm
-        self.supernodes = find_rows(graph, self.perm, decisions.first_column)
-        self.lower = lower_triangle(graph, self.perm, inverse_of(self.perm))
-        self.diagonal = self.lower.indptr
-        self.entry_map = map_entries(pattern, triangle, self.perm, self.lower)
+    def __init__(self, source: Source, decisions: Decisions, supernodes: Supernodes) -> None:
+        self.triangle, self.symmetry, self.entry_map = source
+        self.n, self.perm, self.decisions, self.supernodes = len(decisions.perm), decisions.perm, decisions, supernodes
+        self.lower = lower_triangle(self.symmetry, self.perm)
         self._layouts: dict[bool, Layout] = {}
         self._panels: dict[bool, Table] = {}
         if fits_in_memory(self.factor_bytes(np.dtype(float), is_serial=False)):
             self.layout(is_serial=False)
-            del self.lower  # few callers need it again
-
-    @cached_property
-    def lower(self) -> Graph:
-        """The pattern of the permuted matrix's lower triangle, by columns."""
-        return lower_triangle_of(self._layouts[False].plan)
 
     def layout(self, is_serial: bool) -> Layout:
         if is_serial not in self._layouts:
-            plan = make_plan(self.supernodes, self._panels_for(is_serial).copy(), self.lower)
+            entry_rows = inverse_of(self.perm)[self.symmetry.graph.indices[self.lower.indices]]
+            plan = make_plan(self.supernodes, self._panels_for(is_serial).copy(), self.lower, entry_rows)
             schedule = serial_steps(plan) if is_serial else task_graph(plan)
             self._layouts[is_serial], self._panels[is_serial] = Layout(plan, schedule, cut_branches(plan)), plan.panels
         return self._layouts[is_serial]
 
     def factor_bytes(self, dtype: np.dtype[Any], is_serial: bool) -> int:
         """L, the reciprocal pivots, a solve's work vector, and a copy of A's lower triangle."""
-        copy_of_matrix = len(self.entry_map.sources) * np.result_type(dtype, np.float64).itemsize
+        copy_of_matrix = len(self.lower.indices) * np.result_type(dtype, np.float64).itemsize
         sums = 0 if self.entry_map.slots is None else 2 * copy_of_matrix
         return (storage_size(self._panels_for(is_serial)) + 2 * self.n) * dtype.itemsize + copy_of_matrix + sums
 
-    def position_of(self, entry: int) -> tuple[int, int]:
-        """The caller's row and column for an entry of the lower triangle."""
-        column = np.searchsorted(self.diagonal, entry, side="right") - 1
-        return int(self.perm[self.lower.indices[entry]]), int(self.perm[column])
+    def position_of(self, place: int) -> tuple[int, int]:
+        """The row and column of a canonical value."""
+        graph = self.symmetry.graph
+        return int(np.searchsorted(graph.indptr, place, side="right")) - 1, int(graph.indices[place])
+
+    def matrix_of(self, entries: Floats) -> sp.csr_matrix:
+        """The Hermitian matrix, in the caller's numbering, whose permuted lower triangle holds these entries."""
+        rows, columns = self.symmetry.graph.indices[self.lower.indices], self.perm[owners(np.diff(self.lower.indptr))]
+        is_below = rows != columns
+        data = np.concatenate([np.where(is_below, entries, entries.real), entries[is_below].conj()])
+        coordinates = np.concatenate([rows, columns[is_below]]), np.concatenate([columns, rows[is_below]])
+        return sp.csr_matrix((data, coordinates), shape=(self.n, self.n))
 
     def _panels_for(self, is_serial: bool) -> Table:
         if is_serial not in self._panels:

@@ -69,13 +69,7 @@ def checked_copy(pattern: Pattern) -> Pattern:
     else:
         _check_range(outer, n, "row")
     _check_range(inner, n, "row" if pattern.format == "csc" else "column")
-    return Pattern(
-        pattern.format, n, outer.astype(index_type(len(inner)) if is_compressed else np.int32), inner.astype(np.int32)
-    )
-
-
-def index_type(count: int) -> type[np.signedinteger[Any]]:
-    return np.int32 if count < 2**31 else np.int64
+    return Pattern(pattern.format, n, outer.astype(np.int64 if is_compressed else np.int32), inner.astype(np.int32))
 
 
 def entries_used(rows: Ints, columns: Ints, triangle: str | None) -> Flags | None:

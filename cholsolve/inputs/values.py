@@ -9,7 +9,7 @@ from cholsolve.errors import InputError, NotSymmetricError, PatternError
 from cholsolve.inputs.arrays import numeric_array, read_only
 from cholsolve.inputs.entry_map import EntryMap, map_entries
 from cholsolve.inputs.pattern import Pattern, checked_copy, split_matrix
-from cholsolve.numeric.screen import first_offender, is_finite, is_plainly_symmetric, sum_into_slots
+from cholsolve.numeric.screen import Screen, add_into_slots, is_finite
 from cholsolve.records import NONE, Floats, Ints
 from cholsolve.structure import Structure
 
@@ -33,35 +33,36 @@ class ValueReader:
     """Checks the values for one factor, without changing it. Keeps its buffers from step to step."""
 
     def __init__(self, structure: Structure, dtype: np.dtype[Any], check: bool, threads: int) -> None:
-        self._structure, self._dtype, self._check, self._threads = structure, dtype, check, threads
+        self._structure, self._dtype = structure, dtype
         self._double = np.result_type(dtype, np.float64)
+        self._screen = Screen(structure.symmetry, threads) if check else None
         self._other_map: EntryMap | None = None
         self._buffers: dict[str, Floats] = {}
 
-    def read(self, pattern: Pattern | None, given: Floats) -> tuple[Floats, Ints]:
-        """Returns values in double precision, and where in them each entry of the lower triangle is."""
+    def read(self, pattern: Pattern | None, given: Floats) -> tuple[Floats, bool]:
+        """Returns the canonical values in double precision, and whether they are A's and not its transpose's."""
         entry_map = self._structure.entry_map if pattern is None else self._map_for(pattern)
         if given.shape != entry_map.pattern.inner.shape:
             raise InputError(
                 f"expected {len(entry_map.pattern.inner)} values, one for each stored entry of the "
                 f"{'analysed matrix, lined up with its data' if pattern is None else 'matrix'}, but got {given.size}"
             )
-        if len(entry_map.strays):
-            _refuse_strays(entry_map, given)
-        values = self._as_double(given)
-        if entry_map.slots is not None:
-            sums = self._buffer("sums", 2 * len(entry_map.sources))
-            sum_into_slots(values, entry_map.slots, self._structure.triangle is not None, sums)
-            values = read_only(sums)
-        if self._check:
-            tolerance = SINGLE_TOLERANCE if given.dtype.char in "efF" else DOUBLE_TOLERANCE
-            if not is_plainly_symmetric(values, entry_map.sources, entry_map.mirrors, tolerance, self._threads):
-                self._look_closer(entry_map, values, tolerance)
-        elif not is_finite(values):
-            self._refuse_non_finite(entry_map, values)
+        if entry_map.strays is not None:
+            _refuse_strays(entry_map.pattern, entry_map.strays, given)
+        values = self._canonical(entry_map, self._as_double(given))
+        by_rows = entry_map.slots is not None or entry_map.pattern.format == "csr"
+        if self._screen is not None:
+            place = self._screen.first_offender(
+                values, SINGLE_TOLERANCE if given.dtype.char in "efF" else DOUBLE_TOLERANCE
+            )
+            if place != NONE:
+                self._refuse_non_finite(values, by_rows)
+                self._refuse_asymmetry(values, by_rows, place)
+        else:
+            self._refuse_non_finite(values, by_rows)
         if self._dtype != self._double:
-            self._check_range(values, entry_map.sources)
-        return values, entry_map.sources
+            self._check_range(values[self._structure.symmetry.diagonal].real)
+        return values, by_rows
 
     def _map_for(self, pattern: Pattern) -> EntryMap:
         structure = self._structure
@@ -72,7 +73,7 @@ class ValueReader:
             raise PatternError(
                 f"the matrix has {pattern.n} rows, but the analysed one has {structure.n}: analyse it anew"
             )
-        self._other_map = map_entries(checked_copy(pattern), structure.triangle, structure.perm, structure.lower)
+        self._other_map = map_entries(checked_copy(pattern), structure.triangle, structure.symmetry.graph)
         return self._other_map
 
     def _as_double(self, given: Floats) -> Floats:
@@ -91,44 +92,53 @@ class ValueReader:
             self._buffers[name] = np.empty(size, self._double)
         return self._buffers[name]
 
-    def _look_closer(self, entry_map: EntryMap, values: Floats, tolerance: float) -> None:
-        k = first_offender(values, entry_map.sources, entry_map.mirrors, tolerance, self._structure.lower)
-        if k == NONE:
+    def _canonical(self, entry_map: EntryMap, values: Floats) -> Floats:
+        if entry_map.slots is None:
+            return values
+        sums = self._buffer("sums", len(self._structure.symmetry.graph.indices))
+        sums.fill(0)
+        add_into_slots(values, entry_map.slots, False, sums)
+        if entry_map.mirror_slots is not None:
+            add_into_slots(values, entry_map.mirror_slots, True, sums)
+        return read_only(sums)
+
+    def _refuse_non_finite(self, values: Floats, by_rows: bool) -> None:
+        if is_finite(values):
             return
-        if not is_finite(values):
-            self._refuse_non_finite(entry_map, values)
-        i, j = self._structure.position_of(k)
-        entry, mirror = values[entry_map.sources[k]], values[entry_map.mirrors[k]]
+        places = np.flatnonzero(~np.isfinite(values))
+        place = int(
+            places[-1 if self._structure.triangle == "lower" else 0]
+        )  # so that it is one that the caller stored
+        position = self._structure.position_of(place)[:: 1 if by_rows else -1]
+        raise InputError(f"entry {position} is {values[place]}: every value must be finite, not NaN or Inf")
+
+    def _refuse_asymmetry(self, values: Floats, by_rows: bool, place: int) -> None:
+        (indptr, indices), (i, j) = self._structure.symmetry.graph, self._structure.position_of(place)
         if i == j:
-            raise NotSymmetricError(f"the matrix is not Hermitian: the diagonal entry ({i}, {i}) is {entry}, not real")
+            raise NotSymmetricError(
+                f"the matrix is not Hermitian: diagonal entry ({i}, {i}) is {values[place]}, not real"
+            )
+        mirror = indptr[j] + np.searchsorted(indices[indptr[j] : indptr[j + 1]], i)
+        upper, lower = values[[place, mirror] if by_rows else [mirror, place]]
         raise NotSymmetricError(
-            f"the matrix is not {'Hermitian' if values.dtype.kind == 'c' else 'symmetric'}: entry ({i}, {j}) is {entry} "
-            f"but entry ({j}, {i}) is {mirror}. Fix the assembly (apply boundary conditions to columns as well as rows), "
+            f"the matrix is not {'Hermitian' if values.dtype.kind == 'c' else 'symmetric'}: entry ({i}, {j}) is {upper} "
+            f"but entry ({j}, {i}) is {lower}. Fix the assembly (apply boundary conditions to columns as well as rows), "
             "or analyse with triangle='lower' or 'upper' to use one triangle alone"
         )
 
-    def _refuse_non_finite(self, entry_map: EntryMap, values: Floats) -> None:
-        for places, step in ((entry_map.sources, 1), (entry_map.mirrors, -1)):
-            if len(bad := np.flatnonzero(~np.isfinite(values[places]))):
-                position = self._structure.position_of(bad[0])[::step]
-                raise InputError(
-                    f"entry {position} is {values[places[bad[0]]]}: every value must be finite, not NaN or Inf"
-                )
-
-    def _check_range(self, values: Floats, sources: Ints) -> None:
+    def _check_range(self, diagonal: Floats) -> None:
         """In a positive definite matrix, the diagonal sets the scale of everything."""
-        first_entries, limits = self._structure.diagonal[:-1], np.finfo(self._dtype)
-        diagonal = values[sources[first_entries]].real
+        limits = np.finfo(self._dtype)
         if len(bad := np.flatnonzero((diagonal > limits.max) | ((diagonal < limits.tiny) & (diagonal > 0)))):
             raise InputError(
-                f"entry {self._structure.position_of(first_entries[bad[0]])} is {diagonal[bad[0]]:.3g}, outside the "
-                f"range of {self._dtype}: scale the matrix, or factor it in double precision"
+                f"entry ({bad[0]}, {bad[0]}) is {diagonal[bad[0]]:.3g}, outside the range of {self._dtype}: "
+                "scale the matrix, or factor it in double precision"
             )
 
 
-def _refuse_strays(entry_map: EntryMap, values: Floats) -> None:
-    if len(nonzero := entry_map.strays[values[entry_map.strays] != 0]):
-        i, j = (indices[nonzero[0]] for indices in entry_map.pattern.coordinates())
+def _refuse_strays(pattern: Pattern, strays: Ints, values: Floats) -> None:
+    if len(nonzero := strays[values[strays] != 0]):
+        i, j = (indices[nonzero[0]] for indices in pattern.coordinates())
         raise PatternError(
             f"entry ({i}, {j}) is {values[nonzero[0]]}, but lies outside the analysed pattern: analyse the new matrix, "
             "or analyse once with explicit zeros wherever an entry may appear"

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cholsolve.kernels.jit import lean_kernel
-from cholsolve.records import Floats, Graph, Ints, Plan, Table
+from cholsolve.records import Floats, Ints, Plan, Table
 from cholsolve.symbolic.indexing import offsets, owners
 
 
@@ -29,15 +29,6 @@ def as_csc(plan: Plan, storage: Floats) -> sp.csc_matrix:
     matrix = sp.csc_matrix((data, rows, starts), shape=(n, n))
     matrix.eliminate_zeros()
     return matrix
-
-
-def full_matrix(lower: Graph, entries: Floats, perm: Ints) -> sp.csr_matrix:
-    """The Hermitian matrix with this permuted lower triangle, in the caller's numbering."""
-    rows, columns = perm[lower.indices], perm[owners(np.diff(lower.indptr))]
-    is_below = rows != columns
-    data = np.concatenate([np.where(is_below, entries, entries.real), entries[is_below].conj()])
-    coordinates = np.concatenate([rows, columns[is_below]]), np.concatenate([columns, rows[is_below]])
-    return sp.csr_matrix((data, coordinates), shape=(len(perm), len(perm)))
 
 
 def panel_matrix(storage: Floats, panel: np.void) -> Floats:

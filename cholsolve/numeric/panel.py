@@ -7,7 +7,7 @@ from cholsolve.kernels.blas import ADJOINT, View, clear, moved, potrf, trsm, vie
 from cholsolve.kernels.dense import ABSENT, Dense, tile_cdiv
 from cholsolve.kernels.jit import inlined
 from cholsolve.numeric.team import FAILED, WEAK
-from cholsolve.records import Floats, Ints, Numbers, Plan, Record
+from cholsolve.records import Floats, Index, Ints, Numbers, Plan, Record
 
 
 @inlined
@@ -18,11 +18,9 @@ def panel_view(storage: Floats, panel: Record) -> View:
 @inlined
 def load(plan: Plan, numbers: Numbers, panel: Record) -> None:
     """Set a panel to its part of A + shift I."""
-    storage = numbers.storage
-    clear(storage, panel.offset, np.int64(panel.stride) * panel.width)
+    clear(numbers.storage, panel.offset, np.int64(panel.stride) * panel.width)
     for entry in range(np.uint64(panel.first_entry), np.uint64(panel.end_entry)):
-        numbers.entries[entry] = value = numbers.values[np.uint64(numbers.sources[entry])]
-        storage[np.uint64(panel.offset + plan.places[entry])] = value
+        _copy_entry(plan, numbers, panel, entry)
     _add_shift(numbers, panel)
 
 
@@ -34,10 +32,21 @@ def load_slab(plan: Plan, numbers: Numbers, panel: Record, first_row: int, end_r
         clear(numbers.storage, panel.offset + top + first_row, end_row - first_row)
         for entry in range(plan.diagonal[panel.first_column + j], plan.diagonal[panel.first_column + j + 1]):
             if first_row <= plan.places[entry] - top < end_row:
-                numbers.entries[entry] = value = numbers.values[numbers.sources[entry]]
-                numbers.storage[panel.offset + plan.places[entry]] = value
+                _copy_entry(plan, numbers, panel, np.uint64(entry))
     if first_row == 0:
         _add_shift(numbers, panel)
+
+
+@inlined
+def entry_value(plan: Plan, numbers: Numbers, entry: Index) -> complex:
+    value = numbers.values[np.uint64(plan.sources[entry])]
+    return value.conjugate() if numbers.conjugate else value
+
+
+@inlined
+def _copy_entry(plan: Plan, numbers: Numbers, panel: Record, entry: Index) -> None:
+    numbers.entries[entry] = value = entry_value(plan, numbers, entry)
+    numbers.storage[np.uint64(panel.offset + plan.places[entry])] = value
 
 
 @inlined

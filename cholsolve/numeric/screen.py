@@ -3,73 +3,60 @@
 import numpy as np
 
 from cholsolve.kernels.atomics import atomic_min
-from cholsolve.kernels.blas import clear
 from cholsolve.kernels.jit import lean_kernel
 from cholsolve.numeric.team import FAILED, NEVER, claim, finish, new_board, run_together
-from cholsolve.records import NONE, Floats, Graph, Ints
+from cholsolve.records import NONE, Floats, Ints, Symmetry
 
-CHUNK = 1 << 15
+CHUNK = 1 << 16  # entries
 CHUNKS_PER_THREAD = 3
 
 
-def is_plainly_symmetric(values: Floats, sources: Ints, mirrors: Ints, tolerance: float, threads: int) -> bool:
-    """Whether all entries are finite and close to their mirror images relative to their own size.
+class Screen:
+    """Finds the first entry that is not finite, or is further than tolerance sqrt(a_ii a_jj) from its mirror image."""
 
-    That is enough, since |a_ij| <= sqrt(a_ii a_jj), and it needs no look at the diagonal.
-    """
-    if threads == 1 or len(sources) < 2 * CHUNKS_PER_THREAD * CHUNK:
-        return _count_doubts(values, sources, mirrors, tolerance) == 0
-    board, chunks = new_board(), -(-len(sources) // CHUNK)
-    threads = min(threads, chunks // CHUNKS_PER_THREAD)
-    run_together(threads, chunks, _screen_chunks, board, values, sources, mirrors, tolerance)
-    return bool(board[FAILED] == NEVER)
+    def __init__(self, symmetry: Symmetry, threads: int) -> None:
+        indptr = symmetry.graph.indptr
+        self._symmetry, self._chunks = symmetry, int(indptr[-1]) // CHUNK + 1
+        self._threads = max(min(threads, self._chunks // CHUNKS_PER_THREAD), 1)
+        self._first_row = np.searchsorted(indptr[:-1], CHUNK * np.arange(self._chunks + 1))
+        self._first_mirror = np.append(0, np.cumsum(indptr[1:] - symmetry.diagonal - 1))[self._first_row]
 
-
-@lean_kernel
-def _count_doubts(values: Floats, sources: Ints, mirrors: Ints, tolerance: float) -> int:
-    doubts = 0
-    for k in range(len(sources)):
-        entry = values[np.uint64(sources[k])]
-        gap = values[np.uint64(mirrors[k])].conjugate() - entry
-        doubts += not abs(gap.real) + abs(gap.imag) - tolerance * abs(entry.real) <= 0  # NaN and Inf fail too
-    return doubts
+    def first_offender(self, values: Floats, tolerance: float) -> int:
+        """Its place in the canonical `values`, on or above the diagonal, or NONE."""
+        board, chunks = new_board(), (self._first_row, self._first_mirror)
+        run_together(self._threads, self._chunks, _screen, board, self._symmetry, *chunks, values, tolerance)
+        return NONE if board[FAILED] == NEVER else int(board[FAILED])
 
 
 @lean_kernel
-def _screen_chunks(board: Ints, values: Floats, sources: Ints, mirrors: Ints, tolerance: float) -> None:
+def _screen(
+    board: Ints, symmetry: Symmetry, first_row: Ints, first_mirror: Ints, values: Floats, tolerance: float
+) -> None:
+    (indptr, indices), diagonal, mirrors = symmetry
     while True:
-        chunk = claim(board, -(-len(sources) // CHUNK))
+        chunk = claim(board, len(first_row) - 1)
         if chunk == NONE:
             return
-        first, end = chunk * CHUNK, (chunk + 1) * CHUNK
-        if _count_doubts(values, sources[first:end], mirrors[first:end], tolerance):
-            atomic_min(board, FAILED, chunk)
+        k = np.uint64(first_mirror[chunk])
+        for i in range(np.uint64(first_row[chunk]), np.uint64(first_row[chunk + 1])):
+            own = values[np.uint64(diagonal[i])]
+            if not abs(own.imag) - tolerance * abs(own.real) <= 0 * own.real:  # NaN and Inf fail all these tests
+                atomic_min(board, FAILED, diagonal[i])
+            for at in range(np.uint64(diagonal[i] + 1), np.uint64(indptr[i + np.uint64(1)])):
+                gap, k = values[np.uint64(mirrors[k])].conjugate() - values[at], k + np.uint64(1)
+                # |a_ij| <= sqrt(a_ii a_jj), so most entries pass without a look at the diagonal.
+                if not abs(gap.real) + abs(gap.imag) - tolerance * abs(values[at].real) <= 0:
+                    scale = np.sqrt(abs(own.real)) * np.sqrt(abs(values[diagonal[indices[at]]].real))
+                    if not abs(gap) - tolerance * scale <= 0:
+                        atomic_min(board, FAILED, np.int64(at))
         finish(board)
 
 
 @lean_kernel
-def first_offender(values: Floats, sources: Ints, mirrors: Ints, tolerance: float, lower: Graph) -> int:
-    """The first entry that is not finite, or differs from its mirror image by over tolerance sqrt(a_ii a_jj)."""
-    for column in range(len(lower.indptr) - 1):
-        for k in range(lower.indptr[column], lower.indptr[column + 1]):
-            entry = values[sources[k]]
-            gap = abs(values[mirrors[k]].conjugate() - entry)
-            if not gap - tolerance * abs(entry) <= 0:
-                mine, theirs = sources[lower.indptr[column]], sources[lower.indptr[lower.indices[k]]]
-                if not gap - tolerance * np.sqrt(abs(values[mine])) * np.sqrt(abs(values[theirs])) <= 0:
-                    return k
-    return NONE
-
-
-@lean_kernel
-def sum_into_slots(values: Floats, slots: Ints, one_sided: bool, sums: Floats) -> None:
-    """Add up duplicates. With only one triangle stored, each value is also its own mirror image."""
-    clear(sums, 0, len(sums))
+def add_into_slots(values: Floats, slots: Ints, conjugate: bool, sums: Floats) -> None:
     for entry in range(len(values)):
         if slots[entry] != NONE:
-            sums[np.uint64(slots[entry])] += values[entry]
-            if one_sided:
-                sums[np.uint64(slots[entry] ^ 1)] += values[entry].conjugate()
+            sums[np.uint64(slots[entry])] += values[entry].conjugate() if conjugate else values[entry]
 
 
 @lean_kernel

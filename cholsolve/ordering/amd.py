@@ -41,7 +41,7 @@ def amd_order(graph: Graph, weights: Ints) -> Ints:
     if not is_dense.any():
         return _order_sparse(graph, weights)
     sparse = np.flatnonzero(~is_dense)
-    order = sparse[_order_sparse(subgraph(graph, sparse), weights[sparse])]
+    order = sparse[_order_sparse(subgraph(graph, sparse, loops=False), weights[sparse])]
     return np.concatenate([order, np.flatnonzero(is_dense)]).astype(np.int32)
 
 

@@ -1,42 +1,17 @@
 """Choosing an ordering."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from cholsolve.ordering.amd import amd_order
 from cholsolve.ordering.metis import metis_order
-from cholsolve.ordering.twins import find_leaders
+from cholsolve.ordering.twins import Compressed
 from cholsolve.records import EliminationTree, Graph, Ints
 from cholsolve.symbolic.cost import PER_COLUMN, PER_FLOP, PER_STORED_ENTRY
 from cholsolve.symbolic.counts import counted_tree, flops_of
-from cholsolve.symbolic.graph import subgraph
-from cholsolve.symbolic.indexing import inverse_of
 
 # What METIS costs in the units of symbolic/cost.py.
 METIS_PER_VERTEX, METIS_PER_EDGE = 4000.0, 100.0
 MANY_STEPS = 200
-
-
-class Compressed:
-    """The graph of the unknowns that may move, with one vertex for each set of indistinguishable ones."""
-
-    def __init__(self, graph: Graph, last: Ints) -> None:
-        self._whole, self._last = graph, last
-        self._movable = np.delete(np.arange(len(graph.indptr) - 1, dtype=np.int32), last)
-        if len(last):
-            graph = subgraph(graph, self._movable)
-        leader = find_leaders(graph)
-        is_leader = leader == np.arange(len(leader))
-        self._vertex_of = (np.cumsum(is_leader) - 1)[leader]
-        self.graph = graph if is_leader.all() else subgraph(graph, np.flatnonzero(is_leader))
-        self.weights = np.bincount(self._vertex_of)
-
-    def ordered_by(self, method: Callable[[Graph, Ints], Ints]) -> EliminationTree:
-        order = method(self.graph, self.weights)
-        if len(order) < len(self._movable):
-            order = np.argsort(inverse_of(order)[self._vertex_of], kind="stable")
-        return counted_tree(self._whole, np.concatenate([self._movable[order], self._last]))
 
 
 def choose_ordering(graph: Graph, ordering: str | Ints, last: Ints, steps: int) -> tuple[str, EliminationTree]:
@@ -58,7 +33,7 @@ def choose_ordering(graph: Graph, ordering: str | Ints, last: Ints, steps: int) 
 
 
 def _keeping_order(graph: Graph, perm: Ints, last: Ints) -> EliminationTree:
-    return counted_tree(graph, np.concatenate([perm[~np.isin(perm, last)], last]))
+    return counted_tree(graph, np.concatenate([perm[~np.isin(perm, last)], last]), np.ones(len(perm), np.int64))
 
 
 def _step_time(tree: EliminationTree) -> float:

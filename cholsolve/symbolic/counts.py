@@ -4,16 +4,16 @@ import numpy as np
 
 from cholsolve.kernels.jit import inlined, kernel
 from cholsolve.records import NONE, EliminationTree, Graph, Ints
-from cholsolve.symbolic.etree import elimination_tree, postorder_ranks, relabelled
+from cholsolve.symbolic.etree import elimination_tree, neighbours_between, postorder_ranks, relabelled
 from cholsolve.symbolic.indexing import inverse_of
 
 
-def counted_tree(graph: Graph, perm: Ints) -> EliminationTree:
-    """Postorder an ordering, which leaves its fill as it is, and count that fill."""
+def counted_tree(graph: Graph, perm: Ints, weights: Ints) -> EliminationTree:
+    """Postorder an ordering, which leaves its fill as it is, and count that fill. A row counts as its weight."""
     parent = elimination_tree(graph, perm, inverse_of(perm))
     rank = postorder_ranks(parent)
     perm, parent = perm[inverse_of(rank)], relabelled(parent, rank)
-    return EliminationTree(perm, parent, column_counts(graph, perm, inverse_of(perm), parent))
+    return EliminationTree(perm, parent, column_counts(graph, perm, inverse_of(perm), parent, weights[perm]))
 
 
 def flops_of(tree: EliminationTree) -> int:
@@ -35,25 +35,24 @@ def find_root(link: Ints, node: int) -> int:
 
 
 @kernel
-def column_counts(graph: Graph, perm: Ints, inverse: Ints, parent: Ints) -> Ints:
+def column_counts(graph: Graph, perm: Ints, inverse: Ints, parent: Ints, weights: Ints) -> Ints:
     """Row i of L is a subtree, and a column's count is the number of those that contain it.
 
-    Each subtree gets weights whose sum at and below a node is 1 inside it and 0 outside: +1 at each column of
+    Each subtree leaves marks whose sum at and below a node is 1 inside it and 0 outside: +1 at each column of
     A's row, -1 where two consecutive ones meet, and -1 above its root.
     """
     n = len(perm)
     count, finished_into, previous = np.full(n, 0, np.int32), np.full(n, NONE, np.int32), np.full(n, NONE, np.int32)
+    later = np.empty(n + 1, np.int32)
     for column in range(n):
         if previous[column] == NONE:  # the row holds only its diagonal
-            count[column] += 1
-        for at in range(graph.indptr[perm[column]], graph.indptr[perm[column] + 1]):
-            row = inverse[graph.indices[at]]
-            if row > column:
-                count[column] += 1
-                if previous[row] != NONE:
-                    count[find_root(finished_into, previous[row])] -= 1
-                previous[row] = column
+            count[column] += weights[column]
+        for row in later[: neighbours_between(graph, perm[column], inverse, (column + 1, n), later)]:
+            count[column] += weights[row]
+            if previous[row] != NONE:
+                count[find_root(finished_into, previous[row])] -= weights[row]
+            previous[row] = column
         if parent[column] != NONE:
             finished_into[column] = parent[column]
-            count[parent[column]] += count[column] - 1
+            count[parent[column]] += count[column] - weights[column]
     return count

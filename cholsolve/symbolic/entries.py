@@ -1,47 +1,76 @@
-"""The lower triangle of the permuted matrix, and where the caller's entries fall in it."""
+"""Pairing a symmetric matrix's entries with their mirror images, and with the permuted lower triangle."""
 
 import numpy as np
 
-from cholsolve.kernels.jit import kernel, lean_kernel
-from cholsolve.records import NONE, Graph, Ints, Plan
-from cholsolve.symbolic.indexing import lower_bound, owners
+from cholsolve.kernels.jit import lean_kernel
+from cholsolve.records import NONE, Graph, Ints, Symmetry
+from cholsolve.symbolic.indexing import index_type, inverse_of, lower_bound
 
 
-@kernel
-def lower_triangle(graph: Graph, perm: Ints, inverse: Ints) -> Graph:
-    """The sorted rows of each column, the diagonal first."""
-    n = len(perm)
-    end = np.zeros(n + 2, np.int64)
-    for column in range(n):
-        count = 1
-        for at in range(graph.indptr[perm[column]], graph.indptr[perm[column] + 1]):
-            count += inverse[graph.indices[at]] > column
-        end[column + 2] = end[column + 1] + count
-    rows = np.empty(end[n + 1], np.int32)
-    for row in range(n):
-        rows[end[row + 1]] = row
-        end[row + 1] += 1
-        for at in range(graph.indptr[perm[row]], graph.indptr[perm[row] + 1]):
-            column = inverse[graph.indices[at]]
-            if column < row:
-                rows[end[column + 1]] = row
-                end[column + 1] += 1
-    return Graph(end[: n + 1], rows)
-
-
-def lower_triangle_of(plan: Plan) -> Graph:
-    """The same lists, recovered from a plan, so that an analysis need not keep them."""
-    panels = plan.panels
-    panel = owners(panels["end_entry"] - panels["first_entry"])
-    return Graph(plan.diagonal, plan.rows[panels["row_start"][panel] + plan.places % panels["stride"][panel]])
+def find_symmetry(graph: Graph) -> Symmetry | None:
+    """None unless the lists are sorted, free of duplicates, symmetric, and hold the whole diagonal."""
+    n, stored = len(graph.indptr) - 1, len(graph.indices)
+    if stored < n:
+        return None
+    kind = index_type(stored)
+    symmetry = Symmetry(graph, graph.indptr[:-1].astype(kind), np.empty((stored - n) // 2, kind))
+    return symmetry if _pair_up(symmetry) else None
 
 
 @lean_kernel
-def find_slots(lower: Graph, inverse: Ints, rows: Ints, columns: Ints, slots: Ints) -> None:
-    """A slot is 2k for an entry that is the lower triangle's k-th, 2k + 1 for its mirror image, or else NONE."""
+def _pair_up(symmetry: Symmetry) -> bool:
+    """Going down the rows meets each row's lower entries in order, so a cursor per row ends on its diagonal."""
+    (indptr, indices), cursor, mirrors = symmetry
+    paired = 0
+    for i in range(len(cursor)):
+        if (
+            cursor[i] == indptr[i + 1]
+            or indices[cursor[i]] != i
+            or paired + indptr[i + 1] - cursor[i] - 1 > len(mirrors)
+        ):
+            return False
+        for at in range(np.uint64(cursor[i] + 1), np.uint64(indptr[i + 1])):
+            j = np.uint64(indices[at])
+            mirror = cursor[j]
+            if indices[at] <= indices[at - np.uint64(1)] or mirror == indptr[j + np.uint64(1)] or indices[mirror] != i:
+                return False
+            mirrors[paired], cursor[j], paired = mirror, mirror + 1, paired + 1
+    return True
+
+
+def lower_triangle(symmetry: Symmetry, perm: Ints) -> Graph:
+    """For each column of the permuted lower triangle, the places in the graph of its mirror images.
+
+    Those all lie in one row, so reading them is quick. The diagonal comes first.
+    """
+    size = len(perm) + len(symmetry.mirrors)
+    lower = Graph(np.zeros(len(perm) + 1, np.int64), np.empty(size + 1, symmetry.diagonal.dtype))
+    _list_lower(symmetry, perm, inverse_of(perm), lower)
+    return Graph(lower.indptr, lower.indices[:size])
+
+
+@lean_kernel
+def _list_lower(symmetry: Symmetry, perm: Ints, inverse: Ints, lower: Graph) -> None:
+    (indptr, indices), kept = symmetry.graph, 0
+    for column in range(len(perm)):
+        lower.indices[kept] = symmetry.diagonal[perm[column]]
+        kept += 1
+        for at in range(np.uint64(indptr[perm[column]]), np.uint64(indptr[perm[column] + 1])):
+            lower.indices[np.uint64(kept)] = at
+            kept += inverse[np.uint64(indices[at])] > column
+        lower.indptr[column + 1] = kept
+
+
+def find_slots(graph: Graph, rows: Ints, columns: Ints) -> Ints:
+    """Each entry's place in the graph, or NONE."""
+    slots = np.empty(len(rows), index_type(len(graph.indices)))
+    _search(graph, rows, columns, slots)
+    return slots
+
+
+@lean_kernel
+def _search(graph: Graph, rows: Ints, columns: Ints, slots: Ints) -> None:
     for entry in range(len(rows)):
-        i, j = inverse[rows[entry]], inverse[columns[entry]]
-        row, column = max(i, j), min(i, j)
-        end = lower.indptr[column + 1]
-        at = lower_bound(lower.indices, lower.indptr[column], end, row)
-        slots[entry] = 2 * at + (i < j) if at < end and lower.indices[at] == row else NONE
+        end = graph.indptr[rows[entry] + 1]
+        at = lower_bound(graph.indices, graph.indptr[rows[entry]], end, columns[entry])
+        slots[entry] = at if at < end and graph.indices[at] == columns[entry] else NONE

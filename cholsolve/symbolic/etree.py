@@ -2,8 +2,18 @@
 
 import numpy as np
 
-from cholsolve.kernels.jit import kernel
+from cholsolve.kernels.jit import inlined, kernel
 from cholsolve.records import NONE, Floats, Graph, Ints
+
+
+@inlined
+def neighbours_between(graph: Graph, vertex: int, inverse: Ints, bounds: tuple[int, int], found: Ints) -> int:
+    """List the positions of a vertex's neighbours that lie within bounds, with no branch to mispredict."""
+    count = 0
+    for at in range(np.uint64(graph.indptr[vertex]), np.uint64(graph.indptr[vertex + 1])):
+        found[np.uint64(count)] = position = inverse[np.uint64(graph.indices[at])]
+        count += (bounds[0] <= position) & (position < bounds[1])
+    return count
 
 
 @kernel
@@ -11,9 +21,9 @@ def elimination_tree(graph: Graph, perm: Ints, inverse: Ints) -> Ints:
     """Each column's parent, by Liu's algorithm with path compression (1986), in O(nnz log n)."""
     n = len(perm)
     parent, shortcut = np.full(n, NONE, np.int32), np.full(n, NONE, np.int32)
+    earlier = np.empty(n + 1, np.int32)
     for row in range(n):
-        for at in range(graph.indptr[perm[row]], graph.indptr[perm[row] + 1]):
-            column = inverse[graph.indices[at]]
+        for column in earlier[: neighbours_between(graph, perm[row], inverse, (0, row), earlier)]:
             while column < row:
                 above, shortcut[column] = shortcut[column], row
                 if above == NONE:

@@ -1,62 +1,79 @@
-"""The adjacency graph of a symmetric pattern."""
+"""The graph of a symmetric pattern. Unless a function says otherwise, each vertex is its own neighbour."""
 
 import numpy as np
 
-from cholsolve.kernels.jit import kernel
-from cholsolve.records import Graph, Ints
-from cholsolve.symbolic.indexing import offsets, owners
+from cholsolve.kernels.jit import lean_kernel
+from cholsolve.records import NONE, Graph, Ints
+from cholsolve.symbolic.indexing import offsets
 
 
 def adjacency(n: int, rows: Ints, columns: Ints) -> Graph:
-    """The graph of A + A^T, without loops or duplicates. It does not depend on the order of the entries."""
-    indptr, indices = _sorted_without_duplicates(Graph(*_both_directions(n, rows, columns)))
-    return Graph(indptr, indices[: indptr[n]])
+    """The graph of A + A^T, without duplicates. It does not depend on the order of the entries."""
+    indptr = offsets(np.bincount(rows, minlength=n) + np.bincount(columns, minlength=n))
+    indices = np.empty(indptr[-1], np.int32)
+    _list_both_ways(rows, columns, indptr[:-1].copy(), indices)
+    _drop_duplicates(Graph(indptr, indices), np.full(n, NONE, np.int32))
+    return transposed(Graph(indptr, indices[: indptr[-1]]), n)
 
 
-def subgraph(graph: Graph, vertices: Ints) -> Graph:
+def transposed(graph: Graph, n: int) -> Graph:
+    """For each of n vertices, the lists that name it, in ascending order."""
+    result = Graph(np.zeros(n + 2, np.int64), np.empty_like(graph.indices))
+    _transpose(graph, result)
+    return Graph(result.indptr[:-1], result.indices)
+
+
+def subgraph(graph: Graph, vertices: Ints, loops: bool) -> Graph:
     """The graph among some vertices, which are given in ascending order and numbered anew."""
-    new_name = np.full(len(graph.indptr) - 1, -1, np.int32)
+    new_name = np.full(len(graph.indptr) - 1, NONE, np.int32)
     new_name[vertices] = np.arange(len(vertices))
-    tails, heads = new_name[owners(np.diff(graph.indptr))], new_name[graph.indices]
-    kept = (tails >= 0) & (heads >= 0)
-    return Graph(offsets(np.bincount(tails[kept], minlength=len(vertices))), heads[kept])
+    room = np.diff(graph.indptr)[vertices].sum()
+    result = Graph(np.zeros(len(vertices) + 1, np.int64), np.empty(room, np.int32))
+    _keep_named(graph, new_name, loops, result)
+    return Graph(result.indptr, result.indices[: result.indptr[-1]])
 
 
-@kernel
-def _both_directions(n: int, rows: Ints, columns: Ints) -> tuple[Ints, Ints]:
-    end = np.zeros(n + 2, np.int64)
+@lean_kernel
+def _list_both_ways(rows: Ints, columns: Ints, end: Ints, indices: Ints) -> None:
     for entry in range(len(rows)):
-        if rows[entry] != columns[entry]:
-            end[rows[entry] + 2] += 1
-            end[columns[entry] + 2] += 1
-    for v in range(n):
-        end[v + 2] += end[v + 1]
-    indices = np.empty(end[n + 1], np.int32)
-    for entry in range(len(rows)):
-        i, j = rows[entry], columns[entry]
-        if i != j:
-            indices[end[i + 1]], indices[end[j + 1]] = j, i
-            end[i + 1] += 1
-            end[j + 1] += 1
-    return end[: n + 1], indices
+        i, j = np.uint64(rows[entry]), np.uint64(columns[entry])
+        indices[end[i]] = j
+        end[i] += 1
+        indices[end[j]] = i
+        end[j] += 1
 
 
-@kernel
-def _sorted_without_duplicates(graph: Graph) -> tuple[Ints, Ints]:
-    """Drop repeated neighbours in place, then transpose, which sorts a symmetric graph's lists."""
-    n = len(graph.indptr) - 1
-    indptr, seen_by, kept = np.zeros(n + 1, np.int64), np.full(n, -1, np.int32), 0
-    for v in range(n):
-        for at in range(graph.indptr[v], graph.indptr[v + 1]):
-            neighbour = graph.indices[at]
+@lean_kernel
+def _drop_duplicates(graph: Graph, seen_by: Ints) -> None:
+    kept = first = 0
+    for v in range(len(seen_by)):
+        for neighbour in graph.indices[first : graph.indptr[v + 1]]:
             graph.indices[kept] = neighbour
             kept += seen_by[neighbour] != v
             seen_by[neighbour] = v
-        indptr[v + 1] = kept
-    indices, filled = np.empty(kept, np.int32), np.full(n, 0, np.int32)
-    for v in range(n):
-        for at in range(indptr[v], indptr[v + 1]):
-            neighbour = graph.indices[at]
-            indices[indptr[neighbour] + filled[neighbour]] = v
-            filled[neighbour] += 1
-    return indptr, indices
+        first, graph.indptr[v + 1] = graph.indptr[v + 1], kept
+
+
+@lean_kernel
+def _transpose(graph: Graph, result: Graph) -> None:
+    """`result.indptr` has one entry to spare, so that it can serve as the cursors."""
+    end = result.indptr[1:]
+    for name in graph.indices:
+        end[np.uint64(name + 1)] += 1
+    for v in range(1, len(end)):
+        end[v] += end[v - 1]
+    for v in range(len(graph.indptr) - 1):
+        for name in graph.indices[graph.indptr[v] : graph.indptr[v + 1]]:
+            result.indices[np.uint64(end[np.uint64(name)])] = v
+            end[np.uint64(name)] += 1
+
+
+@lean_kernel
+def _keep_named(graph: Graph, new_name: Ints, loops: bool, result: Graph) -> None:
+    kept = 0
+    for v in range(len(new_name)):
+        if new_name[v] != NONE:
+            for neighbour in graph.indices[graph.indptr[v] : graph.indptr[v + 1]]:
+                result.indices[np.uint64(kept)] = name = new_name[np.uint64(neighbour)]
+                kept += (name != NONE) & (loops | (neighbour != v))
+            result.indptr[new_name[v] + 1] = kept

@@ -1,9 +1,15 @@
 """Index arithmetic that several steps share."""
 
+from typing import Any
+
 import numpy as np
 
 from cholsolve.kernels.jit import inlined
 from cholsolve.records import Ints
+
+
+def index_type(count: int) -> type[np.signedinteger[Any]]:
+    return np.int32 if count < 2**31 else np.int64
 
 
 def offsets(sizes: Ints) -> Ints:

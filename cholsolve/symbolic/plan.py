@@ -40,8 +40,8 @@ def storage_size(panels: Table) -> int:
     return int(panels["width"].astype(np.int64) @ panels["stride"]) + SLACK
 
 
-def make_plan(supernodes: Supernodes, panels: Table, lower: Graph) -> Plan:
-    """`lower` lists the rows in each column of A's lower triangle. Completes `panels` in place."""
+def make_plan(supernodes: Supernodes, panels: Table, lower: Graph, entry_rows: Ints) -> Plan:
+    """`lower` lists each column's entries of A, and `entry_rows` their rows. Completes `panels` in place."""
     updates, relind = _list_updates(supernodes, panels)
     incoming = np.argsort(updates["target"], kind="stable").astype(np.int32)
     bounds = offsets(np.bincount(updates["target"], minlength=len(panels)))
@@ -52,9 +52,11 @@ def make_plan(supernodes: Supernodes, panels: Table, lower: Graph) -> Plan:
 
     panels["first_entry"] = lower.indptr[panels["first_column"]]
     panels["end_entry"] = lower.indptr[panels["first_column"] + panels["width"]]
-    places = np.empty_like(lower.indices)
-    _place_entries(panels, supernodes.rows, lower, np.empty(len(lower.indptr), np.int32), places)
-    return Plan(panels, updates, incoming, relind, supernodes.rows, lower.indptr, places)
+    places = np.empty_like(entry_rows)
+    _place_entries(
+        panels, supernodes.rows, Graph(lower.indptr, entry_rows), np.empty(len(lower.indptr), np.int32), places
+    )
+    return Plan(panels, updates, incoming, relind, supernodes.rows, lower.indptr, lower.indices, places)
 
 
 def _round_up(values: Ints, unit: int) -> Ints:

@@ -10,15 +10,13 @@ import numpy as np
 from cholsolve.kernels.bits import count_ones
 from cholsolve.kernels.jit import inlined, kernel
 from cholsolve.records import Graph, Ints, Supernodes
-from cholsolve.symbolic.indexing import offsets, owners
+from cholsolve.symbolic.graph import transposed
 
 
 def tour(supernodes: Supernodes, movable: int) -> Ints:
     """The columns in their new order. Only the first `movable` move, and none leaves its supernode."""
-    n, holder = int(supernodes.first_column[-1]), owners(np.diff(supernodes.row_start))
-    holders = Graph(
-        offsets(np.bincount(supernodes.rows, minlength=n)), holder[np.argsort(supernodes.rows, kind="stable")]
-    )
+    n = int(supernodes.first_column[-1])
+    holders = transposed(Graph(supernodes.row_start, supernodes.rows), n)
     order = np.arange(n, dtype=np.int32)
     _tour_all(supernodes.first_column[supernodes.first_column <= movable], holders, order)
     return order
