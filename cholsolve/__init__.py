@@ -1,6 +1,7 @@
 """Sparse Cholesky for simulations: analyse a pattern once, then refactor it at every step."""
 
 from cholsolve.analysis import Analysis, analyze
+from cholsolve.environment import info
 from cholsolve.errors import (
     CholsolveError,
     IllConditionedWarning,
@@ -10,7 +11,9 @@ from cholsolve.errors import (
     PatternError,
 )
 from cholsolve.factor import Factor
+from cholsolve.io.matrices import read_matrix
 from cholsolve.oneshot import cholesky, solve
+from cholsolve.saving import load, save
 
 __version__ = "0.1.0"
 
@@ -25,5 +28,9 @@ __all__ = [
     "PatternError",
     "analyze",
     "cholesky",
+    "info",
+    "load",
+    "read_matrix",
+    "save",
     "solve",
 ]

@@ -1,23 +1,32 @@
 """A factor's memory, and the machinery that its options select."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from cholsolve.errors import InputError
 from cholsolve.inputs.options import FactorOptions
 from cholsolve.kernels.dense import dense_routines
 from cholsolve.kernels.host import tiles_match_blas
 from cholsolve.kernels.libraries import library_named
 from cholsolve.machine import available_bytes, default_threads, fits_in_memory, readable_size
+from cholsolve.numeric.column import by_columns
+from cholsolve.numeric.export import column_starts, copy_columns, packed_columns
+from cholsolve.numeric.incremental import Incremental
+from cholsolve.numeric.inverse import inverse_entries
+from cholsolve.numeric.ll import left_looking
 from cholsolve.numeric.method import Method, Progress, Setup
+from cholsolve.numeric.mf import multifrontal
+from cholsolve.numeric.rl import right_looking
 from cholsolve.numeric.schedule import Rlb
 from cholsolve.numeric.solve import Solver, Triangle, aligned_empty
+from cholsolve.numeric.thin import ThinRlb, ThinSolver
 from cholsolve.records import SLACK, Floats, Ints, Numbers
 from cholsolve.structure import Structure
 from cholsolve.symbolic.plan import storage_size
 
-METHODS: dict[str, Callable[[Setup, np.dtype[Any]], Method]] = {"rlb": Rlb}
+# Each compiles only when it is first used.
+OTHER_METHODS = {"rl": right_looking, "ll": left_looking, "mf": multifrontal, "column": by_columns}
 
 
 class Engine:
@@ -25,33 +34,72 @@ class Engine:
         is_serial = options.schedule == "serial" or options.method != "rlb"
         uses_tiles = options.kernels == "auto" and options.method == "rlb"
         needs_blas = is_serial or not uses_tiles or options.blas != "auto" or not tiles_match_blas()
-        library = library_named(options.blas) if needs_blas else None
+        self.library = library_named(options.blas)
         self.threads = int(options.threads or default_threads())
 
         size = structure.factor_bytes(dtype, is_serial)
-        if not fits_in_memory(size):
-            raise _too_large(size, f"but only {readable_size(available_bytes())} are available")
+        _require_memory(size, "the factor")
         layout = structure.layout(is_serial)
         try:
             self.storage = aligned_empty(storage_size(layout.plan.panels), dtype)
             self.entries = np.empty(len(layout.plan.places), np.result_type(dtype, np.float64))
         except MemoryError:
-            raise _too_large(size, "which the system refused") from None
+            raise _too_large(size, "the factor", "which the system refused") from None
         self.storage[-SLACK:] = 0
         self.reciprocals = np.empty(structure.n, dtype)
 
-        self.plan = layout.plan
-        self.setup = Setup(layout, dense_routines(dtype, uses_tiles, library), library, self.threads, is_serial)
-        self.method = METHODS[options.method](self.setup, dtype)
-        triangle = Triangle(self.plan.panels, layout.branches, structure.perm, self.storage, self.reciprocals)
-        self.solver = Solver(triangle, self.threads)
+        library = self.library if needs_blas else None
+        self.plan, self._num_last = layout.plan, structure.decisions.num_last
+        self._setup = Setup(layout, dense_routines(dtype, uses_tiles, library), library, self.threads, is_serial)
         self._weak_pivot = _weak_pivot(structure.n, dtype)
+        self._incremental: Incremental | None = None
+        triangle = Triangle(self.plan.panels, layout.branches, structure.perm, self.storage, self.reciprocals)
+        self.method: Method
+        self.solver: Solver
+        if layout.thin is not None and uses_tiles:
+            self.method, self.solver = ThinRlb(self.plan, layout.thin), ThinSolver(triangle, layout.thin, self.threads)
+        else:
+            self.method = (
+                Rlb(self._setup) if options.method == "rlb" else OTHER_METHODS[options.method](self._setup, dtype)
+            )
+            self.solver = Solver(triangle, self.threads)
 
-    def numbers(self, values: Floats, conjugate: bool, shift: float) -> Numbers:
-        return Numbers(values, conjugate, self.entries, self.storage, self.reciprocals, shift, self._weak_pivot)
-
-    def factor(self, numbers: Numbers, may_reuse: bool, progress: Progress | None) -> Ints:
+    def factor(self, values: Floats, conjugate: bool, shift: float, may_reuse: bool, progress: Progress | None) -> Ints:
+        """Returns the board, which tells of failed and weak pivots. `may_reuse` says that the old factor is whole."""
+        numbers = Numbers(
+            values, conjugate, self.entries, self.storage, self.reciprocals, shift, self._weak_pivot, False
+        )
+        if may_reuse:
+            self._incremental = self._incremental or Incremental(self._setup, self._num_last)
+            if (board := self._incremental.run(numbers, progress)) is not None:
+                return board
+        if self._incremental is not None:
+            self._incremental.forget()
         return self.method.run(numbers, progress)
+
+    def inverse_entries(self) -> Floats:
+        """A^-1 on the pattern of the permuted lower triangle."""
+        _require_memory(self.storage.nbytes, "the selected inverse")
+        return inverse_entries(self._setup.layout, self.storage, self.library, self.threads)
+
+    def copy_from(self, other: "Engine") -> None:
+        self.entries[:], self.storage[:], self.reciprocals[:] = other.entries, other.storage, other.reciprocals
+
+    def packed(self) -> dict[str, Floats]:
+        """The numbers, in a form that does not depend on how panels are cut."""
+        columns = packed_columns(self.plan.panels, self.storage)
+        return {"columns": columns, "reciprocals": self.reciprocals.copy(), "entries": self.entries.copy()}
+
+    def unpack(self, packed: dict[str, Floats]) -> None:
+        sizes = {
+            "columns": column_starts(self.plan.panels)[-1],
+            "reciprocals": len(self.reciprocals),
+            "entries": len(self.entries),
+        }
+        if any(packed[name].shape != (size,) for name, size in sizes.items()):
+            raise InputError("the saved factor does not fit its own analysis")
+        self.storage[:], self.reciprocals[:], self.entries[:] = 0, packed["reciprocals"], packed["entries"]
+        copy_columns(self.plan.panels, self.storage, np.require(packed["columns"], self.storage.dtype, "CAW"), True)
 
 
 def _weak_pivot(n: int, dtype: np.dtype[Any]) -> float:
@@ -64,8 +112,13 @@ def _weak_pivot(n: int, dtype: np.dtype[Any]) -> float:
     return float(min(max(0.5 * n, 8) * eps, eps**0.5))
 
 
-def _too_large(size: int, reason: str) -> MemoryError:
+def _require_memory(size: int, purpose: str) -> None:
+    if not fits_in_memory(size):
+        raise _too_large(size, purpose, f"but only {readable_size(available_bytes())} are available")
+
+
+def _too_large(size: int, purpose: str, reason: str) -> MemoryError:
     return MemoryError(
-        f"the factor needs {readable_size(size)} of memory, {reason}: try ordering='metis' or dtype=np.float32, "
+        f"{purpose} needs {readable_size(size)} of memory, {reason}: try ordering='metis' or dtype=np.float32, "
         "or split the problem over machines with PETSc"
     )

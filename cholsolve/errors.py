@@ -39,7 +39,11 @@ class MissingDiagonalError(PatternError, NotPositiveDefiniteError):
 
 
 class IllConditionedWarning(RuntimeWarning):
-    """The matrix is singular to working precision, so a solution may have no correct digits."""
+    """A solution may have no correct digits. `column` is that of the pivot that rounding wiped out, if one was."""
+
+    def __init__(self, message: str, column: int = -1) -> None:
+        super().__init__(message)
+        self.column = column
 
 
 def warn_caller(warning: Warning) -> None:

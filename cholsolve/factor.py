@@ -44,7 +44,7 @@ class Factor:
         self._writing = threading.Lock()
         self._failure: int | None = UNFINISHED  # or the caller's column whose pivot failed, or None if all is well
         self._shift, self._step = 0.0, 0
-        self._matrix: tuple[sp.csr_matrix, float] | None = None
+        self._matrix: tuple[sp.csr_array, float] | None = None
 
     def refactor(
         self,
@@ -66,11 +66,10 @@ class Factor:
         if not self._writing.acquire(blocking=False):
             raise CholsolveError("this factor is already being refactored: give each thread its own, with copy()")
         try:
-            numbers = self._engine.numbers(*self._reader.read(*split_step(A)), shift)
+            values, by_rows = self._reader.read(*split_step(A))
             may_reuse = bool(incremental) and self._failure is None and shift == self._shift
             self._failure, self._matrix, self._shift, self._step = UNFINISHED, None, shift, self._step + 1
-            board = self._engine.factor(numbers, may_reuse, progress)
-            self._judge_pivots(board)
+            self._judge_pivots(self._engine.factor(values, by_rows, shift, may_reuse, progress))
         finally:
             self._writing.release()
         if progress is not None:
@@ -134,10 +133,15 @@ class Factor:
         return self._engine.method.workspace_bytes
 
     @property
-    def L(self) -> sp.csc_matrix:
+    def L(self) -> sp.csc_array:
         """A copy of the factor: `L @ L.conj().T` is `A[perm][:, perm]`."""
         self._require_numbers()
         return as_csc(self._engine.plan, self._engine.storage)
+
+    def pivots(self) -> Floats:
+        """The squares of L's diagonal, in the caller's numbering."""
+        self._require_numbers()
+        return self._unpermuted(self._engine.reciprocals.real**-2)
 
     def logdet(self) -> float:
         """The natural logarithm of A's determinant."""
@@ -159,7 +163,7 @@ class Factor:
         complement: Floats = triangle @ triangle.conj().T
         return complement
 
-    def selected_inverse(self) -> sp.csr_matrix:
+    def selected_inverse(self) -> sp.csr_array:
         """The entries of A^-1 on the analysed pattern, both triangles of it, in the caller's numbering."""
         self._require_numbers()
         return self._structure.matrix_of(self._engine.inverse_entries())
@@ -167,10 +171,7 @@ class Factor:
     def inverse_diagonal(self) -> Floats:
         """The diagonal of A^-1, which is real."""
         self._require_numbers()
-        permuted = self._engine.inverse_entries()[self._structure.lower.indptr[:-1]].real
-        diagonal = np.empty_like(permuted)
-        diagonal[self._structure.perm] = permuted
-        return diagonal
+        return self._unpermuted(self._engine.inverse_entries()[self._structure.lower.indptr[:-1]].real)
 
     def copy(self) -> "Factor":
         """An independent factor that shares the analysis."""
@@ -213,11 +214,12 @@ class Factor:
             )
         self._failure = None
         if board[WEAK] != NEVER:
+            column = int(self._structure.perm[board[WEAK]])
             message = (
                 f"the matrix is singular to {self.dtype} precision: rounding error is all that is left of the pivot of "
-                f"column {self._structure.perm[board[WEAK]]}. Is a boundary condition missing? See also condest()"
+                f"column {column}. Is a boundary condition missing? See also condest()"
             )
-            warn_caller(IllConditionedWarning(message))
+            warn_caller(IllConditionedWarning(message, column))
 
     def _require_numbers(self) -> int:
         """Raise unless the factor is whole. Returns the number of the step that it belongs to."""
@@ -235,11 +237,16 @@ class Factor:
             raise CholsolveError("another thread refactored during this solve: give each its own factor, with copy()")
         return x
 
+    def _unpermuted(self, vector: Floats) -> Floats:
+        result = np.empty_like(vector)
+        result[self._structure.perm] = vector
+        return result
+
     def _solve_half(self, b: Any, half: int) -> Floats:
         step, b = self._require_numbers(), right_hand_side(b, self._structure.n)
         return self._unless_disturbed(step, solve_any(self._engine.solver, b, None, half))
 
-    def _matrix_and_norm(self) -> tuple[sp.csr_matrix, float]:
+    def _matrix_and_norm(self) -> tuple[sp.csr_array, float]:
         if self._matrix is None:
             entries = self._engine.entries.copy()
             entries[self._structure.lower.indptr[:-1]] += self._shift

@@ -19,6 +19,7 @@ from cholsolve.symbolic.merging import merge_by_cost, merge_within_budget
 from cholsolve.symbolic.refinement import refine
 from cholsolve.symbolic.rows import find_rows, with_sorted_rows
 from cholsolve.symbolic.supernodes import fundamental_partition, regroup
+from cholsolve.symbolic.thin import is_thin
 from cholsolve.symbolic.tsp import tour
 
 
@@ -58,7 +59,12 @@ def _merge(tree: EliminationTree, last: Ints, budget: float | None) -> tuple[Int
     is_last = np.isin(tree.perm, last)
     partition = fundamental_partition(tree, is_last)
     closed = is_last[offsets(partition.width)[:-1]]
-    top = merge_by_cost(partition, closed) if budget is None else merge_within_budget(partition, closed, float(budget))
+    if budget is not None:
+        top = merge_within_budget(partition, closed, float(budget))
+    elif is_thin(flops_of(tree) + len(last) ** 3, len(tree.perm)):
+        top = np.arange(len(closed), dtype=np.int32)
+    else:
+        top = merge_by_cost(partition, closed)
     top[closed] = len(top) - 1
     columns, first_column = regroup(partition, top)
     perm = tree.perm[columns]

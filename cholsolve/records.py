@@ -156,12 +156,25 @@ class Branches(NamedTuple):
     origin: Ints  # per slot, the place in the work vector that the parent branch has for that row
 
 
+THIN_COLUMN = table_type(offset="i4", row_start="i4", height="i4")  # all from its diagonal entry down
+
+
+class Thin(NamedTuple):
+    """A factorization spelt out in scalar operations."""
+
+    columns: Table
+    rows: Ints
+    places: Ints  # per entry of A's lower triangle, its offset in the storage
+    targets: Ints  # per product of two entries of a column, the offset that it is subtracted from
+
+
 class Layout(NamedTuple):
     """All that the numeric phases need to know of a pattern."""
 
     plan: Plan
     schedule: Schedule
     branches: Branches
+    thin: Thin | None
 
 
 class Numbers(NamedTuple):
@@ -174,3 +187,4 @@ class Numbers(NamedTuple):
     reciprocals: Floats  # 1 / L[j, j]
     shift: float
     weak_pivot: float  # a pivot below this share of its diagonal entry is reported
+    is_preloaded: bool  # A is added to what the panels hold, and not to zero

@@ -40,7 +40,7 @@ def _solve_converted(solver: Solver, b: Floats, halves: int) -> Floats:
     return result
 
 
-def solve_refined(solver: Solver, matrix: sp.csr_matrix, norm: float, b: Floats, steps: int) -> Floats:
+def solve_refined(solver: Solver, matrix: sp.csr_array, norm: float, b: Floats, steps: int) -> Floats:
     """Solve, then correct by the residual until the backward error is at rounding level or stops falling."""
     dtype = solution_dtype(solver.dtype, b.dtype if b.dtype.kind in "fc" else np.dtype(float))
     eps, b = float(np.finfo(dtype).eps), b.astype(np.result_type(dtype, np.float64))
@@ -64,7 +64,7 @@ def solve_refined(solver: Solver, matrix: sp.csr_matrix, norm: float, b: Floats,
     return x.astype(dtype, copy=False)
 
 
-def _residual(matrix: sp.csr_matrix, norm: float, x: Floats, b: Floats) -> tuple[Floats, Any]:
+def _residual(matrix: sp.csr_array, norm: float, x: Floats, b: Floats) -> tuple[Floats, Any]:
     """b - A x, and each column's normwise backward error."""
     residual = b - matrix @ x
     largest_r, largest_x, largest_b = (abs(vector).max(axis=0, initial=0) for vector in (residual, x, b))

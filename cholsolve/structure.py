@@ -13,6 +13,7 @@ from cholsolve.symbolic.entries import lower_triangle
 from cholsolve.symbolic.indexing import inverse_of, owners
 from cholsolve.symbolic.plan import SERIAL_PANEL_WIDTH, TASK_PANEL_WIDTH, cut_panels, make_plan, storage_size
 from cholsolve.symbolic.tasks import serial_steps, task_graph
+from cholsolve.symbolic.thin import thin_program
 
 
 class Source(NamedTuple):
@@ -48,8 +49,11 @@ class Structure:
         if is_serial not in self._layouts:
             entry_rows = inverse_of(self.perm)[self.symmetry.graph.indices[self.lower.indices]]
             plan = make_plan(self.supernodes, self._panels_for(is_serial).copy(), self.lower, entry_rows)
-            schedule = serial_steps(plan) if is_serial else task_graph(plan)
-            self._layouts[is_serial], self._panels[is_serial] = Layout(plan, schedule, cut_branches(plan)), plan.panels
+            schedule = serial_steps(plan.panels) if is_serial else task_graph(plan)
+            self._layouts[is_serial] = Layout(
+                plan, schedule, cut_branches(plan), None if is_serial else thin_program(plan)
+            )
+            self._panels[is_serial] = plan.panels
         return self._layouts[is_serial]
 
     def factor_bytes(self, dtype: np.dtype[Any], is_serial: bool) -> int:
@@ -63,13 +67,13 @@ class Structure:
         graph = self.symmetry.graph
         return int(np.searchsorted(graph.indptr, place, side="right")) - 1, int(graph.indices[place])
 
-    def matrix_of(self, entries: Floats) -> sp.csr_matrix:
+    def matrix_of(self, entries: Floats) -> sp.csr_array:
         """The Hermitian matrix, in the caller's numbering, whose permuted lower triangle holds these entries."""
         rows, columns = self.symmetry.graph.indices[self.lower.indices], self.perm[owners(np.diff(self.lower.indptr))]
         is_below = rows != columns
         data = np.concatenate([np.where(is_below, entries, entries.real), entries[is_below].conj()])
         coordinates = np.concatenate([rows, columns[is_below]]), np.concatenate([columns, rows[is_below]])
-        return sp.csr_matrix((data, coordinates), shape=(self.n, self.n))
+        return sp.csr_array((data, coordinates), shape=(self.n, self.n))
 
     def _panels_for(self, is_serial: bool) -> Table:
         if is_serial not in self._panels:

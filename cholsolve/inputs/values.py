@@ -121,9 +121,9 @@ class ValueReader:
         mirror = indptr[j] + np.searchsorted(indices[indptr[j] : indptr[j + 1]], i)
         upper, lower = values[[place, mirror] if by_rows else [mirror, place]]
         raise NotSymmetricError(
-            f"the matrix is not {'Hermitian' if values.dtype.kind == 'c' else 'symmetric'}: entry ({i}, {j}) is {upper} "
-            f"but entry ({j}, {i}) is {lower}. Fix the assembly (apply boundary conditions to columns as well as rows), "
-            "or analyse with triangle='lower' or 'upper' to use one triangle alone"
+            f"the matrix is not {'Hermitian' if values.dtype.kind == 'c' else 'symmetric'}: entry ({i}, {j}) is "
+            f"{upper} but entry ({j}, {i}) is {lower}. Fix the assembly (apply boundary conditions to columns as well "
+            "as rows), or analyse with triangle='lower' or 'upper' to use one triangle alone"
         )
 
     def _check_range(self, diagonal: Floats) -> None:

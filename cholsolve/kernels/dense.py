@@ -31,6 +31,7 @@ class Sweeps(NamedTuple):
     forward: int
     backward: int
     breadth: int
+    prefetches: bool
 
 
 @cache
@@ -40,12 +41,13 @@ def dense_routines(dtype: np.dtype[Any], tiles: bool, library: Library | None) -
 
 
 @cache
-def sweeps_for(dtype: np.dtype[Any], columns: int) -> Sweeps:
+def sweeps_for(dtype: np.dtype[Any], columns: int, is_cached: bool) -> Sweeps:
     """The routines for as many of `columns` right-hand sides as one pass over L can take."""
     if columns == 1:
-        return Sweeps(forward_one(dtype), backward_one(dtype), 1)
+        return Sweeps(forward_one(dtype), backward_one(dtype), 1, not is_cached)
     lanes = vector_unit().bytes // dtype.itemsize
-    return Sweeps(forward_many(dtype), backward_many(dtype), lanes * min(-(-columns // lanes), VECTORS_PER_ROW))
+    breadth = lanes * min(-(-columns // lanes), VECTORS_PER_ROW)
+    return Sweeps(forward_many(dtype), backward_many(dtype), breadth, not is_cached)
 
 
 @inlined
@@ -66,9 +68,12 @@ def tile_cdiv(dense: Dense, panel: View, sizes: tuple[int, int, int], reciprocal
 
 @inlined
 def sweep_panel(
-    address: int, breadth: int, panel: Record, factor: tuple[Floats, Floats, Ints], x: Floats, scratch: Floats
+    sweeps: Sweeps, backward: bool, panel: Record, factor: tuple[Floats, Floats, Ints], x: Floats, scratch: Floats
 ) -> None:
     """`factor` is the storage, the reciprocal pivots, and the rows' places in `x`."""
     storage, reciprocals, rows = factor
     shape = (at(storage, panel.offset), panel.stride, panel.width, panel.height, at(rows, panel.row_start))
-    call_routine(address, shape + (at(reciprocals, panel.first_column), at(x, 0), at(scratch, 0), breadth))
+    # Short columns defeat the processor's own prefetching, so look past those that are being read.
+    lead = (8 * panel.stride + 1024) * (-1 if backward else 1) * sweeps.prefetches
+    vectors = (at(reciprocals, panel.first_column), at(x, 0), at(scratch, 0), sweeps.breadth, lead)
+    call_routine(sweeps.backward if backward else sweeps.forward, shape + vectors)

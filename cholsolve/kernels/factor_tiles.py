@@ -19,7 +19,7 @@ def _subtract_outer(tile: Tile, left: Value, right: Value, stride: Value, depth:
 
     def left_column(k: Value) -> Value:
         if ahead is not None:
-            simd.prefetch(simd.at(ahead, k, stride), locality=2)
+            simd.prefetch(simd.at(ahead, k, stride))
         return simd.at(left, k, stride)
 
     tile.subtract_product(
@@ -58,7 +58,7 @@ def update_by_tiles(
     target_stride: int,
     relind: Pointer,
 ) -> None:
-    """corner[-relind[i], -relind[j]] -= source[i, :] source[j, :]^H, for first_row <= i < end_row, j < columns, j <= i."""
+    """corner[-relind[i], -relind[j]] -= source[i, :] source[j, :]^H, for i in first_row:end_row and j < columns."""
     lanes, vectors, tile_columns = tile_shape(source)
     top = first_row
     while top < end_row:

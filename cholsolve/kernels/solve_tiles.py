@@ -12,7 +12,7 @@ from cholsolve.kernels.tile import Tile
 from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
 
 Pointer = Any
-SWEEP = "xnnnixxxn"  # all four routines take the same arguments
+SWEEP = "xnnnixxxnn"  # all four routines take the same arguments
 VECTORS_PER_ROW = 2  # the most right-hand sides in one pass over L, in vectors
 
 
@@ -36,6 +36,11 @@ def _substitute(simd: Simd, x: list[list[Value]], triangle: list[Value], recipro
             x[i] = _minus_product(simd, x[i], simd.conjugate(entry) if upper else entry, x[j])
 
 
+def _stream(simd: Simd, address: Value, lead: Value, mask: Value | None = None) -> Value:
+    simd.prefetch(simd.at(address, lead))
+    return simd.load(address, mask)
+
+
 def _split_rows(simd: Simd, height: Value, width: int) -> tuple[Value, Value, Value]:
     """The rows below a triangle: the number of whole vectors, then the first row and the mask of the rest."""
     builder = simd.builder
@@ -49,13 +54,14 @@ def _row_of(simd: Simd, vector: Value, width: int) -> Value:
 
 
 @emitted
-def _forward_columns(simd: Simd, corner: Value, stride: Value, count: Value, height: Value, *vectors: Value) -> None:
-    reciprocals, dense = vectors
+def _forward_columns(simd: Simd, corner: Value, stride: Value, count: Value, height: Value, *rest: Value) -> None:
     for width in simd.cases(count, range(1, simd.shape.columns + 1)):
-        _forward_case(simd, [simd.at(corner, j, stride) for j in range(width)], height, reciprocals, dense)
+        _forward_case(simd, [simd.at(corner, j, stride) for j in range(width)], height, *rest)
 
 
-def _forward_case(simd: Simd, columns: list[Value], height: Value, reciprocals: Value, dense: Value) -> None:
+def _forward_case(
+    simd: Simd, columns: list[Value], height: Value, reciprocals: Value, dense: Value, lead: Value
+) -> None:
     x = [simd.number(simd.at(dense, j)) for j in range(len(columns))]
     _substitute(simd, x, columns, reciprocals, upper=False)
     for j, number in enumerate(x):
@@ -65,7 +71,7 @@ def _forward_case(simd: Simd, columns: list[Value], height: Value, reciprocals: 
         row = _row_of(simd, vector, len(columns))
         total = simd.load(simd.at(dense, row))
         for column, number in zip(columns, x, strict=True):
-            total = simd.subtract_multiple(total, simd.load(simd.at(column, row)), number)
+            total = simd.subtract_multiple(total, _stream(simd, simd.at(column, row), lead), number)
         simd.store(simd.at(dense, row), total)  # rows past the end land in slack
         return []
 
@@ -73,18 +79,19 @@ def _forward_case(simd: Simd, columns: list[Value], height: Value, reciprocals: 
 
 
 @emitted
-def _backward_columns(simd: Simd, corner: Value, stride: Value, count: Value, height: Value, *vectors: Value) -> None:
-    reciprocals, dense = vectors
+def _backward_columns(simd: Simd, corner: Value, stride: Value, count: Value, height: Value, *rest: Value) -> None:
     for width in simd.cases(count, range(1, simd.shape.columns + 1)):
-        _backward_case(simd, [simd.at(corner, j, stride) for j in range(width)], height, reciprocals, dense)
+        _backward_case(simd, [simd.at(corner, j, stride) for j in range(width)], height, *rest)
 
 
-def _backward_case(simd: Simd, columns: list[Value], height: Value, reciprocals: Value, dense: Value) -> None:
+def _backward_case(
+    simd: Simd, columns: list[Value], height: Value, reciprocals: Value, dense: Value, lead: Value
+) -> None:
     def add_products(row: Value, totals: list[Value], mask: Value | None = None) -> list[Value]:
         # Summed over all reals, l * x is the real part of conj(l) x, and l * (-i x) the imaginary part.
         x = simd.load(simd.at(dense, row), mask)
         factors, remaining = [x] if simd.parts == 1 else [x, simd.times_minus_i(x)], iter(totals)
-        entries = [simd.load(simd.at(column, row), mask) for column in columns]
+        entries = [_stream(simd, simd.at(column, row), lead, mask) for column in columns]
         return [simd.multiply_add(entry, factor, next(remaining)) for entry in entries for factor in factors]
 
     width = len(columns)
@@ -112,13 +119,14 @@ def forward_one(
     x: Pointer,
     dense: Pointer,
     breadth: int,
+    lead: int,
 ) -> None:
     step = tile_shape(panel)[2]
     for i in range(height):
         dense[i] = x[rows[i]]
     for j in range(0, width, step):
         corner = at(panel, j * stride + j)
-        _forward_columns((corner, stride, min(step, width - j), height - j, at(reciprocals, j), at(dense, j)))
+        _forward_columns((corner, stride, min(step, width - j), height - j, at(reciprocals, j), at(dense, j), lead))
     for i in range(height):
         x[rows[i]] = dense[i]
 
@@ -134,13 +142,14 @@ def backward_one(
     x: Pointer,
     dense: Pointer,
     breadth: int,
+    lead: int,
 ) -> None:
     step = tile_shape(panel)[2]
     for i in range(height):
         dense[i] = x[rows[i]]
     for j in range((width - 1) // step * step, -1, -step):
         corner = at(panel, j * stride + j)
-        _backward_columns((corner, stride, min(step, width - j), height - j, at(reciprocals, j), at(dense, j)))
+        _backward_columns((corner, stride, min(step, width - j), height - j, at(reciprocals, j), at(dense, j), lead))
     for i in range(width):
         x[rows[i]] = dense[i]
 
@@ -154,7 +163,7 @@ def _forward_tile(simd: Simd, panel: Value, stride: Value, width: Value, rows: V
     def entry(column: Value, i: int) -> list[Value]:
         address = simd.at(simd.at(simd.at(panel, column, stride), row), i)
         if i == 0:
-            simd.prefetch(simd.at(address, 3 * simd.lanes), locality=2)
+            simd.prefetch(simd.at(address, 3 * simd.lanes))
         return simd.number(address)
 
     for tile in Tile.of_any_shape(simd, breadth, count, VECTORS_PER_ROW):
@@ -171,17 +180,23 @@ def _forward_tile(simd: Simd, panel: Value, stride: Value, width: Value, rows: V
 
 @emitted
 def _backward_tile(simd: Simd, panel: Value, stride: Value, height: Value, rows: Value, *rest: Value) -> None:
-    reciprocals, x, breadth, column, count = rest
+    reciprocals, x, breadth, lead, column, count = rest
     builder = simd.builder
     corner, rows = simd.at(simd.at(panel, column, stride), column), simd.at(rows, column)
 
     def entry(row: Value | int, j: int) -> list[Value]:
         return simd.conjugate(simd.number(simd.at(simd.at(corner, j, stride), row)))
 
+    def unknowns(k: Value) -> Value:
+        # One line per step, taking the columns in turn, covers them all.
+        column_ahead = simd.at(simd.at(corner, lead), builder.and_(k, I64(simd.shape.columns - 1)), stride)
+        simd.prefetch(simd.at(column_ahead, k))
+        return simd.at(x, simd.index(rows, builder.add(k, count)), breadth)
+
     for tile in Tile.of_any_shape(simd, breadth, count, VECTORS_PER_ROW):
         tile.subtract_product(
             builder.sub(height, builder.add(column, count)),
-            lambda k: simd.at(x, simd.index(rows, builder.add(k, count)), breadth),
+            unknowns,
             lambda k, j: entry(builder.add(k, count), j),
         )
         places = [simd.at(x, simd.index(rows, j), breadth) for j in range(tile.width)]
@@ -201,6 +216,7 @@ def forward_many(
     x: Pointer,
     dense: Pointer,
     breadth: int,
+    lead: int,
 ) -> None:
     row = 0
     while row < height:
@@ -220,7 +236,8 @@ def backward_many(
     x: Pointer,
     dense: Pointer,
     breadth: int,
+    lead: int,
 ) -> None:
     step = tile_shape(panel)[2]
     for column in range((width - 1) // step * step, -1, -step):
-        _backward_tile((panel, stride, height, rows, reciprocals, x, breadth, column, min(step, width - column)))
+        _backward_tile((panel, stride, height, rows, reciprocals, x, breadth, lead, column, min(step, width - column)))

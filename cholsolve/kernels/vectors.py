@@ -166,11 +166,12 @@ class Simd:
         else:
             self._call("masked.store", ".p0", ir.VoidType(), value, address, I32(1), self._per_part(mask))
 
-    def prefetch(self, pointer: Value, locality: int = 3) -> None:
+    def prefetch(self, pointer: Value) -> None:
+        """Start fetching a line into the second-level cache."""
         address = self.builder.bitcast(pointer, cgutils.voidptr_t)
         signature = ir.FunctionType(ir.VoidType(), [address.type, I32, I32, I32])
         function = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")
-        self.builder.call(function, [address, I32(0), I32(locality), I32(1)])
+        self.builder.call(function, [address, I32(0), I32(2), I32(1)])
 
     # Numbers: a list of the real part and, if complex, the imaginary part
 

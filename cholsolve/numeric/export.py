@@ -20,13 +20,13 @@ def packed_columns(panels: Table, storage: Floats) -> Floats:
     return packed
 
 
-def as_csc(plan: Plan, storage: Floats) -> sp.csc_matrix:
+def as_csc(plan: Plan, storage: Floats) -> sp.csc_array:
     """L, without the zeros that merging stores."""
     starts, data = column_starts(plan.panels), packed_columns(plan.panels, storage)
     rows, n = np.empty(len(data), np.int32), len(starts) - 1
     _list_rows(plan, rows)
     data[starts[:-1]] = data[starts[:-1]].real
-    matrix = sp.csc_matrix((data, rows, starts), shape=(n, n))
+    matrix = sp.csc_array((data, rows, starts), shape=(n, n))
     matrix.eliminate_zeros()
     return matrix
 

@@ -18,7 +18,8 @@ def panel_view(storage: Floats, panel: Record) -> View:
 @inlined
 def load(plan: Plan, numbers: Numbers, panel: Record) -> None:
     """Set a panel to its part of A + shift I."""
-    clear(numbers.storage, panel.offset, np.int64(panel.stride) * panel.width)
+    if not numbers.is_preloaded:
+        clear(numbers.storage, panel.offset, np.int64(panel.stride) * panel.width)
     for entry in range(np.uint64(panel.first_entry), np.uint64(panel.end_entry)):
         _copy_entry(plan, numbers, panel, entry)
     _add_shift(numbers, panel)
@@ -29,7 +30,8 @@ def load_slab(plan: Plan, numbers: Numbers, panel: Record, first_row: int, end_r
     """`load` for some rows only."""
     for j in range(panel.width):
         top = j * panel.stride
-        clear(numbers.storage, panel.offset + top + first_row, end_row - first_row)
+        if not numbers.is_preloaded:
+            clear(numbers.storage, panel.offset + top + first_row, end_row - first_row)
         for entry in range(plan.diagonal[panel.first_column + j], plan.diagonal[panel.first_column + j + 1]):
             if first_row <= plan.places[entry] - top < end_row:
                 _copy_entry(plan, numbers, panel, np.uint64(entry))
@@ -46,7 +48,7 @@ def entry_value(plan: Plan, numbers: Numbers, entry: Index) -> complex:
 @inlined
 def _copy_entry(plan: Plan, numbers: Numbers, panel: Record, entry: Index) -> None:
     numbers.entries[entry] = value = entry_value(plan, numbers, entry)
-    numbers.storage[np.uint64(panel.offset + plan.places[entry])] = value
+    numbers.storage[np.uint64(panel.offset + plan.places[entry])] += value
 
 
 @inlined
@@ -80,7 +82,12 @@ def cdiv(numbers: Numbers, dense: Dense, panel: Record, first_row: int, end_row:
 def check_pivots(board: Ints, plan: Plan, numbers: Numbers, first_column: int, end_column: int) -> None:
     """Report the first pivot that failed, and the first that cancellation has all but wiped out."""
     for column in range(np.uint64(first_column), np.uint64(end_column)):
-        reciprocal = np.float64(numbers.reciprocals[column].real)
-        diagonal = numbers.entries[np.uint64(plan.diagonal[column])].real + numbers.shift
-        if not 0 < (diagonal * reciprocal) * (reciprocal * numbers.weak_pivot) < 1:
-            atomic_min(board, WEAK if 0 < reciprocal < np.inf else FAILED, np.int64(column))
+        check_pivot(board, numbers, column, plan.diagonal[column])
+
+
+@inlined
+def check_pivot(board: Ints, numbers: Numbers, column: Index, diagonal_entry: int) -> None:
+    reciprocal = np.float64(numbers.reciprocals[column].real)
+    diagonal = numbers.entries[np.uint64(diagonal_entry)].real + numbers.shift
+    if not 0 < (diagonal * reciprocal) * (reciprocal * numbers.weak_pivot) < 1:
+        atomic_min(board, WEAK if 0 < reciprocal < np.inf else FAILED, np.int64(column))

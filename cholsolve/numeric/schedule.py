@@ -1,7 +1,5 @@
 """Running RLB's tasks: on a team of threads, or one after another over threaded BLAS."""
 
-from typing import Any
-
 import numpy as np
 
 from cholsolve.kernels.libraries import borrowed
@@ -17,7 +15,7 @@ REPORTS = 50
 class Rlb:
     workspace_bytes = 0
 
-    def __init__(self, setup: Setup, dtype: np.dtype[Any]) -> None:
+    def __init__(self, setup: Setup) -> None:
         self._setup, self._plan = setup, setup.layout.plan
         self._everything = self._agenda(setup.layout.schedule)
 

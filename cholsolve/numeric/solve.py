@@ -13,6 +13,7 @@ from cholsolve.records import NONE, SLACK, Branches, Floats, Ints, Record, Table
 
 FORWARD, BACKWARD, BOTH = 1, 2, 3
 BYTES_PER_THREAD = 2 << 20  # of L; waking a thread must be worth it
+CACHED_BYTES = 12 << 20  # prefetching only slows a smaller factor down
 FEW = 2  # up to this many right-hand sides go one by one
 
 
@@ -46,17 +47,19 @@ class Solver:
         self._length = len(triangle.perm) + len(triangle.branches.origin)
         self._tallest = int(triangle.panels["height"].max(initial=0)) + SLACK
         self._most_threads = min(threads, (self._branches + 1) // 2)
-        self._spare = [self._new_work(1)]
+        self._is_cached = triangle.storage.nbytes < CACHED_BYTES
+        self._spare: list[Floats] = []
+        self._spare.append(self._borrow(1))
 
     def solve(self, b: Floats, x: Floats, halves: int) -> None:
         """Both are contiguous, in either order, and of one shape. They may be one array."""
         if b.ndim == 1:
-            self._run(Job(b, (1, 0), x, (1, 0), 1, halves), sweeps_for(self.dtype, 1))
+            self._run(Job(b, (1, 0), x, (1, 0), 1, halves), sweeps_for(self.dtype, 1, self._is_cached))
             return
         (flat_b, b_steps), (flat_x, x_steps) = _flattened(b), _flattened(x)
         done, total = 0, b.shape[1]
         while done < total:
-            sweeps = sweeps_for(self.dtype, 1 if total - done <= FEW else total - done)
+            sweeps = sweeps_for(self.dtype, 1 if total - done <= FEW else total - done, self._is_cached)
             columns = min(sweeps.breadth, total - done)
             self._run(
                 Job(flat_b[done * b_steps[1] :], b_steps, flat_x[done * x_steps[1] :], x_steps, columns, halves), sweeps
@@ -64,23 +67,20 @@ class Solver:
             done += columns
 
     def _run(self, job: Job, sweeps: Sweeps) -> None:
-        try:
-            work = self._spare.pop()
-        except IndexError:
-            work = self._new_work(sweeps.breadth)
-        if len(work) < self._work_size(sweeps.breadth):
-            work = self._new_work(sweeps.breadth)
+        work = self._borrow(sweeps.breadth)
         traffic = self._triangle.storage.nbytes * (1 + sweeps.breadth // 4)
         threads = max(min(self._most_threads, traffic // BYTES_PER_THREAD), 1)
         board, steps = new_board(2 * self._branches + 1), 2 * self._branches
         run_together(threads, steps, _solve_branches, board, self._triangle, sweeps, job, work, self._tallest)
         self._spare.append(work)
 
-    def _work_size(self, breadth: int) -> int:
-        return self._length * breadth + self._most_threads * self._tallest
-
-    def _new_work(self, breadth: int) -> Floats:
-        return aligned_empty(self._work_size(breadth), self.dtype)
+    def _borrow(self, breadth: int) -> Floats:
+        size = self._length * breadth + self._most_threads * self._tallest
+        try:
+            work = self._spare.pop()
+        except IndexError:
+            return aligned_empty(size, self.dtype)
+        return work if len(work) >= size else aligned_empty(size, self.dtype)
 
 
 def aligned_empty(size: int, dtype: np.dtype[Any]) -> Floats:
@@ -129,7 +129,7 @@ def _sweep(triangle: Triangle, sweeps: Sweeps, work: Floats, scratch: Floats, br
     factor = (triangle.storage, triangle.reciprocals, triangle.branches.rows)
     for step in range(branch.end - branch.first):
         panel = triangle.panels[triangle.branches.panels[branch.end - 1 - step if backward else branch.first + step]]
-        sweep_panel(sweeps.backward if backward else sweeps.forward, sweeps.breadth, panel, factor, work, scratch)
+        sweep_panel(sweeps, backward, panel, factor, work, scratch)
 
 
 @inlined

@@ -9,11 +9,11 @@ from cholsolve.records import Floats
 Amount = TypeVar("Amount", float, Floats)
 
 PER_FLOP = 0.02
-PER_STORED_ENTRY = 0.6  # zeroing it and moving it through memory, in the factorization and a solve
-PER_UPDATED_ENTRY = 0.25  # one read and write of a target
+PER_STORED_ENTRY = 1.4  # zeroing it and moving it through memory, in the factorization and a solve
+PER_UPDATED_ENTRY = 0.2  # one read and write of a target
 PER_UPDATE = 40.0
 PER_COLUMN = 15.0
-PER_SUPERNODE = 30.0
+PER_SUPERNODE = 50.0
 ROWS_PER_UPDATE = 8.0  # a supernode has about the square root of its rows over this as targets
 
 

@@ -10,13 +10,13 @@ from cholsolve.kernels.jit import kernel
 from cholsolve.records import ALL_ROWS, NONE, TASK, Flags, Floats, Ints, Plan, Schedule, Table
 from cholsolve.symbolic.cost import PER_UPDATE, cdiv_time, update_time
 from cholsolve.symbolic.etree import subtree_sums
-from cholsolve.symbolic.indexing import offsets, owners
+from cholsolve.symbolic.indexing import inverse_of, offsets, owners, ranges
 
 SUBTREES = 256  # enough for 64 cores to finish together
 LIGHTEST_TASK = 50e3  # ns; below this, handing data between cores costs too much
 HEAVIEST_SUBTREE = 100e6  # ns; Ctrl-C and progress reports wait for a task
 WORK_PER_THREAD = 200e3  # ns; waking a thread must be worth it
-SLAB_ROWS = 384
+SLAB_ROWS = 480
 
 
 def panel_work(plan: Plan) -> Floats:
@@ -34,7 +34,7 @@ def task_graph(plan: Plan) -> Schedule:
     is_top = subtree_sums(parent, work) > grain
     first = np.flatnonzero(_task_starts(parent, work, is_top))
     end = np.append(first, len(work))[1:]
-    tasks = _cut_slabs(plan.panels, whole_tasks(first, end, work), is_top)
+    tasks = _cut_slabs(plan.panels, _whole_tasks(first, end, work), is_top)
 
     # The longest way to the root goes first. That also puts every task after those that it waits for.
     task_of = owners(end - first)
@@ -48,17 +48,33 @@ def task_graph(plan: Plan) -> Schedule:
     return Schedule(tasks, np.argsort(-rank, kind="stable").astype(np.int32), max(int(useful), 1))
 
 
-def serial_steps(plan: Plan) -> Schedule:
+def serial_steps(panels: Table) -> Schedule:
     """All the panels in order, in stretches between which Ctrl-C and progress reports get a turn."""
-    panels = plan.panels
     width, height = panels["width"].astype(np.float64), panels["height"].astype(np.float64)
     work = cdiv_time(width, height) + update_time(width, (height - width) ** 2 / 2)
     first = np.flatnonzero(np.diff(np.cumsum(work) // min(work.sum() / SUBTREES + 1, HEAVIEST_SUBTREE), prepend=-1))
-    tasks = whole_tasks(first, np.append(first, len(work))[1:], work)
+    tasks = _whole_tasks(first, np.append(first, len(work))[1:], work)
     return Schedule(tasks, np.arange(len(tasks), dtype=np.int32), 1, is_serial=True)
 
 
-def whole_tasks(first: Ints, end: Ints, work: Floats) -> Table:
+def tasks_covering(schedule: Schedule, is_wanted: Flags, work: Floats) -> Schedule:
+    """A task graph for some panels only: each task is cut down to its stretches of wanted ones."""
+    tasks = schedule.tasks
+    is_edge = np.diff(is_wanted, prepend=False, append=False)
+    is_edge[tasks["first_panel"]] = True
+    edges = np.flatnonzero(is_edge)
+    first, end = edges[:-1][is_wanted[edges[:-1]]], edges[1:][is_wanted[edges[:-1]]]
+    after = np.searchsorted(tasks["first_panel"], first, side="right")
+    slabs = tasks["slabs"][after - 1]
+    original, stretch = ranges(after - slabs, slabs), owners(slabs)
+    pieces = tasks[original]
+    pieces["first_panel"], pieces["end_panel"] = first[stretch], end[stretch]
+    pieces["work"] = (_whole_tasks(first, end, work)["work"] / slabs)[stretch]
+    order = np.argsort(inverse_of(schedule.shared_order)[original], kind="stable").astype(np.int32)
+    return Schedule(pieces, order, max(min(schedule.useful_threads, int(pieces["work"].sum() / WORK_PER_THREAD)), 1))
+
+
+def _whole_tasks(first: Ints, end: Ints, work: Floats) -> Table:
     """One task for each range of panels."""
     tasks, before = np.zeros(len(first), TASK), np.append(0, np.cumsum(work))
     tasks["first_panel"], tasks["end_panel"], tasks["work"] = first, end, before[end] - before[first]

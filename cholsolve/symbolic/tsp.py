@@ -58,10 +58,8 @@ def _farthest_insertion(cities: Ints) -> Ints:
         if city != start:
             best, least = start, np.iinfo(np.int64).max
             for other in range(count):
-                if (
-                    following[other] >= 0
-                    and (detour := to_city[other] + to_city[following[other]] - leg[other]) < least
-                ):
+                detour = to_city[other] + to_city[following[other]] - leg[other]
+                if following[other] >= 0 and detour < least:
                     best, least = other, detour
             following[city], leg[city] = following[best], to_city[following[best]]
             following[best], leg[best] = city, to_city[best]

@@ -1,0 +1,5 @@
+import sys
+
+from cholsolve.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,128 @@
+"""The subcommands. Each returns its report."""
+
+import os
+import subprocess
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import metadata
+from typing import Any, TypeAlias
+
+import numpy as np
+
+import cholsolve
+from cholsolve.cli.picture import draw_factor
+from cholsolve.cli.progress import progress_bar
+from cholsolve.cli.warmup import compile_kernels
+from cholsolve.inputs.vectors import right_hand_side
+from cholsolve.io.atomic import replacing
+from cholsolve.io.matrices import read_vectors
+from cholsolve.records import Floats
+
+Report: TypeAlias = dict[str, Any]
+
+PETSC_PROBE = """
+import numpy
+from petsc4py import PETSc
+print(*PETSc.Sys.getVersion(), sep=".", end=" ")
+print(f"({numpy.dtype(PETSc.ScalarType)}, {numpy.dtype(PETSc.IntType)} indices)")
+"""
+
+
+def solve(options: Namespace) -> Report:
+    if options.output and os.path.exists(options.output) and os.path.samefile(options.output, options.matrix):
+        raise cholsolve.InputError(f"the output would overwrite the matrix {options.matrix}: choose another file")
+    times: Report = {}
+    with _timed(times, "read"):
+        A = cholsolve.read_matrix(options.matrix)
+        b = read_vectors(options.rhs) if options.rhs else A @ np.ones((A.shape[1], 1), A.dtype)
+    if options.rhs:
+        b = right_hand_side(b.T if len(b) == 1 < A.shape[0] else b, A.shape[0])
+    with _timed(times, "analyze"):
+        analysis = cholsolve.analyze(A, ordering=options.ordering, triangle=options.triangle)
+    with _timed(times, "factor"), progress_bar("factoring") as progress:
+        settings = {name: getattr(options, name) for name in ("threads", "blas", "method", "dtype")}
+        factor = analysis.factor(A, progress=progress, **settings)
+    if options.triangle:
+        A = _mirrored(A, options.triangle)
+        b = b if options.rhs else A @ np.ones_like(b)
+    with _timed(times, "solve"):
+        x = factor.solve(b, refine=options.refine)
+    if options.output:
+        _write_vectors(options.output, x)
+    return {**_sizes(A, analysis), "threads": factor.threads, **times, "backward_error": _backward_error(A, x, b)}
+
+
+def analyze(options: Namespace) -> Report:
+    times: Report = {}
+    with _timed(times, "read"):
+        A = cholsolve.read_matrix(options.matrix)
+    with _timed(times, "analyze"):
+        analysis = cholsolve.analyze(A, ordering=options.ordering, triangle=options.triangle)
+    report = {**_sizes(A, analysis), "supernodes": analysis.num_supernodes, "blocks": analysis.num_blocks, **times}
+    if options.plot:
+        draw_factor(analysis, os.path.basename(options.matrix), options.plot)
+        report["plot"] = options.plot
+    return report
+
+
+def info(_: Namespace) -> Report:
+    versions = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "pymetis")}
+    # Importing PETSc starts MPI, and a broken one can take the process down.
+    probe = subprocess.run([sys.executable, "-c", PETSC_PROBE], capture_output=True, text=True, check=False)
+    petsc = probe.stdout.strip() if probe.returncode == 0 else None
+    return {"version": cholsolve.__version__, **cholsolve.info(), "petsc": petsc, **versions}
+
+
+def warmup(options: Namespace) -> Report:
+    report: Report = {"dtypes": options.dtype or ["float64"]}
+    with _timed(report, "warmup"), progress_bar("compiling") as progress:
+        compile_kernels(report["dtypes"], options.all, progress)
+    return report
+
+
+@contextmanager
+def _timed(report: Report, phase: str) -> Iterator[None]:
+    start = time.perf_counter()
+    yield
+    report[f"{phase}_seconds"] = time.perf_counter() - start
+
+
+def _sizes(A: Any, analysis: cholsolve.Analysis) -> Report:
+    rows, columns = A.tocoo().row, A.tocoo().col
+    triangle = max(np.count_nonzero(rows >= columns), np.count_nonzero(rows <= columns), 1)
+    return {
+        "n": analysis.n,
+        "nnz_A": int(A.nnz),
+        "nnz_L": analysis.nnz,
+        "fill": analysis.nnz / int(triangle),
+        "flops": analysis.flops,
+        "factor_bytes": analysis.factor_bytes,
+        "ordering": analysis.ordering,
+    }
+
+
+def _mirrored(A: Any, triangle: str) -> Any:
+    from scipy.sparse import tril, triu
+
+    kept, strict = (tril(A), tril(A, -1)) if triangle == "lower" else (triu(A), triu(A, 1))
+    return (kept + strict.conj().T).tocsr()
+
+
+def _backward_error(A: Any, x: Floats, b: Floats) -> float:
+    scale = (abs(A) @ np.ones(len(x))).max(initial=0) * abs(x).max(axis=0, initial=0) + abs(b).max(axis=0, initial=0)
+    return float((abs(A @ x - b).max(axis=0, initial=0) / np.where(scale > 0, scale, 1)).max(initial=0))
+
+
+def _write_vectors(path: str, x: Floats) -> None:
+    from scipy.io import mmwrite
+
+    with replacing(path) as file:
+        if path.lower().endswith(".npy"):
+            np.save(file, x[:, 0] if x.shape[1] == 1 else x)
+        elif path.lower().endswith(".mtx"):
+            mmwrite(file, x, precision=17, symmetry="general")
+        else:
+            np.savetxt(file, x, "%.17g")

@@ -1,0 +1,87 @@
+"""Parsing the command line, printing the report, and turning errors into exit codes."""
+
+import argparse
+import json
+import math
+import sys
+import warnings
+from collections.abc import Sequence
+
+import cholsolve
+from cholsolve.cli import commands
+from cholsolve.inputs.options import CHOICES, DTYPES
+from cholsolve.machine import readable_size
+
+FAILED, INTERRUPTED = 1, 130  # argparse exits with 2
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", cholsolve.IllConditionedWarning)
+            report = options.run(options)
+    except KeyboardInterrupt:
+        print("\ncholsolve: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except (cholsolve.CholsolveError, OSError, MemoryError) as error:
+        message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
+        print(f"cholsolve: error: {message}", file=sys.stderr)
+        if options.json:
+            print(json.dumps({"error": message, "type": type(error).__name__}))
+        return FAILED
+    doubts = [str(warning.message) for warning in caught if issubclass(warning.category, RuntimeWarning)]
+    for doubt in doubts:
+        print(f"cholsolve: warning: {doubt}", file=sys.stderr)
+    if options.json:
+        finite = {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in report.items()}
+        print(json.dumps({**finite, "warnings": doubts}, indent=2))
+    else:
+        print("\n".join(_line(key, value) for key, value in report.items()))
+    return 0
+
+
+def _line(key: str, value: object) -> str:
+    if isinstance(value, float):
+        value = f"{value:.3g} s" if key.endswith("_seconds") else f"{value:.3g}"
+    elif isinstance(value, int):
+        value = readable_size(value) if key.endswith("_bytes") else f"{value:,}"
+    elif isinstance(value, list):
+        value = ", ".join(value)
+    label = key.replace("_seconds", " time").replace("_bytes", " memory").replace("_", " ")
+    return f"{label:18}{'not found' if value is None else value}"
+
+
+def _parser() -> argparse.ArgumentParser:
+    common = argparse.ArgumentParser(add_help=False)
+    common.add_argument("--json", action="store_true", help="print the report as JSON")
+    matrix = argparse.ArgumentParser(add_help=False, parents=[common])
+    matrix.add_argument("matrix", metavar="MATRIX", help="a matrix file in any supported format")
+    matrix.add_argument("--ordering", choices=CHOICES["ordering"], default="auto")
+    matrix.add_argument("--triangle", choices=("lower", "upper"), help="read only this triangle")
+
+    parser = argparse.ArgumentParser(prog="cholsolve", description="Sparse Cholesky for simulations.")
+    parser.add_argument("--version", action="version", version=f"cholsolve {cholsolve.__version__}")
+    add = parser.add_subparsers(required=True, metavar="COMMAND").add_parser
+
+    solve = add("solve", parents=[matrix], help="solve A x = b, and report the times and the backward error")
+    solve.add_argument("--rhs", metavar="FILE", help="the right-hand sides, as columns (default: A times ones)")
+    solve.add_argument("-o", "--output", metavar="FILE", help="write x: .npy, .mtx, or else plain text")
+    solve.add_argument("--threads", type=int, metavar="N")
+    solve.add_argument("--blas", choices=CHOICES["blas"], default="auto")
+    solve.add_argument("--method", choices=CHOICES["method"], default="rlb")
+    solve.add_argument("--dtype", choices=DTYPES, help="the factor's precision")
+    solve.add_argument("--refine", type=int, default=0, metavar="N", help="the most refinement steps to take")
+    solve.set_defaults(run=commands.solve)
+
+    analyze = add("analyze", parents=[matrix], help="report the fill, flops and memory of a factorization")
+    analyze.add_argument("--plot", nargs="?", const="factor.png", metavar="FILE", help="draw the factor (%(const)s)")
+    analyze.set_defaults(run=commands.analyze)
+
+    add("info", parents=[common], help="show the BLAS, vector width, threads and PETSc").set_defaults(run=commands.info)
+
+    warmup = add("warmup", parents=[common], help="compile now, for containers and MPI jobs")
+    warmup.add_argument("--dtype", choices=DTYPES, action="append", help="may be repeated (default: float64)")
+    warmup.add_argument("--all", action="store_true", help="also the other methods, orderings and features")
+    warmup.set_defaults(run=commands.warmup)
+    return parser

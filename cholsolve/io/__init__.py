@@ -1,0 +1,1 @@
+"""Matrix files, and the container that analyses and factors are saved in."""

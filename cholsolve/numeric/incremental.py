@@ -1,0 +1,86 @@
+"""Refactoring only the panels that a change reaches.
+
+Each is rebuilt from A and its sources, never corrected by a difference, so nothing drifts.
+"""
+
+import numpy as np
+
+from cholsolve.kernels.blas import clear
+from cholsolve.kernels.dense import Dense
+from cholsolve.kernels.jit import lean_kernel
+from cholsolve.kernels.libraries import borrowed
+from cholsolve.numeric.method import Progress, Setup
+from cholsolve.numeric.panel import entry_value
+from cholsolve.numeric.schedule import Rlb
+from cholsolve.numeric.update import apply_update, rows_of
+from cholsolve.records import Flags, Floats, Ints, Numbers, Plan
+from cholsolve.symbolic.tasks import panel_work, tasks_covering
+
+
+class Incremental:
+    def __init__(self, setup: Setup, num_last: int) -> None:
+        self._setup, self._plan = setup, setup.layout.plan
+        self._work, self._rlb = panel_work(self._plan), Rlb(setup)
+        n = len(self._plan.diagonal) - 1
+        self._first_last = int(np.searchsorted(self._plan.panels["first_column"], n - num_last))
+        self._contribution: Floats | None = None  # what all the other panels subtract from the last ones
+        if num_last:
+            self._last_alone = Rlb(setup._replace(layout=setup.layout._replace(plan=self._without_early_sources())))
+
+    def forget(self) -> None:
+        self._contribution = None
+
+    def run(self, numbers: Numbers, progress: Progress | None) -> Ints | None:
+        """Returns the board, or None if everything has to be factored."""
+        is_dirty = np.zeros(len(self._work), bool)
+        _mark_dirty(self._plan, numbers, is_dirty)
+        rlb, first = self._rlb, self._first_last
+        if is_dirty[first:].any() and not is_dirty[:first].any():
+            self._restore_contribution(numbers.storage)
+            rlb, numbers, is_dirty[first:] = self._last_alone, numbers._replace(is_preloaded=True), True
+        elif is_dirty.all():
+            return None
+        elif is_dirty.any():
+            self.forget()
+        schedule = tasks_covering(self._setup.layout.schedule, is_dirty, self._work)
+        return rlb.run_part(schedule, ~is_dirty, numbers, progress)
+
+    def _restore_contribution(self, storage: Floats) -> None:
+        tail = storage[self._plan.panels["offset"][self._first_last] :]
+        if self._contribution is None:
+            with borrowed(self._setup.library, 1):
+                _sum_contribution(self._plan, storage, self._setup.dense, self._first_last)
+            self._contribution = tail.copy()
+        else:
+            tail[:] = self._contribution
+
+    def _without_early_sources(self) -> Plan:
+        """The plan in which the last panels are updated only by one another."""
+        panels = self._plan.panels.copy()
+        last = panels[self._first_last :]
+        last["first_incoming"], last["first_source"] = last["end_incoming"] - np.arange(len(last)), self._first_last
+        return self._plan._replace(panels=panels)
+
+
+@lean_kernel
+def _mark_dirty(plan: Plan, numbers: Numbers, is_dirty: Flags) -> None:
+    for index in range(len(plan.panels)):
+        panel = plan.panels[index]
+        entry = np.uint64(panel.first_entry)
+        if not is_dirty[index]:
+            while entry < np.uint64(panel.end_entry) and entry_value(plan, numbers, entry) == numbers.entries[entry]:
+                entry += np.uint64(1)
+        if entry < np.uint64(panel.end_entry):
+            is_dirty[index] = True
+            for at in range(panel.first_update, panel.end_update):
+                is_dirty[plan.updates[at].target] = True
+
+
+@lean_kernel
+def _sum_contribution(plan: Plan, storage: Floats, dense: Dense, first_last: int) -> None:
+    for target in plan.panels[first_last:]:
+        clear(storage, target.offset, np.int64(target.stride) * target.width)
+        for at in range(target.first_incoming, target.end_incoming):
+            update = plan.updates[plan.incoming[at]]
+            if update.source < first_last:
+                apply_update(plan, storage, dense, update, np.int64(0), rows_of(plan, update))

@@ -1,0 +1,120 @@
+"""The entries of A^-1 on the pattern of L, by the recurrences of Takahashi, Fagan and Chen (1973).
+
+From the root down, for a panel J with the rows R below it, at about twice a factorization's flops:
+
+    Z[R, J] = -Z[R, R] L[R, J] L[J, J]^-1
+    Z[J, J] = (L[J, J]^-H - Z[R, J]^H L[R, J]) L[J, J]^-1
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cholsolve.kernels.atomics import atomic_add, wait_until
+from cholsolve.kernels.blas import ADJOINT, PLAIN, Blas, View, clear, gemm, moved, trsm, view
+from cholsolve.kernels.jit import inlined, lean_kernel
+from cholsolve.kernels.libraries import Library
+from cholsolve.numeric.panel import panel_view
+from cholsolve.numeric.team import OWN, claim, finish, new_board, run_together
+from cholsolve.records import NONE, Branches, Floats, Ints, Layout, Plan, Record
+
+STRIP = 128  # the columns of Z[R, R] that are gathered at once, unless a single update has more
+ENTRIES_PER_THREAD = 200_000
+
+
+class Arrays(NamedTuple):
+    factor: Floats
+    inverse: Floats  # laid out like the factor
+    entries: Floats  # the result, on A's lower triangle
+
+
+def inverse_entries(layout: Layout, storage: Floats, library: Library, threads: int) -> Floats:
+    plan, count = layout.plan, len(layout.branches.branches)
+    arrays = Arrays(storage, np.empty_like(storage), np.empty(len(plan.places), storage.dtype))
+    threads = max(min(threads, (count + 1) // 2, len(storage) // ENTRIES_PER_THREAD), 1)
+    room = max(STRIP, int(plan.panels["width"].max(initial=0))) * int(plan.panels["height"].max(initial=0))
+
+    def work(board: Ints, *arguments: Any) -> None:
+        library.adopt_thread()
+        _invert_branches(board, *arguments, np.empty((3, room), storage.dtype))
+
+    with library.using_threads(1):
+        run_together(
+            threads, count, work, new_board(count), plan, layout.branches, arrays, library.routines(storage.dtype)
+        )
+    return arrays.entries
+
+
+@lean_kernel
+def _invert_branches(board: Ints, plan: Plan, cut: Branches, arrays: Arrays, blas: Blas, scratch: Floats) -> None:
+    while True:
+        ticket = claim(board, len(cut.branches))
+        if ticket == NONE:
+            return
+        index = len(cut.branches) - 1 - ticket
+        branch = cut.branches[index]
+        if branch.parent != NONE:
+            wait_until(board, OWN + branch.parent, 1)
+        for at in range(branch.end - 1, branch.first - 1, -1):
+            panel = plan.panels[cut.panels[at]]
+            _invert_panel(plan, arrays, blas, panel, scratch)
+            for entry in range(panel.first_entry, panel.end_entry):
+                arrays.entries[entry] = arrays.inverse[panel.offset + plan.places[entry]]
+        atomic_add(board, OWN + index, 1)
+        finish(board)
+
+
+@inlined
+def _invert_panel(plan: Plan, arrays: Arrays, blas: Blas, panel: Record, scratch: Floats) -> None:
+    width, height = np.int64(panel.width), np.int64(panel.height)
+    below, factor, inverse = height - width, panel_view(arrays.factor, panel), panel_view(arrays.inverse, panel)
+    numerators, negated = scratch[0], scratch[1]
+    top, minus_inverse = view(numerators, 0, height), view(negated, 0, width)
+
+    clear(negated, 0, width * width)
+    for j in range(width):
+        negated[j * (width + 1)] = -1
+    trsm(blas, PLAIN, width, width, factor, minus_inverse)
+    clear(numerators, 0, height * width)
+    for j in range(width):
+        for i in range(j + 1):
+            numerators[i + j * height] = -negated[j + i * width].conjugate()
+
+    if below > 0:
+        factor, bottom = moved(factor, width, 0), moved(top, width, 0)
+        _subtract_ancestors(plan, arrays.inverse, blas, panel, factor, bottom, scratch[2])
+        gemm(blas, (PLAIN, PLAIN), (below, width, width), bottom, minus_inverse, moved(inverse, width, 0), 0.0)
+        gemm(blas, (ADJOINT, PLAIN), (width, width, below), moved(inverse, width, 0), factor, top, 1.0)
+    gemm(blas, (PLAIN, PLAIN), (width, width, width), top, minus_inverse, inverse, 0.0)
+
+
+@inlined
+def _subtract_ancestors(
+    plan: Plan, inverse: Floats, blas: Blas, panel: Record, factor: View, result: View, strip: Floats
+) -> None:
+    """result -= Z[R, R] L[R, J], gathering Z[R, R] from the panels that J updates, a strip of columns at a time."""
+    width, at = np.int64(panel.width), panel.first_update + 0
+    while at < panel.end_update:
+        skipped, columns = plan.updates[at].first_row - width, 0
+        rows = panel.height - width - skipped
+        while at < panel.end_update and (columns == 0 or columns + plan.updates[at].columns <= STRIP):
+            _gather_columns(plan, inverse, plan.updates[at], strip[columns * (rows + 1) :], rows)
+            columns, at = columns + plan.updates[at].columns, at + 1
+        for j in range(columns):
+            for i in range(j):
+                strip[np.uint64(i + j * rows)] = strip[np.uint64(j + i * rows)].conjugate()
+        block, mine, target = view(strip, 0, rows), moved(factor, skipped, 0), moved(result, skipped, 0)
+        gemm(blas, (PLAIN, PLAIN), (rows, width, columns), block, mine, target, 1.0)
+        if columns < rows:
+            sizes = (columns, width, rows - columns)
+            gemm(blas, (ADJOINT, PLAIN), sizes, moved(block, columns, 0), moved(mine, columns, 0), target, 1.0)
+
+
+@inlined
+def _gather_columns(plan: Plan, inverse: Floats, update: Record, strip: Floats, stride: int) -> None:
+    target, relind = plan.panels[update.target], plan.relind[update.relind :]
+    last, rows = target.height - 1, plan.panels[update.source].height - update.first_row
+    for j in range(update.columns):
+        bottom = target.offset + (last - relind[j]) * target.stride + last
+        for i in range(np.uint64(j), np.uint64(rows)):
+            strip[np.uint64(j * stride) + i] = inverse[np.uint64(bottom - relind[i])]

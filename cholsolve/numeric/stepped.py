@@ -1,0 +1,63 @@
+"""What the paper's other methods share: a serial loop over threaded BLAS, and indices relative to the parent.
+
+To them a panel is a supernode. Only supernodes wider than SERIAL_PANEL_WIDTH are cut, into a chain.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cholsolve.kernels.dense import Dense
+from cholsolve.kernels.jit import inlined
+from cholsolve.kernels.libraries import borrowed
+from cholsolve.numeric.method import Progress, Setup
+from cholsolve.numeric.panel import cdiv, check_pivots
+from cholsolve.numeric.team import FAILED, NEVER, new_board
+from cholsolve.records import Floats, Ints, Numbers, Plan, Record, Schedule
+
+
+class Stepped:
+    """Calls `kernel(board, plan, numbers, dense, workspace, state, first, end)` for each stretch of steps."""
+
+    def __init__(
+        self, setup: Setup, kernel: Callable[..., None], workspace: Floats, state: Any, steps: Schedule | None = None
+    ) -> None:
+        self._setup, self._kernel, self._workspace, self._state = setup, kernel, workspace, state
+        self._tasks = (steps or setup.layout.schedule).tasks
+        self.workspace_bytes = workspace.nbytes
+
+    def run(self, numbers: Numbers, progress: Progress | None) -> Ints:
+        setup, board, done = self._setup, new_board(), np.cumsum(self._tasks["work"])
+        arguments = (board, setup.layout.plan, numbers, setup.dense, self._workspace, self._state)
+        with borrowed(setup.library, setup.threads):
+            for (first, end), work in zip(self._tasks[["first_panel", "end_panel"]].tolist(), done, strict=True):
+                self._kernel(*arguments, first, end)
+                if board[FAILED] != NEVER:
+                    break
+                if progress is not None and work < done[-1]:
+                    progress(float(work / done[-1]))
+        return board
+
+
+@inlined
+def complete(board: Ints, plan: Plan, numbers: Numbers, dense: Dense, panel: Record) -> bool:
+    """The paper's cdiv(J). Returns whether all pivots so far were positive."""
+    cdiv(numbers, dense, panel, np.int64(0), np.int64(panel.height))
+    check_pivots(board, plan, numbers, panel.first_column, panel.first_column + panel.width)
+    return board[FAILED] == NEVER
+
+
+@inlined
+def parent_relind(plan: Plan, panel: Record) -> int:
+    """Where relind(J, p(J)) starts in `plan.relind`."""
+    return plan.updates[panel.first_update].relind
+
+
+@inlined
+def assemble_column(storage: Floats, target: Record, relind: Ints, column: Floats) -> None:
+    """Add a column of an update matrix, from its diagonal down, to the column of `target` that relind[0] names."""
+    last = target.height - 1
+    bottom = target.offset + (last - relind[0]) * target.stride + last
+    for i in range(len(column)):
+        storage[np.uint64(bottom - relind[i])] += column[i]
