@@ -105,11 +105,11 @@ class Engine:
 def _weak_pivot(n: int, dtype: np.dtype[Any]) -> float:
     """The share of its diagonal entry below which a pivot is taken for rounding error.
 
-    Singular Laplacians leave up to 0.1 n eps, and the hardest sound matrix that we know leaves 3 n eps. The cap
-    keeps large single-precision problems from warning merely because of n.
+    Singular Laplacians leave up to 0.8 n eps when every entry is rounded alike, and the hardest sound matrix that
+    we know leaves about 3 n eps. The cap keeps large single-precision problems from warning merely because of n.
     """
     eps = float(np.finfo(dtype).eps)
-    return float(min(max(0.5 * n, 8) * eps, eps**0.5))
+    return float(min(max(1.5 * n, 8) * eps, eps**0.5))
 
 
 def _require_memory(size: int, purpose: str) -> None:

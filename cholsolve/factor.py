@@ -43,6 +43,7 @@ class Factor:
         self._reader = ValueReader(structure, dtype, options.check, self._engine.threads)
         self._writing = threading.Lock()
         self._failure: int | None = UNFINISHED  # or the caller's column whose pivot failed, or None if all is well
+        self._is_sound = False  # whole, and with no weak pivot, which an incremental step would pass over
         self._shift, self._step = 0.0, 0
         self._matrix: tuple[sp.csr_array, float] | None = None
 
@@ -67,8 +68,9 @@ class Factor:
             raise CholsolveError("this factor is already being refactored: give each thread its own, with copy()")
         try:
             values, by_rows = self._reader.read(*split_step(A))
-            may_reuse = bool(incremental) and self._failure is None and shift == self._shift
-            self._failure, self._matrix, self._shift, self._step = UNFINISHED, None, shift, self._step + 1
+            may_reuse = bool(incremental) and self._is_sound and shift == self._shift
+            self._failure, self._is_sound, self._matrix = UNFINISHED, False, None
+            self._shift, self._step = shift, self._step + 1
             self._judge_pivots(self._engine.factor(values, by_rows, shift, may_reuse, progress))
         finally:
             self._writing.release()
@@ -177,7 +179,7 @@ class Factor:
         """An independent factor that shares the analysis."""
         twin = Factor(self._analysis, self._structure, self._options, self.dtype)
         twin._engine.copy_from(self._engine)
-        twin._failure, twin._shift = self._failure, self._shift
+        twin._failure, twin._is_sound, twin._shift = self._failure, self._is_sound, self._shift
         return twin
 
     __copy__ = copy
@@ -212,8 +214,8 @@ class Factor:
                 "Check the boundary conditions and the signs, or regularize it with shift=",
                 column,
             )
-        self._failure = None
-        if board[WEAK] != NEVER:
+        self._failure, self._is_sound = None, board[WEAK] == NEVER
+        if not self._is_sound:
             column = int(self._structure.perm[board[WEAK]])
             message = (
                 f"the matrix is singular to {self.dtype} precision: rounding error is all that is left of the pivot of "

@@ -15,13 +15,15 @@ from cholsolve.records import Floats
 
 # The second and third lines: the counts of lines, and then the type and the sizes.
 HEADER = re.compile(
-    r"^[ \t]*(?P<lines>\d+(?:[ \t]+\d+){3,4})[ \t]*\n\s*(?P<type>[rcipq][suhzr][ae])(?P<sizes>(?:[ \t]+\d{1,99}){3}).*\n",
+    r"^[ \t]*(?P<lines>\d+(?:[ \t]+\d+){3,4})[ \t]*\n\s*"
+    r"(?P<type>[rcipq][suhzr][ae])(?P<sizes>(?:[ \t]+\d{1,99}){3}).*\n",
     re.MULTILINE,
 )
 FORMAT = re.compile(
     r"\((?:(?P<scale>[+-]?\d{1,2})p,?)?(?P<count>[1-9]\d{0,3})?\(?"
     r"(?:e[sn]|[idefg])(?P<width>[1-9]\d?)(?:\.(?P<decimals>\d\d?))?"
 )
+EXPONENT = re.compile(r"[\d.][de]?[+-]\d\d+$")
 SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric", "u": "general", "r": "general"}
 
 
@@ -86,7 +88,7 @@ def _read_section(lines: Iterator[str], form: Format, count: int, name: str) -> 
         raise InputError(
             f"expected {count} {name}, but found {len(fields)}: the file is truncated or its columns have shifted"
         )
-    if count > 1 and _is_cut_short(fields[-1], fields[-2]):
+    if count > 1 and len(section[-1].rstrip()) % form.width and _lacks_exponent(fields[-1], fields[-2]):
         raise InputError(f"the file is truncated within the last of the {name}, {fields[-1]!r}")
     try:
         return np.array([_number(field, form) for field in fields], float)
@@ -94,15 +96,9 @@ def _read_section(lines: Iterator[str], form: Format, count: int, name: str) -> 
         raise InputError(f"one of the {name} is not a number ({error}): the file is truncated or corrupt") from None
 
 
-def _is_cut_short(last: str, previous: str) -> bool:
+def _lacks_exponent(last: str, previous: str) -> bool:
     """Fortran writes every exponent in a section alike."""
-    exponent = re.compile(r"[\d.][de]?[+-]\d\d+$")
-    return (
-        exponent.search(previous) is not None
-        and exponent.search(last) is None
-        and len(last.lstrip("+-")) < len(previous.lstrip("+-"))
-        and last.strip("0.") != ""
-    )
+    return EXPONENT.search(previous) is not None and EXPONENT.search(last) is None
 
 
 def _number(field: str, form: Format) -> float:

@@ -18,6 +18,7 @@ from cholsolve.kernels.blas import Blas
 from cholsolve.kernels.host import processor
 
 PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
+GNU_THREADING = 3
 
 
 class Library:
@@ -93,11 +94,18 @@ class Mkl(Library):
     name = "mkl"
 
     def __init__(self, path: Path) -> None:
-        self._library = ctypes.CDLL(str(path))
+        self._library, self._may_thread = ctypes.CDLL(str(path)), True
+        if _gnu_openmp_is_in_charge() and "MKL_THREADING_LAYER" not in os.environ:
+            # Intel's runtime would get half of MKL's calls and GNU's the rest, with wrong results.
+            self._library.MKL_Set_Threading_Layer(GNU_THREADING)
+            os.register_at_fork(after_in_child=self._stop_threading)
+
+    def _stop_threading(self) -> None:
+        self._may_thread = False  # GNU's runtime hangs in a forked child
 
     @contextmanager
     def using_threads(self, count: int) -> Iterator[None]:
-        original = self._library.MKL_Set_Num_Threads_Local(count)
+        original = self._library.MKL_Set_Num_Threads_Local(count if self._may_thread else 1)
         try:
             yield
         finally:
@@ -108,6 +116,13 @@ class Mkl(Library):
 
     def _address(self, routine: str) -> int:
         return ctypes.cast(getattr(self._library, routine), ctypes.c_void_p).value or 0
+
+
+def _gnu_openmp_is_in_charge() -> bool:
+    if sys.platform != "linux":
+        return False
+    process = ctypes.CDLL(None)
+    return hasattr(process, "GOMP_parallel") and not hasattr(process, "__kmpc_fork_call")
 
 
 def borrowed(library: Library | None, threads: int) -> AbstractContextManager[None]:

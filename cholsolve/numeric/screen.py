@@ -1,5 +1,7 @@
 """Passes over the caller's numbers that look for trouble before anything is overwritten."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from cholsolve.kernels.atomics import atomic_min
@@ -7,8 +9,8 @@ from cholsolve.kernels.jit import lean_kernel
 from cholsolve.numeric.team import FAILED, NEVER, claim, finish, new_board, run_together
 from cholsolve.records import NONE, Floats, Ints, Symmetry
 
-CHUNK = 1 << 16  # entries
-CHUNKS_PER_THREAD = 3
+CHUNK = 1 << 15  # entries
+CHUNKS_PER_THREAD = 4
 
 
 class Screen:
@@ -19,7 +21,8 @@ class Screen:
         self._symmetry, self._chunks = symmetry, int(indptr[-1]) // CHUNK + 1
         self._threads = max(min(threads, self._chunks // CHUNKS_PER_THREAD), 1)
         self._first_row = np.searchsorted(indptr[:-1], CHUNK * np.arange(self._chunks + 1))
-        self._first_mirror = np.append(0, np.cumsum(indptr[1:] - symmetry.diagonal - 1))[self._first_row]
+        stretches = (slice(first, end) for first, end in pairwise(self._first_row))
+        self._first_mirror = np.cumsum([0, *((indptr[1:][rows] - symmetry.diagonal[rows] - 1).sum() for rows in stretches)])
 
     def first_offender(self, values: Floats, tolerance: float) -> int:
         """Its place in the canonical `values`, on or above the diagonal, or NONE."""

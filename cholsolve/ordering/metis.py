@@ -4,9 +4,10 @@ import numpy as np
 
 from cholsolve.records import Graph, Ints
 
-# Halves may differ by 40%, twice METIS's default. The smaller separators that this admits saved 4% of the flops
-# on average over a dozen matrices, and most on large grids.
-IMBALANCE = 400
+# How much the halves may differ, in thousandths. A large graph of low degree, like a finite-difference grid, has
+# slanted separators that are much smaller than the balanced straight ones. Element meshes do not.
+USUAL_IMBALANCE, GRID_IMBALANCE = 200, 400
+GRID_VERTICES, GRID_DEGREE = 20_000, 8
 
 
 def metis_order(graph: Graph, weights: Ints) -> Ints:
@@ -15,6 +16,10 @@ def metis_order(graph: Graph, weights: Ints) -> Ints:
 
     if len(graph.indices) == 0:
         return np.arange(len(weights), dtype=np.int32)
+    is_grid_like = len(weights) > GRID_VERTICES and len(graph.indices) < GRID_DEGREE * len(weights)
+    options = pymetis.Options(compress=0, ufactor=GRID_IMBALANCE if is_grid_like else USUAL_IMBALANCE)
     adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices.astype(np.int64))
-    order, _ = pymetis.nested_dissection(adjacency, vweights=weights, options=pymetis.Options(compress=0, ufactor=IMBALANCE))
+    order, _ = pymetis.nested_dissection(
+        adjacency, vweights=weights, options=options
+    )
     return np.asarray(order).astype(np.int32)

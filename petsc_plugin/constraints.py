@@ -1,0 +1,80 @@
+"""Two ways in which PETSc matrices fall short of positive definite, and exact repairs for them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from petsc_plugin.records import Array, Pattern
+
+
+class DirichletRows(NamedTuple):
+    """A = S + N, where N is what remains in the columns of rows that hold only their diagonal D.
+
+    Then A^-1 = S^-1 (I - N D^-1), and S is symmetric.
+    """
+
+    coupling: sp.csr_array  # N D^-1
+
+    def lift(self, b: Array) -> Array:
+        return b - self.coupling @ b
+
+    def lift_adjoint(self, x: Array) -> Array:
+        return x - self.coupling.T.conj() @ x
+
+
+class NullSpace(NamedTuple):
+    """Stiffening as many unknowns as A has null vectors makes it definite.
+
+    For a right-hand side in A's range those unknowns come out zero, so the solution also solves A.
+    """
+
+    basis: Array  # orthonormal
+
+    def project(self, x: Array) -> Array:
+        return x - self.basis @ (self.basis.conj().T @ x)
+
+
+def split_off_dirichlet_rows(pattern: Pattern, values: Array) -> tuple[Array, DirichletRows | None]:
+    """The values of S, and N if there is one."""
+    n, rows, columns = len(pattern.indptr) - 1, pattern.rows(), pattern.indices
+    couples = (rows != columns) & (values != 0)
+    diagonal = as_matrix(pattern, values).diagonal()
+    is_dirichlet = (np.bincount(rows[couples], minlength=n) == 0) & (diagonal != 0)
+    moved = np.flatnonzero(couples & is_dirichlet[columns] & np.isfinite(values))
+    if not len(moved):
+        return values, None
+    coupling = sp.csr_array((values[moved] / diagonal[columns[moved]], (rows[moved], columns[moved])), shape=(n, n))
+    values = values.copy()
+    values[moved] = 0
+    return values, DirichletRows(coupling)
+
+
+def pin_null_space(
+    pattern: Pattern, values: Array, vectors: Array, triangle: str | None
+) -> tuple[Array, NullSpace | None]:
+    """The stiffened values. Attached vectors that A does not send to zero are ignored."""
+    from scipy.linalg import orth, qr
+
+    matrix, basis = as_matrix(pattern, values), orth(vectors)
+    diagonal = matrix.diagonal().real
+    if triangle is not None:
+        half = sp.tril(matrix, -1) if triangle == "lower" else sp.triu(matrix, 1)
+        matrix = half + half.conj().T + sp.diags(diagonal)
+    tolerance = np.finfo(values.dtype).eps ** 0.625 * diagonal.max(initial=0)
+    if not np.isfinite(values).all():
+        return values, None
+    _, strengths, directions = np.linalg.svd(matrix @ basis, full_matrices=False)
+    basis = basis @ directions[strengths <= tolerance].conj().T
+    if not basis.shape[1]:
+        return values, None
+    values = values.copy()
+    for row in qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]:  # where the vectors are most independent
+        start, end = pattern.indptr[row : row + 2]
+        values[start:end][pattern.indices[start:end] == row] += diagonal.max() or 1
+    return values, NullSpace(basis)
+
+
+def as_matrix(pattern: Pattern, values: Array) -> sp.csr_array:
+    n = len(pattern.indptr) - 1
+    return sp.csr_array((values, pattern.indices, pattern.indptr), shape=(n, n))

@@ -1,0 +1,46 @@
+# Sourced by the other scripts, from the project's root.
+
+SYSTEM_PYTHON=/usr/bin/python3
+export PIP_DISABLE_PIP_VERSION_CHECK=1
+
+say() { printf '\n==> %s\n' "$*"; }
+
+install_debian_packages() {
+    local missing=() sudo=()
+    for package in "$@"; do
+        dpkg-query -W -f '${Status}\n' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
+    done
+    ((${#missing[@]})) || return 0
+    say "Installing Debian packages: ${missing[*]}"
+    ((EUID == 0)) || sudo=(sudo)
+    "${sudo[@]}" apt-get update -qq
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# make_environment FOLDER [VENV OPTIONS]
+make_environment() {
+    [[ -x $1/bin/pip ]] || "$SYSTEM_PYTHON" -m venv "${@:2}" "$1"
+}
+
+# pip_install FOLDER REQUIREMENTS...
+pip_install() {
+    say "Installing into $1: ${*:2}"
+    "$1/bin/python" -m pip install --quiet "${@:2}"
+}
+
+# Debian's PETSc bindings are built for Debian's NumPy, so that one has to stay.
+make_debian_petsc_environment() {
+    make_environment .venv-petsc --system-site-packages
+    pip_install .venv-petsc "numpy==$("$SYSTEM_PYTHON" -I -c 'import numpy; print(numpy.__version__)')" "$@"
+}
+
+# The PETSC_DIR of a Debian build: real, complex or 64-real.
+debian_petsc_dir() {
+    dpkg-query -W -f '${db:Status-Abbrev} ${Package}\n' "python3-petsc4py-$1[0-9]*" | awk '$1 == "ii" { print $2 }' |
+        xargs dpkg -L | sed -n 's|/lib/python3/dist-packages/petsc4py$||p' | sort | tail -n 1
+}
+
+allow_open_mpi_anywhere() {
+    export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+    export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+}

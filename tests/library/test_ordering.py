@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from support import assert_solves, poisson, random_spd
+
+import cholsolve
+
+
+def test_amd_orders_a_tree_without_fill():
+    child = np.arange(1, 500)
+    half = sp.coo_array((np.ones(499), (child, np.random.default_rng(0).integers(0, child))), shape=(500, 500))
+    assert cholsolve.analyze(half + half.T + sp.eye(500), ordering="amd").nnz == 999
+
+
+def test_amd_is_near_nested_dissection_on_a_small_grid():
+    fill = {name: cholsolve.analyze(poisson(60, 60), ordering=name).nnz for name in ("amd", "metis", "natural")}
+    assert fill["amd"] < 1.15 * fill["metis"] < 0.4 * fill["natural"]
+
+
+def test_amd_survives_running_out_of_room():
+    A = random_spd(900, 0.006)  # fills heavily, so the lists are compacted
+    assert cholsolve.analyze(A, ordering="amd").nnz < 0.55 * cholsolve.analyze(A, ordering="natural").nnz
+    assert_solves(cholsolve.cholesky(A, ordering="amd"), A)
+
+
+def test_a_dense_row_comes_last_and_adds_only_itself():
+    grid, border = poisson(40, 40), np.full((1, 1600), 1e-3)
+    A = sp.csr_array(sp.bmat([[[[9.0]], border], [border.T, grid]]))
+    analysis = cholsolve.analyze(A, ordering="amd", reorder=None)
+    assert (analysis.perm[-1], analysis.nnz) == (0, cholsolve.analyze(grid, ordering="amd").nnz + 1601)
+    assert_solves(analysis.factor(A), A)
+
+
+@pytest.mark.parametrize(("sides", "expected"), [((500,), "amd"), ((22, 22, 22), "metis")])
+def test_auto_picks_the_faster_refactorization(sides, expected):
+    assert cholsolve.analyze(poisson(*sides)).ordering == expected
+
+
+def test_a_single_solve_does_not_pay_for_metis_where_steps_would(monkeypatch):
+    monkeypatch.setattr("cholsolve.ordering.choice.metis_order", None)
+    A = poisson(12, 12, 12)
+    np.testing.assert_allclose(cholsolve.solve(A, A @ np.ones(1728)), 1)
+    with pytest.raises(TypeError):
+        cholsolve.cholesky(A)
+
+
+def test_a_given_permutation_keeps_its_fill():
+    A, perm = poisson(9, 9), np.random.default_rng(0).permutation(81)
+    dense = np.linalg.cholesky(A.toarray()[np.ix_(perm, perm)])
+    assert cholsolve.analyze(A, ordering=perm.tolist()).nnz == np.count_nonzero(dense)
