@@ -32,7 +32,9 @@ def laser(mesh, volumes, time):
 def main():
     options, clock = command_line(__doc__, 240, "cells across the plate").parse_args(), Stopwatch()
     with clock("element matrices"):
-        mesh = skfem.MeshTri.init_tensor(np.linspace(0, LENGTH, 2 * options.size + 1), np.linspace(0, WIDTH, options.size + 1))
+        mesh = skfem.MeshTri.init_tensor(
+            np.linspace(0, LENGTH, 2 * options.size + 1), np.linspace(0, WIDTH, options.size + 1)
+        )
         basis = skfem.Basis(mesh, skfem.ElementTriP1())
         volumes, elements = THICKNESS * unit_load.assemble(basis), laplace.elemental(basis)
         unit_stiffness, storage = THICKNESS * elements.data.reshape(9, -1), HEAT_CAPACITY * volumes / DT

@@ -21,6 +21,7 @@ import numba
 from numba.core import config, serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 
 PACKAGE = Path(__file__).resolve().parent.parent
 
@@ -53,7 +54,7 @@ class KernelCache(NullCache):
         self._stamp = source_stamp(self._module)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # all that loading needs; refreshing the context, as numba does, takes 0.3 s
         for directory in directories():
             try:
                 content = (directory / self._file_name(signature, context)).read_bytes()

@@ -22,7 +22,9 @@ class Screen:
         self._threads = max(min(threads, self._chunks // CHUNKS_PER_THREAD), 1)
         self._first_row = np.searchsorted(indptr[:-1], CHUNK * np.arange(self._chunks + 1))
         stretches = (slice(first, end) for first, end in pairwise(self._first_row))
-        self._first_mirror = np.cumsum([0, *((indptr[1:][rows] - symmetry.diagonal[rows] - 1).sum() for rows in stretches)])
+        self._first_mirror = np.cumsum(
+            [0, *((indptr[1:][rows] - symmetry.diagonal[rows] - 1).sum() for rows in stretches)]
+        )
 
     def first_offender(self, values: Floats, tolerance: float) -> int:
         """Its place in the canonical `values`, on or above the diagonal, or NONE."""

@@ -19,7 +19,5 @@ def metis_order(graph: Graph, weights: Ints) -> Ints:
     is_grid_like = len(weights) > GRID_VERTICES and len(graph.indices) < GRID_DEGREE * len(weights)
     options = pymetis.Options(compress=0, ufactor=GRID_IMBALANCE if is_grid_like else USUAL_IMBALANCE)
     adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices.astype(np.int64))
-    order, _ = pymetis.nested_dissection(
-        adjacency, vweights=weights, options=options
-    )
+    order, _ = pymetis.nested_dissection(adjacency, vweights=weights, options=options)
     return np.asarray(order).astype(np.int32)
