@@ -33,9 +33,7 @@ def measure(name):
     print(name, analysis)
     for threads in factors:
         ours, theirs = analysis.flops / best["ours", threads] / 1e9, 2 * SIDE**3 / best["dgemm", threads] / 1e9
-        print(
-            f"  {threads} thread(s): {ours:.1f} Gflop/s, {ours / theirs:.0%} of dgemm's {theirs:.1f}"
-        )
+        print(f"  {threads} thread(s): {ours:.1f} Gflop/s, {ours / theirs:.0%} of dgemm's {theirs:.1f}")
     print(f"  2 threads over 1: {best['ours', 1] / best['ours', 2]:.2f}x")
     simulated = speed_ups(factors[1], A.data, (2, 8, 48, 64))
     print("  simulated:", ", ".join(f"{gain:.1f}x on {cores}" for cores, gain in simulated.items()), flush=True)

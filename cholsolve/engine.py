@@ -53,7 +53,7 @@ class Engine:
         self._setup = Setup(layout, dense_routines(dtype, uses_tiles, library), library, self.threads, is_serial)
         self._weak_pivot = _weak_pivot(structure.n, dtype)
         self._incremental: Incremental | None = None
-        triangle = Triangle(self.plan.panels, layout.branches, structure.perm, self.storage, self.reciprocals)
+        triangle = Triangle(self.plan.panels, layout.branches, structure.place, self.storage, self.reciprocals)
         self.method: Method
         self.solver: Solver
         if layout.thin is not None and uses_tiles:

@@ -143,7 +143,7 @@ class Factor:
     def pivots(self) -> Floats:
         """The squares of L's diagonal, in the caller's numbering."""
         self._require_numbers()
-        return self._unpermuted(self._engine.reciprocals.real**-2)
+        return self._engine.reciprocals.real[self._structure.place] ** -2
 
     def logdet(self) -> float:
         """The natural logarithm of A's determinant."""
@@ -173,7 +173,7 @@ class Factor:
     def inverse_diagonal(self) -> Floats:
         """The diagonal of A^-1, which is real."""
         self._require_numbers()
-        return self._unpermuted(self._engine.inverse_entries()[self._structure.lower.indptr[:-1]].real)
+        return self._engine.inverse_entries().real[self._structure.lower.indptr[self._structure.place]]
 
     def copy(self) -> "Factor":
         """An independent factor that shares the analysis."""
@@ -238,11 +238,6 @@ class Factor:
         if step != self._step:
             raise CholsolveError("another thread refactored during this solve: give each its own factor, with copy()")
         return x
-
-    def _unpermuted(self, vector: Floats) -> Floats:
-        result = np.empty_like(vector)
-        result[self._structure.perm] = vector
-        return result
 
     def _solve_half(self, b: Any, half: int) -> Floats:
         step, b = self._require_numbers(), right_hand_side(b, self._structure.n)

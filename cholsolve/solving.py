@@ -20,11 +20,9 @@ def solve_any(solver: Solver, b: Floats, out: Floats | None, halves: int) -> Flo
         x[...] = _solve_converted(solver, b, halves)
     elif b.dtype == dtype and is_plain(b) and (out is None or out is b or not np.may_share_memory(b, out)):
         solver.solve(b, x, halves)
-    elif halves == BOTH:
+    else:
         x[...] = b
         solver.solve(x, x, halves)
-    else:  # a half solve moves rows, so it cannot work in place
-        solver.solve(b.astype(dtype), x, halves)
     return x
 
 

@@ -39,7 +39,8 @@ class Structure:
     def __init__(self, source: Source, decisions: Decisions, supernodes: Supernodes) -> None:
         self.triangle, self.symmetry, self.entry_map = source
         self.n, self.perm, self.decisions, self.supernodes = len(decisions.perm), decisions.perm, decisions, supernodes
-        self.lower = lower_triangle(self.symmetry, self.perm)
+        self.place = inverse_of(self.perm)
+        self.lower = lower_triangle(self.symmetry, self.perm, self.place)
         self._layouts: dict[bool, Layout] = {}
         self._panels: dict[bool, Table] = {}
         if fits_in_memory(self.factor_bytes(np.dtype(float), is_serial=False)):
@@ -47,7 +48,7 @@ class Structure:
 
     def layout(self, is_serial: bool) -> Layout:
         if is_serial not in self._layouts:
-            entry_rows = inverse_of(self.perm)[self.symmetry.graph.indices[self.lower.indices]]
+            entry_rows = self.place[self.symmetry.graph.indices[self.lower.indices]]
             plan = make_plan(self.supernodes, self._panels_for(is_serial).copy(), self.lower, entry_rows)
             schedule = serial_steps(plan.panels) if is_serial else task_graph(plan)
             self._layouts[is_serial] = Layout(

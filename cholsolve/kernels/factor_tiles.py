@@ -107,9 +107,13 @@ def _factor_triangle(tile: Tile, reciprocals: Value) -> None:
     """Cholesky of the tile's top square. A pivot that is not positive leaves NaN on the diagonal."""
     simd = tile.simd
     for j in range(tile.width):
-        reciprocal = simd.builder.fdiv(simd.real(1), simd.square_root(tile.entry(j, j)[0]))
+        pivot = tile.entry(j, j)[0]
+        inverse = simd.builder.fdiv(simd.real(1), pivot)
+        for i in range(j + 1, tile.width):  # with the unscaled column, so that the next pivot need not wait for a root
+            tile.subtract_column(i, j, [simd.builder.fmul(part, inverse) for part in simd.conjugate(tile.entry(i, j))])
+        reciprocal = simd.builder.fmul(simd.square_root(pivot), inverse)
         simd.store_number(simd.at(reciprocals, I64(j)), [reciprocal])
-        tile.eliminate(j, reciprocal, range(j + 1, tile.width), lambda i, j: simd.conjugate(tile.entry(i, j)))
+        tile.scale_column(j, reciprocal)
 
 
 @routine("xnnnnx")

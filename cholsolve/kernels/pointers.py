@@ -39,6 +39,22 @@ def fill_zero(_: Any, pointer: Any, count: Any) -> Any:
     return types.void(pointer, types.int64), generate
 
 
+def emit_prefetch(builder: Any, pointer: Any) -> None:
+    """Start fetching a line into the second-level cache. Any address is safe."""
+    address, integer = builder.bitcast(pointer, cgutils.voidptr_t), ir.IntType(32)
+    signature = ir.FunctionType(ir.VoidType(), [address.type, integer, integer, integer])
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(function, [address, integer(0), integer(2), integer(1)])
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        emit_prefetch(builder, builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]]))
+
+    return types.void(array, types.int64), generate
+
+
 def _call(builder: Any, address: Any, arguments: list[Any]) -> None:
     function_type = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
     builder.call(builder.inttoptr(address, function_type.as_pointer()), arguments)

@@ -56,18 +56,19 @@ class Tile:
         totals = self.simd.fold(depth, [vector for column in self.columns for vector in column], step)
         self.columns = [totals[j * self.vectors : (j + 1) * self.vectors] for j in range(self.width)]
 
-    def eliminate(self, j: int, reciprocal: Value, others: Sequence[int], coefficient: Coefficient) -> None:
-        """Scale column j, then subtract coefficient(other, j) times it from each of the others."""
-        self.columns[j] = [self.simd.scale(vector, reciprocal) for vector in self.columns[j]]
-        for other in others:
-            number = coefficient(other, j)
-            pairs = zip(self.columns[other], self.columns[j], strict=True)
-            self.columns[other] = [self.simd.subtract_multiple(total, vector, number) for total, vector in pairs]
+    def scale_column(self, j: int, real: Value) -> None:
+        self.columns[j] = [self.simd.scale(vector, real) for vector in self.columns[j]]
+
+    def subtract_column(self, target: int, source: int, number: list[Value]) -> None:
+        pairs = zip(self.columns[target], self.columns[source], strict=True)
+        self.columns[target] = [self.simd.subtract_multiple(total, vector, number) for total, vector in pairs]
 
     def substitute(self, order: Sequence[int], reciprocals: Value, coefficient: Coefficient) -> None:
         """Solve with a small triangle, taking the columns in the given order."""
         for position, j in enumerate(order):
-            self.eliminate(j, self.simd.number(self.simd.at(reciprocals, j))[0], order[position + 1 :], coefficient)
+            self.scale_column(j, self.simd.number(self.simd.at(reciprocals, j))[0])
+            for other in order[position + 1 :]:
+                self.subtract_column(other, j, coefficient(other, j))
 
     def entry(self, i: int, j: int) -> list[Value]:
         return self.simd.lane(self.columns[j][i // self.simd.lanes], i % self.simd.lanes)

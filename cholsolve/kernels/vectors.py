@@ -13,6 +13,7 @@ from numba.core import cgutils
 
 from cholsolve.kernels.host import vector_unit
 from cholsolve.kernels.jit import intrinsic
+from cholsolve.kernels.pointers import emit_prefetch
 
 Value: TypeAlias = Any  # an llvmlite value
 I32, I64 = ir.IntType(32), ir.IntType(64)
@@ -167,11 +168,7 @@ class Simd:
             self._call("masked.store", ".p0", ir.VoidType(), value, address, I32(1), self._per_part(mask))
 
     def prefetch(self, pointer: Value) -> None:
-        """Start fetching a line into the second-level cache."""
-        address = self.builder.bitcast(pointer, cgutils.voidptr_t)
-        signature = ir.FunctionType(ir.VoidType(), [address.type, I32, I32, I32])
-        function = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")
-        self.builder.call(function, [address, I32(0), I32(2), I32(1)])
+        emit_prefetch(self.builder, pointer)
 
     # Numbers: a list of the real part and, if complex, the imaginary part
 

@@ -6,8 +6,11 @@ from cholsolve.kernels.atomics import atomic_min
 from cholsolve.kernels.blas import ADJOINT, View, clear, moved, potrf, trsm, view
 from cholsolve.kernels.dense import ABSENT, Dense, tile_cdiv
 from cholsolve.kernels.jit import inlined
+from cholsolve.kernels.pointers import prefetch
 from cholsolve.numeric.team import FAILED, WEAK
 from cholsolve.records import Floats, Index, Ints, Numbers, Plan, Record
+
+AHEAD = np.uint64(64)  # entries; the next panel's rows of A arrive while this one is factored
 
 
 @inlined
@@ -21,6 +24,7 @@ def load(plan: Plan, numbers: Numbers, panel: Record) -> None:
     if not numbers.is_preloaded:
         clear(numbers.storage, panel.offset, np.int64(panel.stride) * panel.width)
     for entry in range(np.uint64(panel.first_entry), np.uint64(panel.end_entry)):
+        prefetch(numbers.values, plan.sources[min(entry + AHEAD, np.uint64(len(plan.sources) - 1))])
         _copy_entry(plan, numbers, panel, entry)
     _add_shift(numbers, panel)
 

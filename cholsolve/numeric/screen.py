@@ -6,11 +6,13 @@ import numpy as np
 
 from cholsolve.kernels.atomics import atomic_min
 from cholsolve.kernels.jit import lean_kernel
+from cholsolve.kernels.pointers import prefetch
 from cholsolve.numeric.team import FAILED, NEVER, claim, finish, new_board, run_together
 from cholsolve.records import NONE, Floats, Ints, Symmetry
 
 CHUNK = 1 << 15  # entries
 CHUNKS_PER_THREAD = 4
+AHEAD = np.uint64(32)  # mirror images lie all over memory, so they are asked for this many entries early
 
 
 class Screen:
@@ -38,6 +40,7 @@ def _screen(
     board: Ints, symmetry: Symmetry, first_row: Ints, first_mirror: Ints, values: Floats, tolerance: float
 ) -> None:
     (indptr, indices), diagonal, mirrors = symmetry
+    last = np.uint64(len(mirrors) - 1)
     while True:
         chunk = claim(board, len(first_row) - 1)
         if chunk == NONE:
@@ -48,6 +51,7 @@ def _screen(
             if not abs(own.imag) - tolerance * abs(own.real) <= 0 * own.real:  # NaN and Inf fail all these tests
                 atomic_min(board, FAILED, diagonal[i])
             for at in range(np.uint64(diagonal[i] + 1), np.uint64(indptr[i + np.uint64(1)])):
+                prefetch(values, mirrors[min(k + AHEAD, last)])
                 gap, k = values[np.uint64(mirrors[k])].conjugate() - values[at], k + np.uint64(1)
                 # |a_ij| <= sqrt(a_ii a_jj), so most entries pass without a look at the diagonal.
                 if not abs(gap.real) + abs(gap.imag) - tolerance * abs(values[at].real) <= 0:

@@ -8,12 +8,13 @@ from cholsolve.kernels.atomics import atomic_add, wait_until
 from cholsolve.kernels.blas import clear
 from cholsolve.kernels.dense import Sweeps, sweep_panel, sweeps_for
 from cholsolve.kernels.jit import inlined, lean_kernel
-from cholsolve.numeric.team import OWN, claim, finish, new_board, run_together
+from cholsolve.numeric.team import FINISHED, OWN, claim, finish, new_board, run_together
 from cholsolve.records import NONE, SLACK, Branches, Floats, Ints, Record, Table
 
 FORWARD, BACKWARD, BOTH = 1, 2, 3
 BYTES_PER_THREAD = 2 << 20  # of L; waking a thread must be worth it
 CACHED_BYTES = 12 << 20  # prefetching only slows a smaller factor down
+CHUNK = 8192  # rows of the right-hand side that one task moves
 FEW = 2  # up to this many right-hand sides go one by one
 
 
@@ -22,7 +23,7 @@ class Triangle(NamedTuple):
 
     panels: Table
     branches: Branches
-    perm: Ints
+    place: Ints  # of each of the caller's unknowns in the elimination order
     storage: Floats
     reciprocals: Floats
 
@@ -44,7 +45,7 @@ class Solver:
     def __init__(self, triangle: Triangle, threads: int) -> None:
         self._triangle, self.dtype = triangle, triangle.storage.dtype
         self._branches = len(triangle.branches.branches)
-        self._length = len(triangle.perm) + len(triangle.branches.origin)
+        self._length = len(triangle.place) + len(triangle.branches.origin)
         self._tallest = int(triangle.panels["height"].max(initial=0)) + SLACK
         self._most_threads = min(threads, (self._branches + 1) // 2)
         self._is_cached = triangle.storage.nbytes < CACHED_BYTES
@@ -70,7 +71,7 @@ class Solver:
         work = self._borrow(sweeps.breadth)
         traffic = self._triangle.storage.nbytes * (1 + sweeps.breadth // 4)
         threads = max(min(self._most_threads, traffic // BYTES_PER_THREAD), 1)
-        board, steps = new_board(2 * self._branches + 1), 2 * self._branches
+        board, steps = new_board(2 * self._branches + 1), 2 * (self._branches + -(-len(self._triangle.place) // CHUNK))
         run_together(threads, steps, _solve_branches, board, self._triangle, sweeps, job, work, self._tallest)
         self._spare.append(work)
 
@@ -96,31 +97,32 @@ def _flattened(matrix: Floats) -> tuple[Floats, tuple[int, int]]:
 
 @lean_kernel
 def _solve_branches(board: Ints, triangle: Triangle, sweeps: Sweeps, job: Job, work: Floats, tallest: int) -> None:
-    """The tasks are each branch's forward sweep, and then each one's backward sweep in the opposite order."""
+    """The tasks: read b in chunks, sweep each branch forward, sweep them backward in the opposite order, write x."""
     branches = triangle.branches.branches
-    count = len(branches)
+    count, chunks = len(branches), -(-len(triangle.place) // CHUNK)
     # The end of the work vector holds a dense column for each thread.
     scratch = work[len(work) - tallest * (1 + atomic_add(board, OWN + 2 * count, 1)) :]
     while True:
-        ticket = claim(board, 2 * count)
+        ticket = claim(board, 2 * (chunks + count))
         if ticket == NONE:
             return
-        if ticket < count:
-            _read_rows(triangle, sweeps, job, work, branches[ticket])
-            if job.halves & FORWARD:
-                _collect_children(board, triangle, sweeps.breadth, work, branches[ticket])
-                _sweep(triangle, sweeps, work, scratch, branches[ticket], False)
+        step = ticket - chunks
+        if step < 0:
+            _read_rows(triangle.place, sweeps.breadth, job, work, ticket * CHUNK)
+        elif step >= 2 * count:
+            wait_until(board, FINISHED, chunks + 2 * count)
+            _write_rows(triangle.place, sweeps.breadth, job, work, (step - 2 * count) * CHUNK)
         else:
-            index = 2 * count - 1 - ticket
-            branch = branches[index]
-            wait_until(board, OWN + index, 1)
-            if branch.parent != NONE:
-                wait_until(board, OWN + 2 * count - 1 - branch.parent, 1)
-            if job.halves & BACKWARD:
-                _copy_from_parent(triangle, sweeps.breadth, work, branch)
-                _sweep(triangle, sweeps, work, scratch, branch, True)
-            _write_rows(triangle, sweeps, job, work, branch)
-        atomic_add(board, OWN + ticket, 1)
+            wait_until(board, FINISHED, chunks)
+            backward = step >= count
+            index = 2 * count - 1 - step if backward else step
+            if job.halves & (BACKWARD if backward else FORWARD):
+                if backward:
+                    _copy_from_parent(board, triangle, sweeps.breadth, work, index)
+                else:
+                    _collect_children(board, triangle, sweeps.breadth, work, branches[index])
+                _sweep(triangle, sweeps, work, scratch, branches[index], backward)
+            atomic_add(board, OWN + step, 1)
         finish(board)
 
 
@@ -133,25 +135,27 @@ def _sweep(triangle: Triangle, sweeps: Sweeps, work: Floats, scratch: Floats, br
 
 
 @inlined
-def _read_rows(triangle: Triangle, sweeps: Sweeps, job: Job, work: Floats, branch: Record) -> None:
-    breadth, (down, across) = sweeps.breadth, job.b_steps
-    for at in range(branch.first, branch.end):
-        panel = triangle.panels[triangle.branches.panels[at]]
-        for i in range(panel.first_column, panel.first_column + panel.width):
-            row = triangle.perm[np.uint64(i)] if job.halves & FORWARD else i
-            for j in range(breadth):
-                work[np.uint64(i * breadth + j)] = job.b[np.uint64(row * down + j * across)] if j < job.columns else 0
+def _read_rows(place: Ints, breadth: int, job: Job, work: Floats, first: int) -> None:
+    down, across = job.b_steps
+    for row in range(first, min(first + CHUNK, len(place))):
+        i = place[np.uint64(row)] if job.halves & FORWARD else row
+        if breadth == 1:
+            work[np.uint64(i)] = job.b[np.uint64(row * down)]
+            continue
+        for j in range(breadth):
+            work[np.uint64(i * breadth + j)] = job.b[np.uint64(row * down + j * across)] if j < job.columns else 0
 
 
 @inlined
-def _write_rows(triangle: Triangle, sweeps: Sweeps, job: Job, work: Floats, branch: Record) -> None:
-    breadth, (down, across) = sweeps.breadth, job.x_steps
-    for at in range(branch.first, branch.end):
-        panel = triangle.panels[triangle.branches.panels[at]]
-        for i in range(panel.first_column, panel.first_column + panel.width):
-            row = triangle.perm[np.uint64(i)] if job.halves & BACKWARD else i
-            for j in range(job.columns):
-                job.x[np.uint64(row * down + j * across)] = work[np.uint64(i * breadth + j)]
+def _write_rows(place: Ints, breadth: int, job: Job, work: Floats, first: int) -> None:
+    down, across = job.x_steps
+    for row in range(first, min(first + CHUNK, len(place))):
+        i = place[np.uint64(row)] if job.halves & BACKWARD else row
+        if breadth == 1:
+            job.x[np.uint64(row * down)] = work[np.uint64(i)]
+            continue
+        for j in range(job.columns):
+            job.x[np.uint64(row * down + j * across)] = work[np.uint64(i * breadth + j)]
 
 
 @inlined
@@ -162,15 +166,19 @@ def _collect_children(board: Ints, triangle: Triangle, breadth: int, work: Float
         wait_until(board, OWN + index, 1)
         child = triangle.branches.branches[index]
         for slot in range(child.first_slot, child.end_slot):
-            origin = triangle.branches.origin[slot - len(triangle.perm)]
+            origin = triangle.branches.origin[slot - len(triangle.place)]
             for j in range(breadth):
                 work[np.uint64(origin * breadth + j)] += work[np.uint64(slot * breadth + j)]
         index = child.next_sibling
 
 
 @inlined
-def _copy_from_parent(triangle: Triangle, breadth: int, work: Floats, branch: Record) -> None:
+def _copy_from_parent(board: Ints, triangle: Triangle, breadth: int, work: Floats, index: int) -> None:
+    branch = triangle.branches.branches[index]
+    wait_until(board, OWN + index, 1)
+    if branch.parent != NONE:
+        wait_until(board, OWN + 2 * len(triangle.branches.branches) - 1 - branch.parent, 1)
     for slot in range(branch.first_slot, branch.end_slot):
-        origin = triangle.branches.origin[slot - len(triangle.perm)]
+        origin = triangle.branches.origin[slot - len(triangle.place)]
         for j in range(breadth):
             work[np.uint64(slot * breadth + j)] = work[np.uint64(origin * breadth + j)]

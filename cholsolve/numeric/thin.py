@@ -28,7 +28,7 @@ class ThinRlb:
 class ThinSolver(Solver):
     def __init__(self, triangle: Triangle, thin: Thin, threads: int) -> None:
         super().__init__(triangle, threads)
-        self._factor = (thin.columns, thin.rows, triangle.perm, triangle.storage, triangle.reciprocals)
+        self._factor = (thin.columns, thin.rows, triangle.place, triangle.storage, triangle.reciprocals)
 
     def solve(self, b: Floats, x: Floats, halves: int) -> None:
         if b.ndim == 1:
@@ -63,10 +63,10 @@ def _factor(board: Ints, pattern: tuple[Ints, Ints, Table, Ints, Ints, Ints], nu
 
 @lean_kernel
 def _solve(factor: tuple[Table, Ints, Ints, Floats, Floats], b: Floats, x: Floats, work: Floats, halves: int) -> None:
-    columns, rows, perm, storage, reciprocals = factor
-    n = len(perm)
+    columns, rows, place, storage, reciprocals = factor
+    n = len(place)
     for j in range(n):
-        work[j] = b[np.uint64(perm[j] if halves & FORWARD else j)]
+        work[np.uint64(place[j] if halves & FORWARD else j)] = b[j]
     for j in range(n if halves & FORWARD else 0):
         work[j] = unknown = work[j] * reciprocals[j]
         for i in range(1, columns[j].height):
@@ -77,7 +77,7 @@ def _solve(factor: tuple[Table, Ints, Ints, Floats, Floats], b: Floats, x: Float
             unknown -= storage[np.uint64(columns[j].offset + i)].conjugate() * work[_row(columns, rows, j, i)]
         work[j] = unknown * reciprocals[j]
     for j in range(n):
-        x[np.uint64(perm[j] if halves & BACKWARD else j)] = work[j]
+        x[j] = work[np.uint64(place[j] if halves & BACKWARD else j)]
 
 
 @inlined

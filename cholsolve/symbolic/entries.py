@@ -4,7 +4,7 @@ import numpy as np
 
 from cholsolve.kernels.jit import lean_kernel
 from cholsolve.records import NONE, Graph, Ints, Symmetry
-from cholsolve.symbolic.indexing import index_type, inverse_of, lower_bound
+from cholsolve.symbolic.indexing import index_type, lower_bound
 
 
 def find_symmetry(graph: Graph) -> Symmetry | None:
@@ -38,14 +38,14 @@ def _pair_up(symmetry: Symmetry) -> bool:
     return True
 
 
-def lower_triangle(symmetry: Symmetry, perm: Ints) -> Graph:
+def lower_triangle(symmetry: Symmetry, perm: Ints, inverse: Ints) -> Graph:
     """For each column of the permuted lower triangle, the places in the graph of its mirror images.
 
     Those all lie in one row, so reading them is quick. The diagonal comes first.
     """
     size = len(perm) + len(symmetry.mirrors)
     lower = Graph(np.zeros(len(perm) + 1, np.int64), np.empty(size + 1, symmetry.diagonal.dtype))
-    _list_lower(symmetry, perm, inverse_of(perm), lower)
+    _list_lower(symmetry, perm, inverse, lower)
     return Graph(lower.indptr, lower.indices[:size])
 
 
