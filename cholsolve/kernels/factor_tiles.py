@@ -3,6 +3,7 @@
 Tiles on the diagonal also write above it, where nothing is ever read.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 from cholsolve.kernels.jit import routine
@@ -87,25 +88,29 @@ def _cdiv_tile(simd: Simd, panel: Value, stride: Value, reciprocals: Value, *whe
         places = [simd.at(start, j, stride) for j in range(tile.width)]
         tile.add(places)
         updated = tile.columns
-        with builder.if_else(builder.icmp_signed("==", row, column)) as (on_diagonal, below):
-            with on_diagonal:
-                if tile.width <= tile.vectors * simd.lanes:
-                    tile.columns = list(updated)
-                    _factor_triangle(tile, reciprocals)
-                    tile.store(places, rows)
-            with below:
-                tile.columns = list(updated)
-                tile.substitute(
-                    range(tile.width),
-                    reciprocals,
-                    lambda i, j: simd.conjugate(simd.number(simd.at(simd.at(triangle, j, stride), i))),
-                )
-                tile.store(places, rows)
+        for mask in simd.full_or_masked(tile.mask(tile.vectors - 1, rows)):
+            with builder.if_else(builder.icmp_signed("==", row, column)) as branches:
+                for branch, finish in zip(branches, (_factor_triangle, _divide_by_triangle), strict=True):
+                    with branch:
+                        tile.columns = list(updated)
+                        for j in finish(tile, reciprocals, triangle, stride):
+                            tile.store_column(j, places[j], mask)
 
 
-def _factor_triangle(tile: Tile, reciprocals: Value) -> None:
+def _divide_by_triangle(tile: Tile, reciprocals: Value, triangle: Value, stride: Value) -> Iterator[int]:
+    simd = tile.simd
+    return tile.substitute(
+        range(tile.width),
+        reciprocals,
+        lambda i, j: simd.conjugate(simd.number(simd.at(simd.at(triangle, j, stride), i))),
+    )
+
+
+def _factor_triangle(tile: Tile, reciprocals: Value, *_: Value) -> Iterator[int]:
     """Cholesky of the tile's top square. A pivot that is not positive leaves NaN on the diagonal."""
     simd = tile.simd
+    if tile.width > tile.vectors * simd.lanes:
+        return  # such a tile never lies on the diagonal
     for j in range(tile.width):
         pivot = tile.entry(j, j)[0]
         inverse = simd.builder.fdiv(simd.real(1), pivot)
@@ -114,6 +119,7 @@ def _factor_triangle(tile: Tile, reciprocals: Value) -> None:
         reciprocal = simd.builder.fmul(simd.square_root(pivot), inverse)
         simd.store_number(simd.at(reciprocals, I64(j)), [reciprocal])
         tile.scale_column(j, reciprocal)
+        yield j
 
 
 @routine("xnnnnx")

@@ -172,10 +172,10 @@ def _forward_tile(simd: Simd, panel: Value, stride: Value, width: Value, rows: V
         tile.add(places)
         tile.store(places)
         with builder.if_then(is_own):
-            tile.substitute(
+            for done in tile.substitute(
                 range(tile.width), simd.at(reciprocals, row), lambda i, j: entry(builder.add(row, I64(j)), i)
-            )
-            tile.store(places)
+            ):
+                tile.store_column(done, places[done])
 
 
 @emitted
@@ -201,8 +201,8 @@ def _backward_tile(simd: Simd, panel: Value, stride: Value, height: Value, rows:
         )
         places = [simd.at(x, simd.index(rows, j), breadth) for j in range(tile.width)]
         tile.add(places)
-        tile.substitute(range(tile.width)[::-1], simd.at(reciprocals, column), lambda i, j: entry(j, i))
-        tile.store(places)
+        for done in tile.substitute(range(tile.width)[::-1], simd.at(reciprocals, column), lambda i, j: entry(j, i)):
+            tile.store_column(done, places[done])
 
 
 @routine(SWEEP)

@@ -36,12 +36,15 @@ class Tile:
         pairs = zip(self.columns, places, strict=True)
         self.columns = [list(map(self.simd.builder.fadd, column, self.read(place))) for column, place in pairs]
 
-    def store(self, places: list[Value], rows: Value | None = None) -> None:
-        for v in range(self.vectors):
-            is_ragged = rows is not None and v == self.vectors - 1
-            for mask in self.simd.full_or_masked(self.mask(v, rows)) if is_ragged else [None]:
-                for column, place in zip(self.columns, places, strict=True):
-                    self.simd.store(self.simd.at(place, v * self.simd.lanes), column[v], mask)
+    def store(self, places: list[Value]) -> None:
+        for j, place in enumerate(places):
+            self.store_column(j, place)
+
+    def store_column(self, j: int, place: Value, last_mask: Value | None = None) -> None:
+        for v, vector in enumerate(self.columns[j]):
+            self.simd.store(
+                self.simd.at(place, v * self.simd.lanes), vector, last_mask if v == self.vectors - 1 else None
+            )
 
     def subtract_product(self, depth: Value, left: Callable[[Value], Value], right: Coefficient) -> None:
         """tile[:, j] -= sum over k of (the column at left(k)) * right(k, j)."""
@@ -63,10 +66,14 @@ class Tile:
         pairs = zip(self.columns[target], self.columns[source], strict=True)
         self.columns[target] = [self.simd.subtract_multiple(total, vector, number) for total, vector in pairs]
 
-    def substitute(self, order: Sequence[int], reciprocals: Value, coefficient: Coefficient) -> None:
-        """Solve with a small triangle, taking the columns in the given order."""
+    def substitute(self, order: Sequence[int], reciprocals: Value, coefficient: Coefficient) -> Iterator[int]:
+        """Solve with a small triangle, taking the columns in the given order.
+
+        Yields each as it is finished. Storing it there and then keeps LLVM from a schedule that spills registers.
+        """
         for position, j in enumerate(order):
             self.scale_column(j, self.simd.number(self.simd.at(reciprocals, j))[0])
+            yield j
             for other in order[position + 1 :]:
                 self.subtract_column(other, j, coefficient(other, j))
 

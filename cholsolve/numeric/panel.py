@@ -8,9 +8,10 @@ from cholsolve.kernels.dense import ABSENT, Dense, tile_cdiv
 from cholsolve.kernels.jit import inlined
 from cholsolve.kernels.pointers import prefetch
 from cholsolve.numeric.team import FAILED, WEAK
-from cholsolve.records import Floats, Index, Ints, Numbers, Plan, Record
+from cholsolve.records import NONE, Floats, Index, Ints, Numbers, Plan, Record
 
 AHEAD = np.uint64(64)  # entries; the next panel's rows of A arrive while this one is factored
+PREFETCHED = 1024  # numbers at the start of a panel; a longer stream is followed by the processor itself
 
 
 @inlined
@@ -27,6 +28,18 @@ def load(plan: Plan, numbers: Numbers, panel: Record) -> None:
         prefetch(numbers.values, plan.sources[min(entry + AHEAD, np.uint64(len(plan.sources) - 1))])
         _copy_entry(plan, numbers, panel, entry)
     _add_shift(numbers, panel)
+
+
+@inlined
+def prefetch_loads(plan: Plan, numbers: Numbers, source: int) -> None:
+    """Ask for the memory of the first few panels that `source` will be the first to touch."""
+    panel = plan.panels[source]
+    for _ in range(3):
+        if panel.first_source != source or panel.parent == NONE:
+            return
+        for line in range(0, min(panel.stride * panel.width, PREFETCHED), 8):
+            prefetch(numbers.storage, panel.offset + line)
+        panel = plan.panels[panel.parent]
 
 
 @inlined

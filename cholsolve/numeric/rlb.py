@@ -11,7 +11,7 @@ import numpy as np
 from cholsolve.kernels.atomics import atomic_add, wait_until
 from cholsolve.kernels.dense import Dense
 from cholsolve.kernels.jit import inlined, lean_kernel
-from cholsolve.numeric.panel import cdiv, check_pivots, load, load_slab
+from cholsolve.numeric.panel import cdiv, check_pivots, load, load_slab, prefetch_loads
 from cholsolve.numeric.team import OWN, claim, finish, is_doomed
 from cholsolve.numeric.update import apply_update, rows_above, rows_of
 from cholsolve.records import NONE, Ints, Numbers, Plan, Record, Table
@@ -79,6 +79,8 @@ def _factor_panels(board: Ints, agenda: Agenda, plan: Plan, numbers: Numbers, de
         source = plan.panels[index]
         if source.first_source == index and task.slabs == 1:
             load(plan, numbers, source)
+        if index + 1 < task.end_panel:
+            prefetch_loads(plan, numbers, index + 1)
         cdiv(numbers, dense, source, np.int64(task.first_row), np.int64(min(task.end_row, source.height)))
         for at in range(source.first_update, source.end_update):
             update = plan.updates[at]

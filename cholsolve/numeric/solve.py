@@ -8,6 +8,7 @@ from cholsolve.kernels.atomics import atomic_add, wait_until
 from cholsolve.kernels.blas import clear
 from cholsolve.kernels.dense import Sweeps, sweep_panel, sweeps_for
 from cholsolve.kernels.jit import inlined, lean_kernel
+from cholsolve.kernels.pointers import prefetch
 from cholsolve.numeric.team import FINISHED, OWN, claim, finish, new_board, run_together
 from cholsolve.records import NONE, SLACK, Branches, Floats, Ints, Record, Table
 
@@ -131,7 +132,19 @@ def _sweep(triangle: Triangle, sweeps: Sweeps, work: Floats, scratch: Floats, br
     factor = (triangle.storage, triangle.reciprocals, triangle.branches.rows)
     for step in range(branch.end - branch.first):
         panel = triangle.panels[triangle.branches.panels[branch.end - 1 - step if backward else branch.first + step]]
+        if backward and sweeps.prefetches:
+            _prefetch_earlier(triangle, work, sweeps.breadth, panel)
         sweep_panel(sweeps, backward, panel, factor, work, scratch)
+
+
+@inlined
+def _prefetch_earlier(triangle: Triangle, work: Floats, breadth: int, panel: Record) -> None:
+    """A backward sweep reads each short list forwards, which hides from the processor where it is heading."""
+    for line in range(min(panel.height, 256) // 16 + 1):
+        prefetch(triangle.branches.rows, panel.row_start - 144 - 16 * line)
+    for line in range(panel.width // 8 + 1):
+        prefetch(work, (panel.first_column - 32 - 8 * line) * breadth)
+        prefetch(triangle.reciprocals, panel.first_column - 32 - 8 * line)
 
 
 @inlined

@@ -11,7 +11,7 @@ from cholsolve.symbolic.counts import counted_tree, flops_of
 
 # What METIS costs in the units of symbolic/cost.py.
 METIS_PER_VERTEX, METIS_PER_EDGE = 4000.0, 100.0
-MANY_STEPS = 200
+MANY_STEPS = 64  # METIS is tried if it could pay for itself within this many refactorizations
 
 
 def choose_ordering(graph: Graph, ordering: str | Ints, last: Ints, steps: int) -> tuple[str, EliminationTree]:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from cholsolve.kernels.jit import lean_kernel
-from cholsolve.records import THIN_COLUMN, Plan, Thin
-from cholsolve.symbolic.indexing import lower_bound, owners
+from cholsolve.records import THIN_COLUMN, Ints, Plan, Table, Thin
+from cholsolve.symbolic.indexing import offsets, owners, ranges
 
 THIN_FLOPS_PER_COLUMN = 40
 
@@ -24,18 +23,14 @@ def thin_program(plan: Plan) -> Thin | None:
     columns["row_start"] = panels["row_start"][panel] + local
     columns["height"] = height = panels["height"][panel] - local
     places = np.repeat(panels["offset"], panels["end_entry"] - panels["first_entry"]) + plan.places
-    thin = Thin(columns, plan.rows, places.astype(np.int32), np.empty(height @ (height - 1) // 2, np.int32))
-    _list_targets(thin)
-    return thin
+    return Thin(columns, plan.rows, places.astype(np.int32), _list_targets(columns, plan.rows, height))
 
 
-@lean_kernel
-def _list_targets(thin: Thin) -> None:
-    listed = 0
-    for source in thin.columns:
-        rows = thin.rows[source.row_start : source.row_start + source.height]
-        for j in range(1, source.height):
-            target = thin.columns[rows[j]]
-            for row in rows[j:]:
-                at = lower_bound(thin.rows, target.row_start, target.row_start + target.height, row)
-                thin.targets[listed], listed = target.offset + at - target.row_start, listed + 1
+def _list_targets(columns: Table, rows: Ints, height: Ints) -> Ints:
+    """Entries (i, k) and (j, k) of a column, with i >= j > k, update entry (i, j)."""
+    column, row = owners(height), rows[ranges(columns["row_start"], height)]
+    below = np.flatnonzero(row != column)
+    count = offsets(height)[column[below] + 1] - below
+    wanted = np.repeat(row[below].astype(np.int64) << 32, count) | row[ranges(below, count)]
+    found = np.searchsorted(column.astype(np.int64) << 32 | row, wanted)
+    return ranges(columns["offset"], height).astype(np.int32)[found]
