@@ -18,7 +18,7 @@ from cholsolve.inputs.options import (
     refuse_unknown,
     whole_number,
 )
-from cholsolve.inputs.values import split_step
+from cholsolve.reading import split_step
 from cholsolve.machine import readable_size
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.planning import plan_structure

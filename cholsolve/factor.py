@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cholsolve.engine import Engine
 from cholsolve.errors import CholsolveError, IllConditionedWarning, InputError, NotPositiveDefiniteError, warn_caller
 from cholsolve.inputs.options import FactorOptions, check_progress, real_number, refuse_unknown, whole_number
-from cholsolve.inputs.values import ValueReader, split_step
+from cholsolve.reading import ValueReader, split_step
 from cholsolve.inputs.vectors import check_out, right_hand_side
 from cholsolve.kernels.libraries import find_mkl
 from cholsolve.numeric.export import as_csc, trailing_triangle

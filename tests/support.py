@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import subprocess
 import sys
 import textwrap
@@ -89,3 +90,7 @@ def run_python(code, env=None, **options):
     """Run code in a new process that can import this module. Returns what it printed."""
     preamble = f"import sys; sys.path.insert(0, {str(ROOT / 'tests')!r})\n"
     return run(sys.executable, "-c", preamble + textwrap.dedent(code), env=env, **options).stdout
+
+
+def code_blocks(page, language="python"):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)

@@ -1,0 +1,24 @@
+import re
+import sys
+
+import pytest
+from support import ROOT, run
+
+
+def example(ranks, name, *arguments, **options):
+    return run("mpiexec", "-n", ranks, sys.executable, ROOT / "examples" / name, *arguments, **options).stdout
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_nonlinear_heat(ranks, tmp_path):
+    printed = example(ranks, "petsc_nonlinear_heat.py", "--size", 40, "--plot", cwd=tmp_path)
+    assert printed.count(") ok\n") == 2
+    assert re.search(r"CholsolveAnalyze +1 ", printed)
+    assert (tmp_path / "petsc_nonlinear_heat.png").exists()
+
+
+def test_two_levels_keep_the_iterations_flat(tmp_path):
+    runs = [example(ranks, "petsc_domain_decomposition.py", "--size", 16, "--plot", cwd=tmp_path) for ranks in (2, 8)]
+    few, many = (int(re.search(r"iterations: (\d+)", printed)[1]) for printed in runs)
+    assert many <= few + 3
+    assert (tmp_path / "petsc_domain_decomposition.png").exists()

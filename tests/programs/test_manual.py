@@ -1,0 +1,37 @@
+import inspect
+import re
+import sys
+
+import pytest
+from support import ROOT, code_blocks, run
+
+import cholsolve
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if code_blocks(p) and p.name != "petsc.md"], ids=lambda p: p.name)
+def test_the_python_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(code_blocks(page)), str(page), "exec"), {})
+
+
+def test_the_commands_for_files_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(code_blocks(page := ROOT / "docs/files.md")), {})
+    commands = "".join(code_blocks(page, "sh")).replace("cholsolve ", f"{sys.executable} -m cholsolve ")
+    assert "backward error" in run("bash", "-ec", commands).stdout
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_reference_covers_every_public_name():
+    reference = (ROOT / "docs/api.md").read_text()
+    members = [name for kind in (cholsolve.Analysis, cholsolve.Factor) for name in vars(kind) if name[0] != "_"]
+    calls = (cholsolve.analyze, cholsolve.Analysis.factor, cholsolve.Factor.refactor, cholsolve.Factor.solve)
+    options = [p.name for call in calls for p in inspect.signature(call).parameters.values() if p.kind == p.KEYWORD_ONLY]
+    assert [name for name in cholsolve.__all__ + members + options if not re.search(rf"[`.]{name}\b", reference)] == []
