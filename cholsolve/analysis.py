@@ -18,10 +18,10 @@ from cholsolve.inputs.options import (
     refuse_unknown,
     whole_number,
 )
-from cholsolve.reading import split_step
 from cholsolve.machine import readable_size
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.planning import plan_structure
+from cholsolve.reading import split_step
 from cholsolve.records import Blocks, Ints, Supernodes
 from cholsolve.snapshot import Snapshot, restore_structure, snapshot_structure
 from cholsolve.structure import Structure

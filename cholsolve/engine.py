@@ -50,7 +50,8 @@ class Engine:
 
         library = self.library if needs_blas else None
         self.plan, self._num_last = layout.plan, structure.decisions.num_last
-        self._setup = Setup(layout, dense_routines(dtype, uses_tiles, library), library, self.threads, is_serial)
+        dense = dense_routines(dtype, self.plan.relind.dtype, uses_tiles, library)
+        self._setup = Setup(layout, dense, library, self.threads, is_serial)
         self._weak_pivot = _weak_pivot(structure.n, dtype)
         self._incremental: Incremental | None = None
         triangle = Triangle(self.plan.panels, layout.branches, structure.place, self.storage, self.reciprocals)

@@ -11,12 +11,12 @@ import scipy.sparse as sp
 from cholsolve.engine import Engine
 from cholsolve.errors import CholsolveError, IllConditionedWarning, InputError, NotPositiveDefiniteError, warn_caller
 from cholsolve.inputs.options import FactorOptions, check_progress, real_number, refuse_unknown, whole_number
-from cholsolve.reading import ValueReader, split_step
 from cholsolve.inputs.vectors import check_out, right_hand_side
 from cholsolve.kernels.libraries import find_mkl
 from cholsolve.numeric.export import as_csc, trailing_triangle
 from cholsolve.numeric.solve import BACKWARD, BOTH, FORWARD
 from cholsolve.numeric.team import FAILED, NEVER, WEAK
+from cholsolve.reading import ValueReader, split_step
 from cholsolve.records import Floats, Ints
 from cholsolve.solving import inverse_norm, solve_any, solve_refined
 from cholsolve.structure import Structure
@@ -207,14 +207,14 @@ class Factor:
         return f"<Factor: n={self._structure.n:,}, {self.dtype}, {self._options.method}, threads={self.threads}{state}>"
 
     def _judge_pivots(self, board: Ints) -> None:
-        if board[FAILED] != NEVER:
+        if board.item(FAILED) != NEVER:
             self._failure = column = int(self._structure.perm[board[FAILED]])
             raise NotPositiveDefiniteError(
                 f"the matrix is not positive definite: the pivot of column {column} is not positive in {self.dtype}. "
                 "Check the boundary conditions and the signs, or regularize it with shift=",
                 column,
             )
-        self._failure, self._is_sound = None, board[WEAK] == NEVER
+        self._failure, self._is_sound = None, board.item(WEAK) == NEVER
         if not self._is_sound:
             column = int(self._structure.perm[board[WEAK]])
             message = (

@@ -77,7 +77,7 @@ class ValueReader:
         return self._other_map
 
     def _as_double(self, given: Floats) -> Floats:
-        if given.dtype != self._double or not (given.flags.c_contiguous and given.flags.aligned):
+        if given.dtype != self._double or not ((flags := given.flags).c_contiguous and flags.aligned):
             if given.dtype.kind == "c" and self._double.kind != "c":
                 raise InputError(
                     f"the values are complex, but the factor is {self._dtype}: factor with a complex dtype"

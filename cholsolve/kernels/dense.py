@@ -35,9 +35,9 @@ class Sweeps(NamedTuple):
 
 
 @cache
-def dense_routines(dtype: np.dtype[Any], tiles: bool, library: Library | None) -> Dense:
+def dense_routines(dtype: np.dtype[Any], relind: np.dtype[Any], tiles: bool, library: Library | None) -> Dense:
     blas = Blas(ABSENT, ABSENT, ABSENT, ABSENT) if library is None else library.routines(dtype)
-    return Dense(update_by_tiles(dtype), cdiv_by_tiles(dtype), blas) if tiles else Dense(ABSENT, ABSENT, blas)
+    return Dense(update_by_tiles(dtype, relind), cdiv_by_tiles(dtype), blas) if tiles else Dense(ABSENT, ABSENT, blas)
 
 
 @cache

@@ -13,6 +13,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from cholsolve.kernels.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+INT32 = np.dtype(np.int32)
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -42,26 +43,27 @@ def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], numba.extending.intrinsic(definition))
 
 
-def routine(arguments: str) -> Callable[[Callable[..., None]], Callable[[np.dtype[Any]], int]]:
+def routine(arguments: str) -> Callable[[Callable[..., None]], Callable[..., int]]:
     """Turn a function into a lookup from dtype to the address of its machine code.
 
     Kernels call it by address, as they call BLAS, so its large body compiles once and not again in each
-    caller. `arguments` has a letter each: n for an integer, x for a pointer to the dtype, i for one to int32.
+    caller. `arguments` has a letter each: n for an integer, x for a pointer to the dtype, i for one to indices.
     """
 
-    def decorate(function: Callable[..., None]) -> Callable[[np.dtype[Any]], int]:
+    def decorate(function: Callable[..., None]) -> Callable[..., int]:
         @cache
-        def compiled(dtype: np.dtype[Any]) -> CFunc:
-            kinds = {"n": types.int64, "x": types.CPointer(numba.from_dtype(dtype)), "i": types.CPointer(types.int32)}
+        def compiled(dtype: np.dtype[Any], index: np.dtype[Any]) -> CFunc:
+            numbers, indices = (types.CPointer(numba.from_dtype(kind)) for kind in (dtype, index))
+            kinds = {"n": types.int64, "x": numbers, "i": indices}
             signature = tuple(kinds[letter] for letter in arguments), types.void
             callback: Any = CFunc(function, signature, {}, {"error_model": "numpy", "_nrt": False})
             callback._cache = KernelCache(function)
             callback.compile()
             return cast(CFunc, callback)
 
-        def address(dtype: np.dtype[Any]) -> int:
+        def address(dtype: np.dtype[Any], index: np.dtype[Any] = INT32) -> int:
             with global_compiler_lock:  # two threads must not each keep a copy, of which one is then freed
-                return cast(int, compiled(dtype).address)
+                return cast(int, compiled(dtype, index).address)
 
         return address
 

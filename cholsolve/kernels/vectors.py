@@ -123,7 +123,10 @@ class Simd:
         Yields a run's mask, and the relative index that lane 0 would have if the run began there.
         """
         builder, bitmask = self.builder, ir.IntType(self.lanes)
-        indices = builder.load(builder.bitcast(relind, ir.VectorType(I32, self.lanes).as_pointer()), align=4)
+        stored = ir.VectorType(builder.load(relind).type, self.lanes)
+        indices = builder.sext(
+            builder.load(builder.bitcast(relind, stored.as_pointer()), align=1), self.lane_numbers().type
+        )
         origins, todo = builder.add(indices, self.lane_numbers()), builder.bitcast(mask, bitmask)
         before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
         builder.branch(body)

@@ -20,26 +20,24 @@ class Screen:
 
     def __init__(self, symmetry: Symmetry, threads: int) -> None:
         indptr = symmetry.graph.indptr
-        self._symmetry, self._chunks = symmetry, int(indptr[-1]) // CHUNK + 1
+        self._chunks = int(indptr[-1]) // CHUNK + 1
         self._threads = max(min(threads, self._chunks // CHUNKS_PER_THREAD), 1)
-        self._first_row = np.searchsorted(indptr[:-1], CHUNK * np.arange(self._chunks + 1))
-        stretches = (slice(first, end) for first, end in pairwise(self._first_row))
-        self._first_mirror = np.cumsum(
-            [0, *((indptr[1:][rows] - symmetry.diagonal[rows] - 1).sum() for rows in stretches)]
-        )
+        first_row = np.searchsorted(indptr[:-1], CHUNK * np.arange(self._chunks + 1))
+        stretches = (slice(first, end) for first, end in pairwise(first_row))
+        first_mirror = np.cumsum([0, *((indptr[1:][rows] - symmetry.diagonal[rows] - 1).sum() for rows in stretches)])
+        self._pattern = (*symmetry.graph, symmetry.diagonal, symmetry.mirrors, first_row, first_mirror)
 
     def first_offender(self, values: Floats, tolerance: float) -> int:
         """Its place in the canonical `values`, on or above the diagonal, or NONE."""
-        board, chunks = new_board(), (self._first_row, self._first_mirror)
-        run_together(self._threads, self._chunks, _screen, board, self._symmetry, *chunks, values, tolerance)
-        return NONE if board[FAILED] == NEVER else int(board[FAILED])
+        board = new_board()
+        run_together(self._threads, self._chunks, _screen, board, self._pattern, values, tolerance)
+        place: int = board.item(FAILED)
+        return NONE if place == NEVER else place
 
 
 @lean_kernel
-def _screen(
-    board: Ints, symmetry: Symmetry, first_row: Ints, first_mirror: Ints, values: Floats, tolerance: float
-) -> None:
-    (indptr, indices), diagonal, mirrors = symmetry
+def _screen(board: Ints, pattern: tuple[Ints, ...], values: Floats, tolerance: float) -> None:
+    indptr, indices, diagonal, mirrors, first_row, first_mirror = pattern
     last = np.uint64(len(mirrors) - 1)
     while True:
         chunk = claim(board, len(first_row) - 1)
@@ -50,13 +48,19 @@ def _screen(
             own = values[np.uint64(diagonal[i])]
             if not abs(own.imag) - tolerance * abs(own.real) <= 0 * own.real:  # NaN and Inf fail all these tests
                 atomic_min(board, FAILED, diagonal[i])
-            for at in range(np.uint64(diagonal[i] + 1), np.uint64(indptr[i + np.uint64(1)])):
+            first, end, gaps = np.uint64(diagonal[i] + 1), np.uint64(indptr[i + np.uint64(1)]), 0.0
+            for at in range(first, end):
                 prefetch(values, mirrors[min(k + AHEAD, last)])
                 gap, k = values[np.uint64(mirrors[k])].conjugate() - values[at], k + np.uint64(1)
+                gaps += abs(gap.real) + abs(gap.imag)
+            if gaps == 0:
+                continue
+            for at in range(first, end):
+                gap = abs(values[np.uint64(mirrors[k - (end - at)])].conjugate() - values[at])
                 # |a_ij| <= sqrt(a_ii a_jj), so most entries pass without a look at the diagonal.
-                if not abs(gap.real) + abs(gap.imag) - tolerance * abs(values[at].real) <= 0:
+                if not gap - tolerance * abs(values[at].real) <= 0:
                     scale = np.sqrt(abs(own.real)) * np.sqrt(abs(values[diagonal[indices[at]]].real))
-                    if not abs(gap) - tolerance * scale <= 0:
+                    if not gap - tolerance * scale <= 0:
                         atomic_min(board, FAILED, np.int64(at))
         finish(board)
 

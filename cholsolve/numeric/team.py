@@ -58,10 +58,12 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=TEAM.reset)
 
 
+_BLANK = np.zeros(OWN, np.int64)
+_BLANK[[FAILED, WEAK]] = NEVER
+
+
 def new_board(own_counters: int = 0) -> Ints:
-    board = np.zeros(OWN + own_counters, np.int64)
-    board[FAILED] = board[WEAK] = NEVER
-    return board
+    return np.concatenate([_BLANK, np.zeros(own_counters, np.int64)]) if own_counters else _BLANK.copy()
 
 
 def run_together(threads: int, tasks: int, kernel: Callable[..., Any], board: Ints, *arguments: Any) -> None:

@@ -17,7 +17,7 @@ class ThinRlb:
     workspace_bytes = 0
 
     def __init__(self, plan: Plan, thin: Thin) -> None:
-        self._pattern = (plan.diagonal, plan.sources, *thin)
+        self._pattern = (plan.diagonal, plan.sources, thin.columns, thin.places, thin.targets)
 
     def run(self, numbers: Numbers, progress: Progress | None) -> Ints:
         board = new_board()
@@ -40,8 +40,8 @@ class ThinSolver(Solver):
 
 
 @lean_kernel
-def _factor(board: Ints, pattern: tuple[Ints, Ints, Table, Ints, Ints, Ints], numbers: Numbers) -> None:
-    diagonal, sources, columns, _, places, targets = pattern
+def _factor(board: Ints, pattern: tuple[Ints, Ints, Table, Ints, Ints], numbers: Numbers) -> None:
+    diagonal, sources, columns, places, targets = pattern
     storage, done = numbers.storage, np.uint64(0)
     clear(storage, 0, len(storage))
     for entry in range(len(places)):

@@ -39,7 +39,7 @@ def _keeping_order(graph: Graph, perm: Ints, last: Ints) -> EliminationTree:
 def _step_time(tree: EliminationTree) -> float:
     return (
         PER_COLUMN * len(tree.perm)
-        + 1.5 * PER_STORED_ENTRY * float(tree.colcount.sum(dtype=np.int64))
+        + PER_STORED_ENTRY * float(tree.colcount.sum(dtype=np.int64))
         + PER_FLOP * flops_of(tree)
     )
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from cholsolve.kernels.jit import kernel
 from cholsolve.records import BRANCH, NONE, Branches, Floats, Ints, Plan, Table
-from cholsolve.symbolic.etree import subtree_sums
-from cholsolve.symbolic.indexing import offsets, ranges
+from cholsolve.symbolic.etree import path_sums, subtree_sums
+from cholsolve.symbolic.indexing import inverse_of, offsets, ranges
 
 BRANCHES = 128
 SMALLEST_BRANCH = 30_000  # entries of L
@@ -19,7 +19,7 @@ def cut_branches(plan: Plan) -> Branches:
     panels, parent = plan.panels, plan.panels["parent"].copy()
     entries = panels["width"] * panels["height"].astype(np.float64)
     branch_of = _assign(parent, subtree_sums(parent, entries), max(entries.sum() / BRANCHES, SMALLEST_BRANCH))
-    branch_of = branch_of.max(initial=0) - branch_of
+    branch_of = _deepest_first(branch_of.max(initial=0) - branch_of, parent, entries)
     members, bounds = np.argsort(branch_of, kind="stable").astype(np.int32), offsets(np.bincount(branch_of))
 
     top = panels[members[bounds[1:] - 1]]
@@ -33,6 +33,15 @@ def cut_branches(plan: Plan) -> Branches:
     result = Branches(branches, members, plan.rows.copy() if len(origin) else plan.rows, origin)
     _redirect(panels, result, len(plan.diagonal) - 1)
     return result
+
+
+def _deepest_first(branch_of: Ints, parent: Ints, entries: Floats) -> Ints:
+    """Renumber level by level, so that a thread rarely claims a branch that has to wait for the one before."""
+    size = np.bincount(branch_of, entries)
+    above, is_top = np.full(len(size), NONE, np.int32), (parent != NONE) & (branch_of != branch_of[parent])
+    above[branch_of[is_top]] = branch_of[parent[is_top]]
+    depth = path_sums(above, size.astype(np.float64))
+    return inverse_of(np.argsort(-depth, kind="stable"))[branch_of]
 
 
 @kernel

@@ -9,7 +9,7 @@ from cholsolve.records import Floats
 Amount = TypeVar("Amount", float, Floats)
 
 PER_FLOP = 0.02
-PER_STORED_ENTRY = 1.4  # zeroing it and moving it through memory, in the factorization and a solve
+PER_STORED_ENTRY = 1.8  # zeroing it and moving it through memory, in the factorization and a solve
 PER_UPDATED_ENTRY = 0.2  # one read and write of a target
 PER_UPDATE = 40.0
 PER_COLUMN = 15.0

@@ -45,6 +45,15 @@ def subtree_sums(parent: Ints, weight: Floats) -> Floats:
 
 
 @kernel
+def path_sums(parent: Ints, weight: Floats) -> Floats:
+    """The weight of each node's path to its root."""
+    total = np.empty(len(parent), np.float64)
+    for node in range(len(parent) - 1, -1, -1):
+        total[node] = weight[node] + (0.0 if parent[node] == NONE else total[parent[node]])
+    return total
+
+
+@kernel
 def postorder_ranks(parent: Ints) -> Ints:
     """Each node's place in the postorder that keeps siblings in their order. Uses no stack."""
     n = len(parent)

@@ -11,6 +11,7 @@ from cholsolve.symbolic.indexing import lower_bound, offsets, owners, ranges
 TASK_PANEL_WIDTH = 128
 SERIAL_PANEL_WIDTH = 1024
 
+SHORT_INDICES_UP_TO = np.iinfo(np.int16).max  # rows in a supernode
 PADDED_FROM_HEIGHT = 192
 LINE = 8  # doubles in a cache line
 
@@ -99,7 +100,8 @@ def _relate_segments(supernodes: Supernodes, start: Ints) -> tuple[Ints, Ints]:
     opens_list[1:] &= (target[1:] != target[:-1]) | ~is_used[:-1]
     first, end = start[opens_list], supernodes.row_start[source[opens_list] + 1]
     list_start = offsets(end - first)
-    relind = np.zeros(list_start[-1] + SLACK, np.int32)
+    is_short = np.diff(supernodes.row_start).max(initial=0) <= SHORT_INDICES_UP_TO
+    relind = np.zeros(list_start[-1] + SLACK, np.int16 if is_short else np.int32)
     _fill_relind(supernodes, first, end, target[opens_list], relind)
     return np.append(0, list_start[:-1] - first)[np.cumsum(opens_list)] + start, relind
 

@@ -9,7 +9,7 @@ import numpy as np
 from cholsolve.kernels.jit import kernel
 from cholsolve.records import ALL_ROWS, NONE, TASK, Flags, Floats, Ints, Plan, Schedule, Table
 from cholsolve.symbolic.cost import PER_UPDATE, cdiv_time, update_time
-from cholsolve.symbolic.etree import subtree_sums
+from cholsolve.symbolic.etree import path_sums, subtree_sums
 from cholsolve.symbolic.indexing import inverse_of, offsets, owners, ranges
 
 SUBTREES = 256  # enough for 64 cores to finish together
@@ -40,7 +40,7 @@ def task_graph(plan: Plan) -> Schedule:
     task_of = owners(end - first)
     above = parent[end - 1]
     lead = np.flatnonzero(tasks["first_row"] == 0)
-    span = _time_to_root(np.where(above == NONE, np.int32(NONE), task_of[above]), tasks["work"][lead])
+    span = path_sums(np.where(above == NONE, np.int32(NONE), task_of[above]), tasks["work"][lead])
     never_waits = np.minimum.reduceat(plan.panels["first_source"], first) >= first if len(first) else first > 0
     rank = np.where(never_waits, 2 * span.max(initial=0) + span, span)[task_of[tasks["first_panel"]]]
     # Half of a path's work overlaps with waiting, since a task starts on the sources that are ready.
@@ -108,11 +108,3 @@ def _task_starts(parent: Ints, work: Floats, is_top: Flags) -> Ints:
             task_work += unit_work
             unit_start, unit_work = panel + 1, 0.0
     return starts
-
-
-@kernel
-def _time_to_root(parent: Ints, work: Floats) -> Floats:
-    span = np.empty(len(parent), np.float64)
-    for task in range(len(parent) - 1, -1, -1):
-        span[task] = work[task] + (0.0 if parent[task] == NONE else span[parent[task]])
-    return span

@@ -47,6 +47,14 @@ def test_the_factor_is_numpys(shape, dtype):
         assert_solves(factor, A, tolerance(dtype))
 
 
+@pytest.mark.parametrize("kernels", ["auto", "blas"])
+def test_supernodes_too_tall_for_short_indices(kernels, monkeypatch):
+    monkeypatch.setattr("cholsolve.symbolic.plan.SHORT_INDICES_UP_TO", 100)
+    factor = cholsolve.cholesky(A := SHAPES["cube"](), kernels=kernels)
+    assert factor._engine.plan.relind.dtype == np.int32
+    assert_solves(factor, A)
+
+
 @needs_mkl
 def test_the_papers_configuration():
     A = poisson(14, 14, 14)

@@ -52,12 +52,18 @@ def test_right_hand_sides_in_and_solutions_out(report, name, write, output, dtyp
 
 def test_one_triangle_and_single_precision(report):
     scipy.io.mmwrite("U.mtx", sp.triu(A))
-    assert report("solve", "U.mtx", "--triangle", "upper", "--dtype", "float32", "--refine", "5")["backward_error"] < 1e-15
+    assert (
+        report("solve", "U.mtx", "--triangle", "upper", "--dtype", "float32", "--refine", "5")["backward_error"] < 1e-15
+    )
 
 
 def test_analyze_reports_and_draws(report, tmp_path):
     analysis, found = cholsolve.analyze(A), report("analyze", "A.mtx", "--plot")
-    assert (found["nnz_L"], found["flops"], found["factor_bytes"]) == (analysis.nnz, analysis.flops, analysis.factor_bytes)
+    assert (found["nnz_L"], found["flops"], found["factor_bytes"]) == (
+        analysis.nnz,
+        analysis.flops,
+        analysis.factor_bytes,
+    )
     assert (tmp_path / "factor.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -15,7 +15,11 @@ def example(name, *arguments, **options):
 
 @pytest.mark.parametrize(
     ("name", "arguments", "checks"),
-    [("heat", ["--size", 32, "--compare"], 3), ("elastodynamics", ["--size", 10], 2), ("laser_weld", ["--size", 40], 3)],
+    [
+        ("heat", ["--size", 32, "--compare"], 3),
+        ("elastodynamics", ["--size", 10], 2),
+        ("laser_weld", ["--size", 40], 3),
+    ],
 )
 def test_small_runs_pass_their_checks_and_draw(name, arguments, checks, tmp_path):
     assert example(f"{name}.py", *arguments, "--plot", cwd=tmp_path).stdout.count(") ok\n") == checks

@@ -8,8 +8,31 @@ from support import ROOT
 import cholsolve
 
 # Each may import only from itself and from what is listed before it.
-LAYERS = """errors records machine kernels symbolic ordering numeric io inputs structure planning snapshot solving
-    reading engine factor analysis oneshot saving environment __init__ cli __main__""".split()
+LAYERS = [
+    "errors",
+    "records",
+    "machine",
+    "kernels",
+    "symbolic",
+    "ordering",
+    "numeric",
+    "io",
+    "inputs",
+    "structure",
+    "planning",
+    "snapshot",
+    "solving",
+    "reading",
+    "engine",
+    "factor",
+    "analysis",
+    "oneshot",
+    "saving",
+    "environment",
+    "__init__",
+    "cli",
+    "__main__",
+]
 
 
 def imports(path):
@@ -38,10 +61,15 @@ def test_the_library_imports_only_downwards():
 
 
 def test_there_are_no_cycles():
-    graph = {name: {module for module, _ in imports(path)} for name, path in (modules("cholsolve") | modules("petsc_plugin")).items()}
+    graph = {
+        name: {module for module, _ in imports(path)}
+        for name, path in (modules("cholsolve") | modules("petsc_plugin")).items()
+    }
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
 
 
 def test_the_plugin_uses_only_public_names():
-    used = {pair for path in modules("petsc_plugin").values() for pair in imports(path) if pair[0].startswith("cholsolve")}
+    used = {
+        pair for path in modules("petsc_plugin").values() for pair in imports(path) if pair[0].startswith("cholsolve")
+    }
     assert used <= {("cholsolve", name) for name in [None, *cholsolve.__all__]}

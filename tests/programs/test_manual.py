@@ -33,5 +33,7 @@ def test_the_reference_covers_every_public_name():
     reference = (ROOT / "docs/api.md").read_text()
     members = [name for kind in (cholsolve.Analysis, cholsolve.Factor) for name in vars(kind) if name[0] != "_"]
     calls = (cholsolve.analyze, cholsolve.Analysis.factor, cholsolve.Factor.refactor, cholsolve.Factor.solve)
-    options = [p.name for call in calls for p in inspect.signature(call).parameters.values() if p.kind == p.KEYWORD_ONLY]
+    options = [
+        p.name for call in calls for p in inspect.signature(call).parameters.values() if p.kind == p.KEYWORD_ONLY
+    ]
     assert [name for name in cholsolve.__all__ + members + options if not re.search(rf"[`.]{name}\b", reference)] == []
