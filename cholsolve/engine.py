@@ -19,6 +19,7 @@ from cholsolve.numeric.method import Method, Progress, Setup
 from cholsolve.numeric.mf import multifrontal
 from cholsolve.numeric.rl import right_looking
 from cholsolve.numeric.schedule import Rlb
+from cholsolve.numeric.singularity import weak_pivot
 from cholsolve.numeric.solve import Solver, Triangle, aligned_empty
 from cholsolve.numeric.thin import ThinRlb, ThinSolver
 from cholsolve.records import SLACK, Floats, Ints, Numbers
@@ -52,7 +53,7 @@ class Engine:
         self.plan, self._num_last = layout.plan, structure.decisions.num_last
         dense = dense_routines(dtype, self.plan.relind.dtype, uses_tiles, library)
         self._setup = Setup(layout, dense, library, self.threads, is_serial)
-        self._weak_pivot = _weak_pivot(structure.n, dtype)
+        self._weak_pivot = weak_pivot(structure.n, dtype)
         self._incremental: Incremental | None = None
         triangle = Triangle(self.plan.panels, layout.branches, structure.place, self.storage, self.reciprocals)
         self.method: Method
@@ -100,17 +101,9 @@ class Engine:
         if any(packed[name].shape != (size,) for name, size in sizes.items()):
             raise InputError("the saved factor does not fit its own analysis")
         self.storage[:], self.reciprocals[:], self.entries[:] = 0, packed["reciprocals"], packed["entries"]
-        copy_columns(self.plan.panels, self.storage, np.require(packed["columns"], self.storage.dtype, "CAW"), True)
-
-
-def _weak_pivot(n: int, dtype: np.dtype[Any]) -> float:
-    """The share of its diagonal entry below which a pivot is taken for rounding error.
-
-    Singular Laplacians leave up to 0.8 n eps when every entry is rounded alike, and the hardest sound matrix that
-    we know leaves about 3 n eps. The cap keeps large single-precision problems from warning merely because of n.
-    """
-    eps = float(np.finfo(dtype).eps)
-    return float(min(max(1.5 * n, 8) * eps, eps**0.5))
+        copy_columns(
+            self.plan.panels, self.storage, np.require(packed["columns"], self.storage.dtype, ["C", "A", "W"]), True
+        )
 
 
 def _require_memory(size: int, purpose: str) -> None:

@@ -14,6 +14,7 @@ from cholsolve.inputs.options import FactorOptions, check_progress, real_number,
 from cholsolve.inputs.vectors import check_out, right_hand_side
 from cholsolve.kernels.libraries import find_mkl
 from cholsolve.numeric.export import as_csc, trailing_triangle
+from cholsolve.numeric.singularity import vanished_pivot
 from cholsolve.numeric.solve import BACKWARD, BOTH, FORWARD
 from cholsolve.numeric.team import FAILED, NEVER, WEAK
 from cholsolve.reading import ValueReader, split_step
@@ -43,7 +44,7 @@ class Factor:
         self._reader = ValueReader(structure, dtype, options.check, self._engine.threads)
         self._writing = threading.Lock()
         self._failure: int | None = UNFINISHED  # or the caller's column whose pivot failed, or None if all is well
-        self._is_sound = False  # whole, and with no weak pivot, which an incremental step would pass over
+        self._may_be_weak = True  # an incremental step passes over pivots, so it must know of earlier weak ones
         self._shift, self._step = 0.0, 0
         self._matrix: tuple[sp.csr_array, float] | None = None
 
@@ -68,10 +69,10 @@ class Factor:
             raise CholsolveError("this factor is already being refactored: give each thread its own, with copy()")
         try:
             values, by_rows = self._reader.read(*split_step(A))
-            may_reuse = bool(incremental) and self._is_sound and shift == self._shift
-            self._failure, self._is_sound, self._matrix = UNFINISHED, False, None
+            may_reuse = bool(incremental) and self._failure is None and shift == self._shift
+            self._failure, self._matrix = UNFINISHED, None
             self._shift, self._step = shift, self._step + 1
-            self._judge_pivots(self._engine.factor(values, by_rows, shift, may_reuse, progress))
+            self._judge_pivots(self._engine.factor(values, by_rows, shift, may_reuse, progress), may_reuse)
         finally:
             self._writing.release()
         if progress is not None:
@@ -179,7 +180,7 @@ class Factor:
         """An independent factor that shares the analysis."""
         twin = Factor(self._analysis, self._structure, self._options, self.dtype)
         twin._engine.copy_from(self._engine)
-        twin._failure, twin._is_sound, twin._shift = self._failure, self._is_sound, self._shift
+        twin._failure, twin._shift = self._failure, self._shift
         return twin
 
     __copy__ = copy
@@ -206,7 +207,7 @@ class Factor:
         state = "" if self._failure is None else ", holding no factorization"
         return f"<Factor: n={self._structure.n:,}, {self.dtype}, {self._options.method}, threads={self.threads}{state}>"
 
-    def _judge_pivots(self, board: Ints) -> None:
+    def _judge_pivots(self, board: Ints, is_partial: bool) -> None:
         if board.item(FAILED) != NEVER:
             self._failure = column = int(self._structure.perm[board[FAILED]])
             raise NotPositiveDefiniteError(
@@ -214,9 +215,15 @@ class Factor:
                 "Check the boundary conditions and the signs, or regularize it with shift=",
                 column,
             )
-        self._failure, self._is_sound = None, board.item(WEAK) == NEVER
-        if not self._is_sound:
-            column = int(self._structure.perm[board[WEAK]])
+        self._failure = None
+        self._may_be_weak = board.item(WEAK) != NEVER or (is_partial and self._may_be_weak)
+        if self._may_be_weak:
+            self._warn_if_singular()
+
+    def _warn_if_singular(self) -> None:
+        engine, structure = self._engine, self._structure
+        diagonal = engine.entries.real[structure.lower.indptr[:-1]] + self._shift
+        if (column := vanished_pivot(engine.solver, diagonal, engine.reciprocals, structure.perm)) is not None:
             message = (
                 f"the matrix is singular to {self.dtype} precision: rounding error is all that is left of the pivot of "
                 f"column {column}. Is a boundary condition missing? See also condest()"

@@ -37,6 +37,10 @@ def set_failed(pc: PETSc.PC, has_failed: bool) -> None:
         _call("PCSetFailedReason", ctypes.c_void_p(pc.handle), reason)
 
 
+def set_type(kind: str, handle: int, name: str) -> None:
+    _call(f"{kind}SetType", ctypes.c_void_p(handle), name.encode())
+
+
 @contextmanager
 def aij_rows(mat: PETSc.Mat) -> Iterator[tuple[Pattern, Array]]:
     """This rank's rows, as views that die with the context. PETSc casts blindly: the type must be seqaij or mpiaij."""

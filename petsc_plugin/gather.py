@@ -72,10 +72,12 @@ class ManyRanks(OneRank):
                 error = caught
         has_news = np.array([result is not None or error is not None], np.int8)
         self._wait(self._comm.Ibcast(has_news, root=0))
-        news = self._comm.bcast((result, error), root=0) if has_news[0] else (None, None)
-        if error or news[1]:
-            raise error or news[1]
-        return news[0]
+        if has_news[0]:
+            result, copied_error = self._comm.bcast((result, error), root=0)
+            error = error or copied_error
+        if error is not None:
+            raise error
+        return result
 
     def solve(self, solver: Callable[[Array, Array], None], b: Array, x: Array) -> None:
         whole, mine = self.gather_rows(b), np.empty(x.shape, x.dtype)
@@ -86,7 +88,7 @@ class ManyRanks(OneRank):
     def _gather(self, rows: Array, lengths: Array) -> Array:
         whole = np.empty((lengths.sum() if self.is_root else 0, *rows.shape[1:]), rows.dtype)
         target = [whole, self._counts(lengths, rows)] if self.is_root else None
-        self._comm.Gatherv(np.require(rows, requirements="CW"), target, root=0)
+        self._comm.Gatherv(np.require(rows, requirements=["C", "W"]), target, root=0)
         return whole
 
     @staticmethod

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
+from petsc_plugin import shutdown
 from petsc_plugin.pc import CholeskyPC
 
 
@@ -12,7 +13,11 @@ class CholeskyKSP:
     """Makes the KSP's preconditioner a `CholeskyPC` and applies it once."""
 
     def create(self, ksp: PETSc.KSP) -> None:
+        shutdown.watch(ksp)
         _context(ksp)  # before PETSc sets up its default ILU
+
+    def destroy(self, ksp: PETSc.KSP) -> None:
+        shutdown.forget(ksp)
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         _context(ksp).setFromOptions(ksp.getPC())

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 import cholsolve
+from petsc_plugin import shutdown
 from petsc_plugin.capi import set_failed
 from petsc_plugin.cores import default_threads
 from petsc_plugin.gather import OneRank, ranks_of
@@ -49,6 +50,9 @@ class CholeskyPC:
     @property
     def num_factorizations(self) -> int:
         return self._stats.counts[FACTOR]
+
+    def create(self, pc: PETSc.PC) -> None:
+        shutdown.watch(pc)
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         settings = read_settings(pc.getOptionsPrefix())
@@ -98,6 +102,7 @@ class CholeskyPC:
         self._is_set_up = False
 
     def destroy(self, pc: PETSc.PC) -> None:
+        shutdown.forget(pc)
         self.reset(pc)
 
     def _factor(

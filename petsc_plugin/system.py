@@ -32,7 +32,8 @@ NUMERICAL_FAILURES = (NotPositiveDefiniteError, NotSymmetricError, NotFiniteErro
 
 class System:
     def __init__(self, settings: Settings, stats: Stats, threads: int) -> None:
-        self._settings, self._stats, self._options = settings, stats, {"threads": threads} | settings.factor
+        self._settings, self._stats = settings, stats
+        self._options: dict[str, Any] = {"threads": threads} | settings.factor
         self._known: cache.Entry | None = None
         self._dirichlet: DirichletRows | None = None
         self._null_space: NullSpace | None = None

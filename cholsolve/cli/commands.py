@@ -92,12 +92,12 @@ def _timed(report: Report, phase: str) -> Iterator[None]:
 
 def _sizes(A: Any, analysis: cholsolve.Analysis) -> Report:
     rows, columns = A.tocoo().row, A.tocoo().col
-    triangle = max(np.count_nonzero(rows >= columns), np.count_nonzero(rows <= columns), 1)
+    triangle = max(int((rows >= columns).sum()), int((rows <= columns).sum()), 1)
     return {
         "n": analysis.n,
         "nnz_A": int(A.nnz),
         "nnz_L": analysis.nnz,
-        "fill": analysis.nnz / int(triangle),
+        "fill": analysis.nnz / triangle,
         "flops": analysis.flops,
         "factor_bytes": analysis.factor_bytes,
         "ordering": analysis.ordering,

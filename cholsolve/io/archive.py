@@ -33,7 +33,7 @@ def write_archive(path: str | os.PathLike[str], sections: Sections) -> None:
     header = json.dumps({"fields": fields, "arrays": listing}, default=lambda number: number.item()).encode()
     preamble, digest = PREAMBLE.pack(MAGIC, VERSION, len(header), sum(a.nbytes for a in arrays)), hashlib.sha256()
     with replacing(path) as file:
-        for part in (preamble, header, *(array.view(np.uint8).data for array in arrays)):
+        for part in (memoryview(preamble + header), *(array.view(np.uint8).data for array in arrays)):
             digest.update(part)
             file.write(part)
         file.write(digest.digest())

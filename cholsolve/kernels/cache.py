@@ -48,7 +48,7 @@ def announce_compilation() -> None:
         print("cholsolve: compiling kernels for this machine; later runs reuse them ...", file=sys.stderr)
 
 
-class KernelCache(NullCache):
+class KernelCache(NullCache):  # type: ignore[misc]  # numba is untyped
     def __init__(self, function: Callable[..., Any]) -> None:
         self._module, self._name = function.__module__, function.__name__
         self._stamp = source_stamp(self._module)

@@ -15,6 +15,8 @@ from cholsolve.kernels.cache import KernelCache
 Function = TypeVar("Function", bound=Callable[..., Any])
 INT32 = np.dtype(np.int32)
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# numba compiles a helper again for every integer type and every constant that it is called with.
+wide = cast(Callable[[Any], int], np.int64)
 
 
 def _cached(function: Function, **options: bool) -> Function:
@@ -36,6 +38,11 @@ def lean_kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a helper into its callers. It may not allocate or return arrays."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **OPTIONS)(function))
+
+
+def hybrid(function: Function) -> Function:
+    """Let compiled code call a function that Python goes on calling uncompiled, with whole arrays."""
+    return cast(Function, numba.extending.register_jitable(function))
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cholsolve.kernels.dense import Dense
-from cholsolve.kernels.jit import inlined, lean_kernel
+from cholsolve.kernels.jit import inlined, lean_kernel, wide
 from cholsolve.numeric.method import Setup
 from cholsolve.numeric.panel import check_pivot, load
 from cholsolve.numeric.stepped import Stepped
@@ -48,7 +48,7 @@ def _factor_columns(
 @inlined
 def _subtract_waiting(plan: Plan, storage: Floats, cursors: Table, j: int, t: Floats) -> None:
     """t[j:] -= L[j:, k] conj(L[j, k]), for each column k that has an entry in row j."""
-    k = np.int64(cursors[j].first_waiting)
+    k = wide(cursors[j].first_waiting)
     while k != NONE:
         column, rows, following = storage[cursors[k].offset :], plan.rows[cursors[k].row_start :], cursors[k].next
         multiplier = column[0].conjugate()

@@ -7,7 +7,7 @@ import numpy as np
 
 from cholsolve.kernels.blas import clear
 from cholsolve.kernels.dense import Dense
-from cholsolve.kernels.jit import lean_kernel
+from cholsolve.kernels.jit import lean_kernel, wide
 from cholsolve.kernels.libraries import borrowed
 from cholsolve.numeric.method import Progress, Setup
 from cholsolve.numeric.panel import entry_value
@@ -79,8 +79,8 @@ def _mark_dirty(plan: Plan, numbers: Numbers, is_dirty: Flags) -> None:
 @lean_kernel
 def _sum_contribution(plan: Plan, storage: Floats, dense: Dense, first_last: int) -> None:
     for target in plan.panels[first_last:]:
-        clear(storage, target.offset, np.int64(target.stride) * target.width)
+        clear(storage, target.offset, wide(target.stride) * target.width)
         for at in range(target.first_incoming, target.end_incoming):
             update = plan.updates[plan.incoming[at]]
             if update.source < first_last:
-                apply_update(plan, storage, dense, update, np.int64(0), rows_of(plan, update))
+                apply_update(plan, storage, dense, update, wide(0), rows_of(plan, update))

@@ -6,13 +6,13 @@ From the root down, for a panel J with the rows R below it, at about twice a fac
     Z[J, J] = (L[J, J]^-H - Z[R, J]^H L[R, J]) L[J, J]^-1
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cholsolve.kernels.atomics import atomic_add, wait_until
 from cholsolve.kernels.blas import ADJOINT, PLAIN, Blas, View, clear, gemm, moved, trsm, view
-from cholsolve.kernels.jit import inlined, lean_kernel
+from cholsolve.kernels.jit import inlined, lean_kernel, wide
 from cholsolve.kernels.libraries import Library
 from cholsolve.numeric.panel import panel_view
 from cholsolve.numeric.team import OWN, claim, finish, new_board, run_together
@@ -33,15 +33,14 @@ def inverse_entries(layout: Layout, storage: Floats, library: Library, threads: 
     arrays = Arrays(storage, np.empty_like(storage), np.empty(len(plan.places), storage.dtype))
     threads = max(min(threads, (count + 1) // 2, len(storage) // ENTRIES_PER_THREAD), 1)
     room = max(STRIP, int(plan.panels["width"].max(initial=0))) * int(plan.panels["height"].max(initial=0))
+    blas = library.routines(storage.dtype)
 
-    def work(board: Ints, *arguments: Any) -> None:
+    def work(board: Ints) -> None:
         library.adopt_thread()
-        _invert_branches(board, *arguments, np.empty((3, room), storage.dtype))
+        _invert_branches(board, plan, layout.branches, arrays, blas, np.empty((3, room), storage.dtype))
 
     with library.using_threads(1):
-        run_together(
-            threads, count, work, new_board(count), plan, layout.branches, arrays, library.routines(storage.dtype)
-        )
+        run_together(threads, count, work, new_board(count))
     return arrays.entries
 
 
@@ -66,7 +65,7 @@ def _invert_branches(board: Ints, plan: Plan, cut: Branches, arrays: Arrays, bla
 
 @inlined
 def _invert_panel(plan: Plan, arrays: Arrays, blas: Blas, panel: Record, scratch: Floats) -> None:
-    width, height = np.int64(panel.width), np.int64(panel.height)
+    width, height = wide(panel.width), wide(panel.height)
     below, factor, inverse = height - width, panel_view(arrays.factor, panel), panel_view(arrays.inverse, panel)
     numerators, negated = scratch[0], scratch[1]
     top, minus_inverse = view(numerators, 0, height), view(negated, 0, width)
@@ -93,7 +92,7 @@ def _subtract_ancestors(
     plan: Plan, inverse: Floats, blas: Blas, panel: Record, factor: View, result: View, strip: Floats
 ) -> None:
     """result -= Z[R, R] L[R, J], gathering Z[R, R] from the panels that J updates, a strip of columns at a time."""
-    width, at = np.int64(panel.width), panel.first_update + 0
+    width, at = wide(panel.width), panel.first_update + 0
     while at < panel.end_update:
         skipped, columns = plan.updates[at].first_row - width, 0
         rows = panel.height - width - skipped

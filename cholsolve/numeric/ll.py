@@ -6,7 +6,7 @@ import numpy as np
 
 from cholsolve.kernels.blas import ADJOINT, PLAIN, Blas, View, gemm, moved, syrk, view
 from cholsolve.kernels.dense import Dense
-from cholsolve.kernels.jit import inlined, lean_kernel
+from cholsolve.kernels.jit import inlined, lean_kernel, wide
 from cholsolve.numeric.method import Setup
 from cholsolve.numeric.panel import load, panel_view
 from cholsolve.numeric.stepped import Stepped, assemble_column, complete
@@ -50,7 +50,7 @@ def scatter_indmap(rows: Ints, indmap: Ints) -> None:
 def _apply(plan: Plan, storage: Floats, blas: Blas, update: Record, work: Floats, maps: tuple[Ints, Ints]) -> None:
     (indmap, relind), source, target = maps, plan.panels[update.source], plan.panels[update.target]
     rows = plan.rows[source.row_start + update.first_row : source.row_start + source.height]
-    size, columns, last = len(rows), np.int64(update.columns), target.height - 1
+    size, columns, last = len(rows), wide(update.columns), target.height - 1
     if source.width == 1:
         column = storage[source.offset + update.first_row :]
         for j in range(columns):
@@ -59,7 +59,7 @@ def _apply(plan: Plan, storage: Floats, blas: Blas, update: Record, work: Floats
                 storage[np.uint64(bottom - indmap[np.uint64(rows[i])])] -= column[i] * multiplier
         return
 
-    factor, sizes = moved(panel_view(storage, source), update.first_row, 0), (size, columns, np.int64(source.width))
+    factor, sizes = moved(panel_view(storage, source), update.first_row, 0), (size, columns, wide(source.width))
     top, below = last - indmap[rows[0]], last - indmap[rows[min(columns, size - 1)]]
     if rows[columns - 1] - rows[0] < columns and last - indmap[rows[size - 1]] - below < max(size - columns, 1):
         matrix = panel_view(storage, target)

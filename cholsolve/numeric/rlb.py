@@ -6,17 +6,15 @@ has one writer, which takes its updates in the order of their sources.
 
 from typing import NamedTuple
 
-import numpy as np
-
 from cholsolve.kernels.atomics import atomic_add, wait_until
 from cholsolve.kernels.dense import Dense
-from cholsolve.kernels.jit import inlined, lean_kernel
+from cholsolve.kernels.jit import inlined, lean_kernel, wide
 from cholsolve.numeric.panel import cdiv, check_pivots, load, load_slab, prefetch_loads
 from cholsolve.numeric.team import OWN, claim, finish, is_doomed
 from cholsolve.numeric.update import apply_update, rows_above, rows_of
 from cholsolve.records import NONE, Ints, Numbers, Plan, Record, Table
 
-COUNTERS_PER_PANEL = 2  # on the board: how many of its rows are finished, and whether its diagonal block is
+DIAGONAL_DONE = 1 << 32  # a panel's counter on the board gains this for its diagonal block, and 1 for each row
 
 
 class Agenda(NamedTuple):
@@ -61,15 +59,15 @@ def _fetch_updates(board: Ints, agenda: Agenda, plan: Plan, numbers: Numbers, de
             update = plan.updates[plan.incoming[at]]
             if update.source >= task.first_panel:
                 break
-            first, end = np.int64(0), rows_of(plan, update)
+            first, end = wide(0), rows_of(plan, update)
             if task.slabs > 1:
                 first, end = rows_above(plan, update, task.first_row), rows_above(plan, update, task.end_row)
             if first < end:
                 if agenda.is_shared:
-                    wait_until(board, OWN + COUNTERS_PER_PANEL * update.source, plan.panels[update.source].height)
+                    wait_until(board, OWN + update.source, DIAGONAL_DONE + plan.panels[update.source].height)
                 apply_update(plan, numbers.storage, dense, update, first, end)
     if agenda.is_shared and task.first_row > 0:
-        wait_until(board, OWN + COUNTERS_PER_PANEL * task.first_panel + 1, np.int32(1))
+        wait_until(board, OWN + task.first_panel, wide(DIAGONAL_DONE))
 
 
 @inlined
@@ -81,14 +79,14 @@ def _factor_panels(board: Ints, agenda: Agenda, plan: Plan, numbers: Numbers, de
             load(plan, numbers, source)
         if index + 1 < task.end_panel:
             prefetch_loads(plan, numbers, index + 1)
-        cdiv(numbers, dense, source, np.int64(task.first_row), np.int64(min(task.end_row, source.height)))
+        cdiv(numbers, dense, source, wide(task.first_row), wide(min(task.end_row, source.height)))
         for at in range(source.first_update, source.end_update):
             update = plan.updates[at]
             if update.target >= end_target:
                 break
             if plan.panels[update.target].first_source == index:  # as late as can be, so that it stays in cache
                 load(plan, numbers, plan.panels[update.target])
-            apply_update(plan, numbers.storage, dense, update, np.int64(0), rows_of(plan, update))
+            apply_update(plan, numbers.storage, dense, update, wide(0), rows_of(plan, update))
     if task.first_row == 0:
         last = plan.panels[task.end_panel - 1]
         check_pivots(board, plan, numbers, plan.panels[task.first_panel].first_column, last.first_column + last.width)
@@ -96,8 +94,6 @@ def _factor_panels(board: Ints, agenda: Agenda, plan: Plan, numbers: Numbers, de
 
 @inlined
 def _publish(board: Ints, plan: Plan, task: Record) -> None:
-    if task.first_row == 0:
-        atomic_add(board, OWN + COUNTERS_PER_PANEL * task.first_panel + 1, 1)
     for index in range(task.first_panel, task.end_panel):
         rows = min(task.end_row, plan.panels[index].height) - task.first_row
-        atomic_add(board, OWN + COUNTERS_PER_PANEL * index, rows)
+        atomic_add(board, OWN + index, rows + DIAGONAL_DONE * (task.first_row == 0))

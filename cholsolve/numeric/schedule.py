@@ -4,7 +4,7 @@ import numpy as np
 
 from cholsolve.kernels.libraries import borrowed
 from cholsolve.numeric.method import Progress, Setup
-from cholsolve.numeric.rlb import COUNTERS_PER_PANEL, Agenda, factor_rlb
+from cholsolve.numeric.rlb import DIAGONAL_DONE, Agenda, factor_rlb
 from cholsolve.numeric.team import FAILED, FINISHED, NEVER, OWN, TEAM, cancel, new_board, settle
 from cholsolve.records import Flags, Ints, Numbers, Schedule
 
@@ -40,9 +40,9 @@ class Rlb:
         is_finished: Flags | None = None,
     ) -> Ints:
         setup = self._setup
-        board = new_board(COUNTERS_PER_PANEL * len(self._plan.panels) if threads > 1 else 0)
+        board = new_board(len(self._plan.panels) if threads > 1 else 0)
         if threads > 1 and is_finished is not None:
-            board[OWN::COUNTERS_PER_PANEL] = is_finished * self._plan.panels["height"]
+            board[OWN:][is_finished] = 2 * DIAGONAL_DONE
         with borrowed(setup.library, setup.threads if setup.is_serial else 1):
             try:
                 if threads > 1:

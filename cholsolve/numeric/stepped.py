@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cholsolve.kernels.dense import Dense
-from cholsolve.kernels.jit import inlined
+from cholsolve.kernels.jit import inlined, wide
 from cholsolve.kernels.libraries import borrowed
 from cholsolve.numeric.method import Progress, Setup
 from cholsolve.numeric.panel import cdiv, check_pivots
@@ -43,7 +43,7 @@ class Stepped:
 @inlined
 def complete(board: Ints, plan: Plan, numbers: Numbers, dense: Dense, panel: Record) -> bool:
     """The paper's cdiv(J). Returns whether all pivots so far were positive."""
-    cdiv(numbers, dense, panel, np.int64(0), np.int64(panel.height))
+    cdiv(numbers, dense, panel, wide(0), wide(panel.height))
     check_pivots(board, plan, numbers, panel.first_column, panel.first_column + panel.width)
     return board[FAILED] == NEVER
 

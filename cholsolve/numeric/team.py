@@ -63,7 +63,10 @@ _BLANK[[FAILED, WEAK]] = NEVER
 
 
 def new_board(own_counters: int = 0) -> Ints:
-    return np.concatenate([_BLANK, np.zeros(own_counters, np.int64)]) if own_counters else _BLANK.copy()
+    board = _BLANK.copy()
+    if own_counters:
+        board.resize(OWN + own_counters, refcheck=False)
+    return board
 
 
 def run_together(threads: int, tasks: int, kernel: Callable[..., Any], board: Ints, *arguments: Any) -> None:

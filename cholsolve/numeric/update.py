@@ -1,10 +1,8 @@
 """One panel's update of another, straight into the factor: L[B', B] -= L[B', J] L[B, J]^H."""
 
-import numpy as np
-
 from cholsolve.kernels.blas import ADJOINT, PLAIN, View, gemm, moved, syrk
 from cholsolve.kernels.dense import ABSENT, Dense, tile_update
-from cholsolve.kernels.jit import inlined
+from cholsolve.kernels.jit import inlined, wide
 from cholsolve.numeric.panel import panel_view
 from cholsolve.records import Floats, Ints, Plan, Record
 
@@ -38,7 +36,7 @@ def apply_update(plan: Plan, storage: Floats, dense: Dense, update: Record, firs
     source, target = plan.panels[update.source], plan.panels[update.target]
     rows = moved(panel_view(storage, source), update.first_row, 0)
     corner = moved(panel_view(storage, target), target.height - 1, target.height - 1)  # where relind counts from
-    sizes = (np.int64(source.width), np.int64(update.columns), first, end)
+    sizes = (wide(source.width), wide(update.columns), first, end)
     if dense.update_tiles == ABSENT or (dense.blas.gemm != ABSENT and _suits_blas(plan.relind, update.relind, sizes)):
         _update_by_blocks(dense, rows, sizes, corner, plan.relind[update.relind :])
     else:

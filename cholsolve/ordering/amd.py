@@ -2,14 +2,16 @@
 
 Eliminating a variable turns it into an element, which stands for the clique of its neighbours. A variable's
 list names the elements that contain it and then its remaining neighbours; an element's names its variables.
+
+With another `Score` it is approximate minimum fill (after Rothberg and Eisenstat, 1998).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cholsolve.kernels.jit import inlined, lean_kernel
-from cholsolve.records import NONE, Graph, Ints, Table, table_type
+from cholsolve.kernels.jit import inlined, lean_kernel, wide
+from cholsolve.records import NONE, Flags, Graph, Ints, Table, table_type
 from cholsolve.symbolic.graph import subgraph
 
 NODE = table_type(
@@ -18,60 +20,76 @@ NODE = table_type(
     elements="i4",  # how many of a variable's list are elements
     weight="i4",  # the vertices that a variable stands for; 0 once it is gone or an element
     degree="i4",  # a bound for a variable; for an element, the weight of its variables, or NONE once absorbed
+    score="i4",  # the bucket that a variable waits in
     pivot="i4",  # the latest pivot that reached it
     outside="i4",  # the weight that it is joined to outside that pivot's element
-    next="i4",  # in a degree bucket, or a hash bucket
-    previous="i4",  # in a degree bucket; the hash bucket itself while in one
+    next="i4",  # in a score bucket, or a hash bucket
+    previous="i4",  # in a score bucket; the hash bucket itself while in one
     follower="i4",  # a ring of the vertices to eliminate together
     seen="i4",  # a stamp for comparing lists
+    is_last="?",  # it counts in its neighbours' degrees, but is never eliminated or merged
 )
+
+
+class Score(NamedTuple):
+    """The variable with the least (degree^2 - discount clique^2) / weight^sharing goes next.
+
+    `clique` counts its neighbours in the newest element, among which it would cause no fill.
+    """
+
+    discount: float
+    sharing: float
+
+
+DEGREE, MEAN_FILL, DAMPED_FILL = Score(0.0, 0.0), Score(1.0, 1.0), Score(0.8, 0.5)
 
 
 class Quotient(NamedTuple):
     nodes: Table
     pool: Ints
-    by_degree: Ints
+    by_score: Ints
     by_hash: Ints
+    score: Score
 
 
-def amd_order(graph: Graph, weights: Ints) -> Ints:
-    """`weights` says how many unknowns each vertex stands for."""
+def amd_order(graph: Graph, weights: Ints, is_last: Flags, score: Score = DEGREE) -> Ints:
+    """Order the vertices that are not last. `weights` says how many unknowns each stands for."""
     # A nearly dense row would be scanned at every step, and would come last anyway.
     is_dense = np.diff(graph.indptr) > max(16, 10 * len(weights) ** 0.5)
     if not is_dense.any():
-        return _order_sparse(graph, weights)
+        return _order_sparse(graph, weights, is_last, score)
     sparse = np.flatnonzero(~is_dense)
-    order = sparse[_order_sparse(subgraph(graph, sparse, loops=False), weights[sparse])]
-    return np.concatenate([order, np.flatnonzero(is_dense)]).astype(np.int32)
+    order = sparse[_order_sparse(subgraph(graph, sparse, loops=False), weights[sparse], is_last[sparse], score)]
+    return np.concatenate([order, np.flatnonzero(is_dense & ~is_last)]).astype(np.int32)
 
 
-def _order_sparse(graph: Graph, weights: Ints) -> Ints:
+def _order_sparse(graph: Graph, weights: Ints, is_last: Flags, score: Score) -> Ints:
     n, edges = len(weights), len(graph.indices)
     nodes = np.zeros(n, NODE)
     nodes["start"], nodes["length"], nodes["weight"] = graph.indptr[:-1], np.diff(graph.indptr), weights
-    nodes["pivot"], nodes["follower"] = NONE, np.arange(n)
+    nodes["pivot"], nodes["follower"], nodes["is_last"] = NONE, np.arange(n), is_last
     pool = np.empty(edges + edges // 2 + 2 * n, np.int32)
     pool[:edges] = graph.indices
-    by_degree, by_hash = np.full(weights.sum() + 1, NONE, np.int32), np.full(1 << 12, NONE, np.int32)
-    order = np.empty(n, np.int32)
-    _eliminate_all(Quotient(nodes, pool, by_degree, by_hash), edges, order)
+    by_score, by_hash = np.full(weights.sum() + 1, NONE, np.int32), np.full(1 << 12, NONE, np.int32)
+    order = np.empty(n - is_last.sum(), np.int32)
+    _eliminate_all(Quotient(nodes, pool, by_score, by_hash, score), edges, order)
     return order
 
 
 @lean_kernel
 def _eliminate_all(graph: Quotient, pool_end: int, order: Ints) -> None:
-    nodes, remaining = graph.nodes, len(graph.by_degree) - 1
+    nodes, remaining = graph.nodes, len(graph.by_score) - 1
     for variable in range(len(nodes)):
         for at in range(nodes[variable].start, nodes[variable].start + nodes[variable].length):
             nodes[variable].degree += nodes[graph.pool[at]].weight
-        _enqueue(graph, variable)
+        _enqueue(graph, variable, wide(0))
 
     ordered = least = stamp = 0
-    while ordered < len(nodes):
-        while graph.by_degree[least] == NONE:
+    while ordered < len(order):
+        while graph.by_score[least] == NONE:
             least += 1
-        pivot = np.int64(graph.by_degree[least])
-        if pool_end + min(least, len(nodes)) > len(graph.pool):
+        pivot = wide(graph.by_score[least])
+        if pool_end + min(nodes[pivot].degree, len(nodes)) > len(graph.pool):
             pool_end = _compact(graph, pool_end)
         remaining -= nodes[pivot].weight
         _form_element(graph, pivot, pool_end)
@@ -88,23 +106,29 @@ def _eliminate_all(graph: Quotient, pool_end: int, order: Ints) -> None:
 
 
 @inlined
-def _enqueue(graph: Quotient, variable: int) -> None:
-    node = graph.nodes[variable]
-    node.next, node.previous = graph.by_degree[node.degree], NONE
+def _enqueue(graph: Quotient, variable: int, clique: int) -> None:
+    node, (discount, sharing) = graph.nodes[variable], graph.score
+    if node.is_last:
+        return
+    fill = max(float(node.degree) ** 2 - discount * float(clique) ** 2, 0.0)
+    node.score = int(np.sqrt(fill if node.weight == 1 else fill / float(node.weight) ** sharing) + 0.5)
+    node.next, node.previous = graph.by_score[node.score], NONE
     if node.next != NONE:
         graph.nodes[node.next].previous = variable
-    graph.by_degree[node.degree] = variable
+    graph.by_score[node.score] = variable
 
 
 @inlined
 def _dequeue(graph: Quotient, variable: int) -> None:
     node = graph.nodes[variable]
+    if node.is_last:
+        return
     if node.next != NONE:
         graph.nodes[node.next].previous = node.previous
     if node.previous != NONE:
         graph.nodes[node.previous].next = node.next
     else:
-        graph.by_degree[node.degree] = node.next
+        graph.by_score[node.score] = node.next
 
 
 @inlined
@@ -120,7 +144,7 @@ def _form_element(graph: Quotient, pivot: int, pool_end: int) -> None:
             first, last = old.start, old.start + old.length
             old.degree, old.length = NONE, 0
         for at in range(first, last):
-            variable = np.int64(pool[at])
+            variable = wide(pool[at])
             if nodes[variable].weight > 0 and nodes[variable].pivot != pivot:
                 nodes[variable].pivot = pivot
                 new.degree += nodes[variable].weight
@@ -149,7 +173,7 @@ def _prune_lists(graph: Quotient, pivot: int) -> int:
     """
     nodes, pool, eliminated = graph.nodes, graph.pool, 0
     for member in range(nodes[pivot].start, nodes[pivot].start + nodes[pivot].length):
-        index = np.int64(pool[member])
+        index = wide(pool[member])
         variable = nodes[index]
         end, outside, checksum = variable.start, 0, 0
         for at in range(variable.start, variable.start + variable.elements):
@@ -164,7 +188,7 @@ def _prune_lists(graph: Quotient, pivot: int) -> int:
             if neighbour.weight > 0 and neighbour.pivot != pivot:
                 pool[end], end, outside, checksum = pool[at], end + 1, outside + neighbour.weight, checksum + pool[at]
 
-        if outside == 0:
+        if outside == 0 and not variable.is_last:
             eliminated += variable.weight
             _join(nodes, pivot, index)
         else:
@@ -192,18 +216,18 @@ def _merge_twins(graph: Quotient, pivot: int, stamp: int) -> int:
         if nodes[pool[member]].weight == 0:
             continue
         bucket = nodes[pool[member]].previous
-        first, graph.by_hash[bucket] = np.int64(graph.by_hash[bucket]), NONE
+        first, graph.by_hash[bucket] = wide(graph.by_hash[bucket]), NONE
         while first != NONE and nodes[first].next != NONE:
             leader, stamp = nodes[first], stamp % 0x7FFFFFFF + 1
             for at in range(leader.start, leader.start + leader.length):
                 nodes[pool[at]].seen = stamp
-            other = np.int64(leader.next)
+            other = wide(leader.next)
             while other != NONE and leader.weight > 0:
                 twin = nodes[other]
                 at, end = twin.start, twin.start + twin.length
                 while twin.length == leader.length and at < end and nodes[pool[at]].seen == stamp:
                     at += 1
-                if at == end and twin.weight > 0:
+                if at == end and twin.weight > 0 and not (twin.is_last or leader.is_last):
                     leader.weight += twin.weight
                     _join(nodes, first, other)
                 other = twin.next
@@ -213,16 +237,16 @@ def _merge_twins(graph: Quotient, pivot: int, stamp: int) -> int:
 
 @inlined
 def _requeue(graph: Quotient, pivot: int, remaining: int) -> int:
-    """Give the new element's surviving variables their degrees. Returns the least of those."""
+    """Give the new element's surviving variables their degrees. Returns their least score."""
     new, pool, least = graph.nodes[pivot], graph.pool, remaining
     end = new.start
     for member in range(new.start, new.start + new.length):
-        index = np.int64(pool[member])
+        index = wide(pool[member])
         variable = graph.nodes[index]
         if variable.weight > 0:
             variable.degree = min(variable.outside + new.degree, remaining) - variable.weight
-            least = min(least, variable.degree)
-            _enqueue(graph, index)
+            _enqueue(graph, index, new.degree - variable.weight)
+            least = min(least, variable.score)
             pool[end], end = index, end + 1
     new.length = end - new.start
     return least

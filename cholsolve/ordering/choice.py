@@ -1,8 +1,10 @@
 """Choosing an ordering."""
 
+from functools import partial
+
 import numpy as np
 
-from cholsolve.ordering.amd import amd_order
+from cholsolve.ordering.amd import DAMPED_FILL, MEAN_FILL, amd_order
 from cholsolve.ordering.metis import metis_order
 from cholsolve.ordering.twins import Compressed
 from cholsolve.records import EliminationTree, Graph, Ints
@@ -11,7 +13,9 @@ from cholsolve.symbolic.counts import counted_tree, flops_of
 
 # What METIS costs in the units of symbolic/cost.py.
 METIS_PER_VERTEX, METIS_PER_EDGE = 4000.0, 100.0
-MANY_STEPS = 64  # METIS is tried if it could pay for itself within this many refactorizations
+METIS_SAVES = 0.5  # of the flops, where it wins
+RETRY_SAVES, RETRY_COSTS = 0.1, 0.1  # a second greedy ordering: of the flops, and of the time for METIS
+MANY_STEPS = 64  # an ordering is tried if it could pay for itself within this many refactorizations
 
 
 def choose_ordering(graph: Graph, ordering: str | Ints, last: Ints, steps: int) -> tuple[str, EliminationTree]:
@@ -21,15 +25,19 @@ def choose_ordering(graph: Graph, ordering: str | Ints, last: Ints, steps: int) 
     if ordering == "natural":
         return ordering, _keeping_order(graph, np.arange(len(graph.indptr) - 1, dtype=np.int32), last)
     compressed = Compressed(graph, last)
-    if ordering != "auto":
+    if ordering in ("amd", "metis"):
         return ordering, compressed.ordered_by(amd_order if ordering == "amd" else metis_order)
 
-    by_degree = compressed.ordered_by(amd_order)
+    greedy = compressed.ordered_by(partial(amd_order, score=MEAN_FILL))
     metis_time = METIS_PER_VERTEX * len(compressed.weights) + METIS_PER_EDGE * len(compressed.graph.indices)
-    if steps * _hoped_for_saving(by_degree) < metis_time:
-        return "amd", by_degree
-    by_dissection = compressed.ordered_by(metis_order)
-    return ("amd", by_degree) if _step_time(by_degree) < _step_time(by_dissection) else ("metis", by_dissection)
+    flop_time = steps * PER_FLOP * flops_of(greedy)
+    if ordering == "auto" and flop_time * METIS_SAVES > metis_time:
+        dissected = compressed.ordered_by(metis_order)
+        if _step_time(dissected) < _step_time(greedy):
+            return "metis", dissected
+    if ordering == "amf" or flop_time * RETRY_SAVES > RETRY_COSTS * metis_time:  # neither score wins everywhere
+        greedy = min(greedy, compressed.ordered_by(partial(amd_order, score=DAMPED_FILL)), key=_step_time)
+    return "amf", greedy
 
 
 def _keeping_order(graph: Graph, perm: Ints, last: Ints) -> EliminationTree:
@@ -42,8 +50,3 @@ def _step_time(tree: EliminationTree) -> float:
         + PER_STORED_ENTRY * float(tree.colcount.sum(dtype=np.int64))
         + PER_FLOP * flops_of(tree)
     )
-
-
-def _hoped_for_saving(tree: EliminationTree) -> float:
-    """Where nested dissection wins, it does so by saving about half of the flops."""
-    return PER_FLOP * flops_of(tree) / 2

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cholsolve.records import Graph, Ints
+from cholsolve.records import Flags, Graph, Ints
+from cholsolve.symbolic.graph import subgraph
 
 # How much the halves may differ, in thousandths. A large graph of low degree, like a finite-difference grid, has
 # slanted separators that are much smaller than the balanced straight ones. Element meshes do not.
@@ -10,8 +11,15 @@ USUAL_IMBALANCE, GRID_IMBALANCE = 200, 400
 GRID_VERTICES, GRID_DEGREE = 20_000, 8
 
 
-def metis_order(graph: Graph, weights: Ints) -> Ints:
-    """`weights` says how many unknowns each vertex stands for."""
+def metis_order(graph: Graph, weights: Ints, is_last: Flags) -> Ints:
+    """Order the vertices that are not last. `weights` says how many unknowns each stands for."""
+    if not is_last.any():
+        return _dissect(graph, weights)
+    rest = np.flatnonzero(~is_last).astype(np.int32)
+    return rest[_dissect(subgraph(graph, rest, loops=False), weights[rest])]
+
+
+def _dissect(graph: Graph, weights: Ints) -> Ints:
     import pymetis  # slow to import, and small problems never need it
 
     if len(graph.indices) == 0:

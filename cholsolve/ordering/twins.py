@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cholsolve.kernels.jit import lean_kernel
-from cholsolve.records import NONE, EliminationTree, Graph, Ints
+from cholsolve.records import NONE, EliminationTree, Flags, Graph, Ints
 from cholsolve.symbolic.counts import counted_tree
 from cholsolve.symbolic.graph import subgraph
 from cholsolve.symbolic.indexing import offsets, owners, ranges
@@ -28,14 +28,11 @@ class Compressed:
         self.weights = np.bincount(vertex_of)
         self._members, self._last = np.argsort(vertex_of, kind="stable").astype(np.int32), vertex_of[last]
 
-    def ordered_by(self, method: Callable[[Graph, Ints], Ints]) -> EliminationTree:
+    def ordered_by(self, method: Callable[[Graph, Ints, Flags], Ints]) -> EliminationTree:
         """The tree of the whole graph, with the vertices other than the last ones ordered by `method`."""
-        if len(self._last):
-            movable = np.delete(np.arange(len(self.weights), dtype=np.int32), self._last)
-            order = movable[method(subgraph(self.graph, movable, loops=False), self.weights[movable])]
-            order = np.concatenate([order, self._last])
-        else:
-            order = method(self.graph, self.weights)
+        is_last = np.zeros(len(self.weights), bool)
+        is_last[self._last] = True
+        order = np.concatenate([method(self.graph, self.weights, is_last), self._last])
         tree = counted_tree(self.graph, order, self.weights)
         return tree if len(order) == len(self._members) else self._expanded(tree)
 

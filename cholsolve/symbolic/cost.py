@@ -2,8 +2,7 @@
 
 from typing import TypeVar
 
-from numba.extending import register_jitable
-
+from cholsolve.kernels.jit import hybrid
 from cholsolve.records import Floats
 
 Amount = TypeVar("Amount", float, Floats)
@@ -17,18 +16,18 @@ PER_SUPERNODE = 50.0
 ROWS_PER_UPDATE = 8.0  # a supernode has about the square root of its rows over this as targets
 
 
-@register_jitable
+@hybrid
 def cdiv_time(width: Amount, height: Amount) -> Amount:
     flops = width * width * (height - width * (2 / 3))
     return PER_SUPERNODE + PER_COLUMN * width + PER_STORED_ENTRY * width * height + PER_FLOP * flops
 
 
-@register_jitable
+@hybrid
 def update_time(depth: Amount, entries: Amount) -> Amount:
     return entries * (PER_UPDATED_ENTRY + 2 * PER_FLOP * depth)
 
 
-@register_jitable
+@hybrid
 def supernode_time(width: Amount, height: Amount) -> Amount:
     below = height - width
     overhead = PER_UPDATE * (below / ROWS_PER_UPDATE) ** 0.5

@@ -41,6 +41,11 @@ def test_other_matrices_raise(name, error):
         cholsolve.cholesky(matrix(name, "notspd"))
 
 
+@pytest.mark.parametrize("ordering", ["amd", "amf", "metis"])
+def test_the_hardest_sound_matrix_does_not_warn_in_any_order(ordering):
+    assert_solves(cholsolve.cholesky(A := matrix("bloweybq"), ordering=ordering), A)
+
+
 def test_one_shell_is_factored_with_anothers_analysis():
     assert_solves(cholsolve.analyze(matrix("s1rmq4m1")).factor(A := matrix("s3rmq4m1")), A)
 

@@ -17,6 +17,11 @@ def test_amd_is_near_nested_dissection_on_a_small_grid():
     assert fill["amd"] < 1.15 * fill["metis"] < 0.4 * fill["natural"]
 
 
+def test_choosing_by_fill_beats_choosing_by_degree():
+    A = poisson(20, 20, 20)
+    assert cholsolve.analyze(A, ordering="amf").flops < 0.9 * cholsolve.analyze(A, ordering="amd").flops
+
+
 def test_amd_survives_running_out_of_room():
     A = random_spd(900, 0.006)  # fills heavily, so the lists are compacted
     assert cholsolve.analyze(A, ordering="amd").nnz < 0.55 * cholsolve.analyze(A, ordering="natural").nnz
@@ -31,15 +36,15 @@ def test_a_dense_row_comes_last_and_adds_only_itself():
     assert_solves(analysis.factor(A), A)
 
 
-@pytest.mark.parametrize(("sides", "expected"), [((500,), "amd"), ((22, 22, 22), "metis")])
+@pytest.mark.parametrize(("sides", "expected"), [((500,), "amf"), ((32, 32, 32), "metis")])
 def test_auto_picks_the_faster_refactorization(sides, expected):
     assert cholsolve.analyze(poisson(*sides)).ordering == expected
 
 
 def test_a_single_solve_does_not_pay_for_metis_where_steps_would(monkeypatch):
     monkeypatch.setattr("cholsolve.ordering.choice.metis_order", None)
-    A = poisson(12, 12, 12)
-    np.testing.assert_allclose(cholsolve.solve(A, A @ np.ones(1728)), 1)
+    A = poisson(18, 18, 18)
+    np.testing.assert_allclose(cholsolve.solve(A, A @ np.ones(5832)), 1)
     with pytest.raises(TypeError):
         cholsolve.cholesky(A)
 

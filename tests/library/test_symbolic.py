@@ -22,7 +22,7 @@ from cholsolve.symbolic.supernodes import fundamental_partition
 matrices = st.builds(random_spd, st.integers(1, 45), st.sampled_from([0.02, 0.06, 0.15, 0.5]), st.integers(0, 999))
 options = st.fixed_dictionaries(
     {
-        "ordering": st.sampled_from(["auto", "amd", "metis", "natural"]),
+        "ordering": st.sampled_from(["auto", "amd", "amf", "metis", "natural"]),
         "reorder": st.sampled_from(["pr", "tsp", None]),
         "merge": st.sampled_from([None, 0, 0.125, 1.0]),
     }
@@ -134,7 +134,10 @@ def test_merging_uses_its_budget_and_no_more(budget):
 
 
 def test_reordering_within_supernodes_makes_fewer_blocks():
-    plain, refined, toured = (cholsolve.analyze(poisson(12, 12, 12), reorder=how) for how in (None, "pr", "tsp"))
+    plain, refined, toured = (
+        cholsolve.analyze(poisson(12, 12, 12), ordering="metis", merge=0.125, reorder=how)
+        for how in (None, "pr", "tsp")
+    )
     assert refined.num_blocks < 0.6 * plain.num_blocks
     assert toured.num_blocks <= 1.1 * refined.num_blocks
 

@@ -149,7 +149,8 @@ def test_a_thousand_good_and_failed_steps_leak_nothing():
                     with contextlib.suppress(cholsolve.CholsolveError):
                         factor.refactor(values).solve(b)
             pages = int(open("/proc/self/statm").read().split()[1])
-            return np.array([pages, sys.getallocatedblocks(), threading.active_count(), len(os.listdir("/proc/self/fd"))])
+            files = len(os.listdir("/proc/self/fd"))
+            return np.array([pages, sys.getallocatedblocks(), threading.active_count(), files])
         before = footprint(50)
         print(*footprint(1000) - before)
     """

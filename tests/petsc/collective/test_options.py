@@ -69,7 +69,7 @@ def test_a_fixed_shift_and_one_triangle():
 @pytest.mark.parametrize(
     ("name", "value", "valid"),
     [
-        ("pc_cholsolve_ordering", "best", "auto, metis, amd, natural"),
+        ("pc_cholsolve_ordering", "best", "auto, metis, amd, amf, natural"),
         ("pc_cholsolve_threads", "0", "whole number of 1 or more"),
         ("pc_cholsolve_incremental", "maybe", "true, yes"),
         ("pc_factor_shift_type", "big", "none, nonzero, positive_definite, inblocks"),

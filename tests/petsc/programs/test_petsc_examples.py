@@ -22,3 +22,18 @@ def test_two_levels_keep_the_iterations_flat(tmp_path):
     few, many = (int(re.search(r"iterations: (\d+)", printed)[1]) for printed in runs)
     assert many <= few + 3
     assert (tmp_path / "petsc_domain_decomposition.png").exists()
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_script_that_destroys_nothing_exits_cleanly(ranks):
+    code = """if True:
+        from petsc_support import *
+        inner = {"ksp_type": "cg", "pc_type": "bjacobi", **prefixed("sub_", DIRECT)}
+        as_ksp = {"ksp_type": "python", "ksp_python_type": "petsc_plugin.CholeskyKSP"}
+        kinds = enumerate([DIRECT, inner, as_ksp] * 2)
+        solvers = [make_ksp(to_mat(model()), base=base, prefix=f"s{number}_") for number, base in kinds]
+        for ksp in solvers:
+            assert_solved(ksp, model(), 1e-4)
+        solvers.pop().destroy(), solvers.pop().destroy(), solvers.pop().setFromOptions()
+    """
+    run("mpiexec", "-n", ranks, sys.executable, "-c", code, env={"PYTHONPATH": str(ROOT / "tests")})
