@@ -71,7 +71,7 @@ class Engine:
         numbers = Numbers(
             values, conjugate, self.entries, self.storage, self.reciprocals, shift, self._weak_pivot, False
         )
-        if may_reuse:
+        if may_reuse and not isinstance(self.method, ThinRlb):  # which costs about as much as looking for changes
             self._incremental = self._incremental or Incremental(self._setup, self._num_last)
             if (board := self._incremental.run(numbers, progress)) is not None:
                 return board

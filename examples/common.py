@@ -55,11 +55,11 @@ def check(name: str, value: float, low: float, high: float, quietly: bool = Fals
 
 
 @contextmanager
-def picture(path: str, rows: int = 1, columns: int = 2) -> Iterator[Any]:
+def picture(path: str, height: float = 4) -> Iterator[Any]:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 4 if rows == 1 else 5.5), layout="constrained")
-    yield figure.subplots(rows, columns)
+    figure = Figure(figsize=(10, height), layout="constrained")
+    yield figure.subplots(1, 2)
     figure.savefig(path, dpi=120)
     print(f"saved {path}")
 

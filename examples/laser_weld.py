@@ -70,10 +70,10 @@ def main():
     stored = HEAT_CAPACITY * volumes @ (temperature - ROOM)
     check("error in the energy balance", abs(stored / (POWER * STEPS * DT) - 1), 0, 1e-9)
     if options.plot:
-        with picture(options.plot) as (left, right):
+        with picture(options.plot, height=2.6) as (left, right):
             draw_field(left, mesh, temperature, "final temperature (K)")
-            draw_field(right, mesh, peak, "highest temperature (K), and the weld's edge")
-            right.tricontour(*mesh.p, mesh.t.T, peak, [SOLIDUS], colors="cyan", linewidths=0.8)
+            draw_field(right, mesh, peak, "peak temperature (K), and the weld")
+            right.tricontour(*mesh.p, mesh.t.T, peak, [SOLIDUS], colors="blue", linewidths=0.8)
 
 
 if __name__ == "__main__":

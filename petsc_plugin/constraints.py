@@ -35,19 +35,26 @@ class NullSpace(NamedTuple):
         return x - self.basis @ (self.basis.conj().T @ x)
 
 
-def split_off_dirichlet_rows(pattern: Pattern, values: Array) -> tuple[Array, DirichletRows | None]:
-    """The values of S, and N if there is one."""
-    n, rows, columns = len(pattern.indptr) - 1, pattern.rows(), pattern.indices
-    couples = (rows != columns) & (values != 0)
-    diagonal = as_matrix(pattern, values).diagonal()
-    is_dirichlet = (np.bincount(rows[couples], minlength=n) == 0) & (diagonal != 0)
-    moved = np.flatnonzero(couples & is_dirichlet[columns] & np.isfinite(values))
-    if not len(moved):
-        return values, None
-    coupling = sp.csr_array((values[moved] / diagonal[columns[moved]], (rows[moved], columns[moved])), shape=(n, n))
-    values = values.copy()
-    values[moved] = 0
-    return values, DirichletRows(coupling)
+class DirichletSearch:
+    """The rows that held only their diagonal in one step. Later steps nearly always have the same."""
+
+    def __init__(self, pattern: Pattern, values: Array) -> None:
+        n, rows, columns = len(pattern.indptr) - 1, pattern.rows(), pattern.indices
+        is_off, diagonal = rows != columns, np.zeros(n, np.int64)
+        diagonal[rows[~is_off]] = np.flatnonzero(~is_off)
+        is_dirichlet = np.bincount(rows[is_off & (values != 0)], minlength=n) == 0
+        self._in_rows = np.flatnonzero(is_off & is_dirichlet[rows])
+        self._in_columns = moved = np.flatnonzero(is_off & is_dirichlet[columns])
+        self._shape, self._positions, self._pivots = (n, n), (rows[moved], columns[moved]), diagonal[columns[moved]]
+
+    def split(self, values: Array) -> tuple[Array, DirichletRows | None]:
+        """The values of S, and N. Values that do not fit are left as they are, for the factorization to judge."""
+        coupling, pivots = values[self._in_columns], values[self._pivots]
+        if values[self._in_rows].any() or not (pivots.all() and np.isfinite(coupling).all()):
+            return values, None
+        values = values.copy()
+        values[self._in_columns] = 0
+        return values, DirichletRows(sp.csr_array((coupling / pivots, self._positions), shape=self._shape))
 
 
 def pin_null_space(

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import cholsolve
 from cholsolve import IllConditionedWarning, NotPositiveDefiniteError, NotSymmetricError
 from petsc_plugin import cache
-from petsc_plugin.constraints import DirichletRows, NullSpace, as_matrix, pin_null_space, split_off_dirichlet_rows
+from petsc_plugin.constraints import DirichletRows, DirichletSearch, NullSpace, as_matrix, pin_null_space
 from petsc_plugin.records import Array, Pattern, Settings
 from petsc_plugin.shifts import rescue_shifts
 from petsc_plugin.stats import ANALYZE, FACTOR, SOLVE, Stats
@@ -35,6 +35,7 @@ class System:
         self._settings, self._stats = settings, stats
         self._options: dict[str, Any] = {"threads": threads} | settings.factor
         self._known: cache.Entry | None = None
+        self._search: DirichletSearch | None = None
         self._dirichlet: DirichletRows | None = None
         self._null_space: NullSpace | None = None
         self.factor: cholsolve.Factor | None = None
@@ -43,18 +44,17 @@ class System:
     def set_matrix(self, pattern: Pattern, values: Array, null_vectors: Array) -> None:
         """Keeps no reference to the arrays."""
         if self._known is None or not pattern.equals(self._known.pattern):
-            self._known = self.factor = self._dirichlet = None
+            self._known = self.factor = self._search = self._dirichlet = None
             self._known = cache.find(pattern, self._settings.analyze) or self._analyze(pattern.copy())
         with self._stats.timing(FACTOR):
             try:
-                if self._dirichlet is None and not self._known.is_one_sided:
-                    try:
-                        self._factor(self._known, values, null_vectors)
-                        return
-                    except NotSymmetricError:
-                        pass  # only now is it worth looking for Dirichlet rows
-                symmetric, self._dirichlet = split_off_dirichlet_rows(pattern, values)
-                self._factor(self._known, symmetric, null_vectors)
+                try:
+                    self._factor(self._known, values, null_vectors)
+                except NotSymmetricError:  # only now is it worth looking for Dirichlet rows
+                    if self._settings.analyze.get("triangle"):
+                        raise
+                    self._search = DirichletSearch(pattern, values)
+                    self._factor(self._known, values, null_vectors)
             except cholsolve.InputError as error:
                 if np.isfinite(values).all():
                     raise
@@ -111,13 +111,10 @@ class System:
 
     def _factor(self, known: cache.Entry, values: Array, null_vectors: Array) -> None:
         settings, self._null_space = self._settings, None
-        if known.is_one_sided and len(
-            rows := known.pattern.rows()[(known.pattern.rows() != known.pattern.indices) & (values != 0)]
-        ):
-            raise NotSymmetricError(
-                f"the matrix is not symmetric: row {rows[0]} has entries, but only one triangle is stored. "
-                "Use SBAIJ, or -pc_cholsolve_triangle"
-            )
+        if self._search is not None:
+            values, self._dirichlet = self._search.split(values)
+        if known.is_one_sided:
+            _require_diagonal(known.pattern, values)
         if null_vectors.size:
             values, self._null_space = pin_null_space(
                 known.pattern, values, null_vectors, settings.analyze.get("triangle")
@@ -148,7 +145,16 @@ class System:
         return None if zero_pivot is None else _small_pivot(self.factor.pivots(), zero_pivot)
 
 
-def _small_pivot(pivots: Any, zero_pivot: float) -> NotPositiveDefiniteError | None:
+def _require_diagonal(pattern: Pattern, values: Array) -> None:
+    rows = pattern.rows()
+    if len(coupled := rows[(rows != pattern.indices) & (values != 0)]):
+        raise NotSymmetricError(
+            f"the matrix is not symmetric: row {coupled[0]} has entries, but only one triangle is stored. "
+            "Use SBAIJ, or -pc_cholsolve_triangle"
+        )
+
+
+def _small_pivot(pivots: Array, zero_pivot: float) -> NotPositiveDefiniteError | None:
     if not len(rows := np.flatnonzero(pivots <= zero_pivot)):
         return None
     message = f"the pivot of row {rows[0]} is {pivots[rows[0]]:.3g}, not above -pc_factor_zeropivot {zero_pivot:g}"

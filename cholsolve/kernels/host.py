@@ -34,6 +34,6 @@ def vector_unit() -> VectorUnit:
 def tiles_match_blas() -> bool:
     """Whether tiles keep up with BLAS on large blocks too, although they read their operands unpacked.
 
-    That was measured on AMD's Zen. Elsewhere BLAS gets the large blocks.
+    That was measured on AMD's Zen with AVX-512. Elsewhere BLAS gets the large blocks.
     """
-    return processor()[1].startswith("znver") and vector_unit().name != "portable"
+    return processor()[1].startswith("znver") and vector_unit().name == "AVX-512"

@@ -7,6 +7,7 @@ from petsc_support import (
     DIRECT,
     WORLD,
     assert_solved,
+    assign,
     make_ksp,
     model,
     on_first_rank,
@@ -82,7 +83,9 @@ def test_bddc():
 
 
 def test_one_failed_subdomain_stops_every_rank():
-    mat = to_mat(with_entry(model(), 70, 70, -1))
+    mat = to_mat(model())
     ksp = outer(mat, "bjacobi", "sub_")
+    assert_solved(ksp, model(), 1e-10)
+    assign(mat, with_entry(model(), 70, 70, -1))
     solve(ksp)
     assert max(WORLD.allgather(ksp.getConvergedReason())) < 0

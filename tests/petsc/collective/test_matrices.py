@@ -5,6 +5,7 @@ from petsc4py import PETSc
 from petsc_support import (
     WORLD,
     assert_solved,
+    assign,
     context,
     make_ksp,
     model,
@@ -107,6 +108,19 @@ def test_rows_zeroed_without_their_columns_are_solved_exactly(A, fixed, keep_pat
         assert backward_error(scale * expected, solve(ksp, half, how=ksp.getPC().applySymmetricRight), b) < 1e-14
         np.testing.assert_allclose(solve(ksp, how=mat.mult), scale * expected @ b, atol=1e-13)
         mat.scale(2)
+
+
+def test_the_zeroed_rows_may_change_from_step_to_step():
+    mat = to_mat(model())
+    mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    ksp = make_ksp(mat)
+    for fixed in ([3, 4], [3, 4, 50], [50], [], [9]):
+        expected = model().toarray()
+        expected[fixed] = np.eye(72)[fixed]
+        assign(mat, model())
+        mat.zeroRows(fixed if WORLD.rank == 0 else [])
+        assert_solved(ksp, expected)
+    assert context(ksp).num_analyses == 1
 
 
 def assert_least_norm_solution(A, space):
