@@ -126,6 +126,7 @@ def test_a_real_signal_stops_a_factorization_part_way(threads):
             while not factor._engine.entries.max() > 6:
                 pass
             signal.raise_signal(signal.SIGINT)
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
         threading.Thread(target=interrupt).start()
         try:
             factor.refactor(2 * A.data)
