@@ -25,6 +25,6 @@ def prepare(side):
 if __name__ == "__main__":
     prepare(200)  # loads the compiled code
     (small, first), (large, second) = prepare(1000), prepare(3162)
-    small["refactor s"], large["refactor s"] = side_by_side({1: first, 10: second}, rounds=3).values()
+    small["refactor s"], large["refactor s"] = side_by_side({1: first, 10: second}, rounds=2).values()
     for name in small:
         print(f"{name:12}{small[name]:12.4g}{large[name]:12.4g}{large[name] / small[name]:8.1f}x")

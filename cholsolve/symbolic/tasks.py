@@ -16,6 +16,7 @@ SUBTREES = 256  # enough for 64 cores to finish together
 LIGHTEST_TASK = 50e3  # ns; below this, handing data between cores costs too much
 HEAVIEST_SUBTREE = 100e6  # ns; Ctrl-C and progress reports wait for a task
 WORK_PER_THREAD = 200e3  # ns; waking a thread must be worth it
+LIGHTEST_STRETCH = 1e6  # ns; a serial method returns to Python after each
 SLAB_ROWS = 480
 
 
@@ -52,7 +53,8 @@ def serial_steps(panels: Table) -> Schedule:
     """All the panels in order, in stretches between which Ctrl-C and progress reports get a turn."""
     width, height = panels["width"].astype(np.float64), panels["height"].astype(np.float64)
     work = cdiv_time(width, height) + update_time(width, (height - width) ** 2 / 2)
-    first = np.flatnonzero(np.diff(np.cumsum(work) // min(work.sum() / SUBTREES + 1, HEAVIEST_SUBTREE), prepend=-1))
+    stretch = np.clip(work.sum() / SUBTREES, LIGHTEST_STRETCH, HEAVIEST_SUBTREE)
+    first = np.flatnonzero(np.diff(np.cumsum(work) // stretch, prepend=-1))
     tasks = _whole_tasks(first, np.append(first, len(work))[1:], work)
     return Schedule(tasks, np.arange(len(tasks), dtype=np.int32), 1, is_serial=True)
 
