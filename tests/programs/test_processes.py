@@ -139,7 +139,7 @@ def test_a_real_signal_stops_a_factorization_part_way(threads):
 
 def test_a_thousand_good_and_failed_steps_leak_nothing():
     code = """
-        import contextlib, os, threading
+        import contextlib, gc, os, threading
         from support import *
         import cholsolve
         A = poisson(14, 14, 14)
@@ -149,6 +149,8 @@ def test_a_thousand_good_and_failed_steps_leak_nothing():
                 for values in (-A.data, np.nan * A.data, A.data):
                     with contextlib.suppress(cholsolve.CholsolveError):
                         factor.refactor(values).solve(b)
+            gc.collect()
+            sys._clear_type_cache()  # the interpreter's own, which comes and goes by thousands of blocks
             pages = int(open("/proc/self/statm").read().split()[1])
             files = len(os.listdir("/proc/self/fd"))
             return np.array([pages, sys.getallocatedblocks(), threading.active_count(), files])
