@@ -40,7 +40,7 @@ def analyze(
 ) -> "Analysis":
     """Order a symmetric sparsity pattern and plan its factorization. Stored zeros count; values are not read.
 
-    ordering: "auto", "metis", "amd", "amf", "natural", or a permutation.
+    ordering: "auto", "dissection", "metis", "amd", "amf", "natural", or a permutation.
     reorder:  "pr", "tsp" or None: how columns are reordered within supernodes to form large blocks.
     merge:    None merges supernodes for speed; a number is the share by which that may grow L.
     triangle: None if both triangles are stored; "lower" or "upper" reads only that one.
@@ -102,7 +102,7 @@ class Analysis:
 
     @property
     def ordering(self) -> str:
-        """The ordering in use: "metis", "amd", "amf", "natural" or "given"."""
+        """The ordering in use: "dissection", "metis", "amd", "amf", "natural" or "given"."""
         return self._structure.decisions.ordering
 
     @property

@@ -113,6 +113,6 @@ def _require_memory(size: int, purpose: str) -> None:
 
 def _too_large(size: int, purpose: str, reason: str) -> MemoryError:
     return MemoryError(
-        f"{purpose} needs {readable_size(size)} of memory, {reason}: try ordering='metis' or dtype=np.float32, "
+        f"{purpose} needs {readable_size(size)} of memory, {reason}: try ordering='auto' or dtype=np.float32, "
         "or split the problem over machines with PETSc"
     )

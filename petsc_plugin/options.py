@@ -50,7 +50,7 @@ def _indices(text: str) -> tuple[int, ...]:
 
 
 FOR_ANALYZE = {
-    "ordering": _one_of("auto", "metis", "amd", "amf", "natural"),
+    "ordering": _one_of("auto", "metis", "amd", "amf", "natural", "dissection"),
     "reorder": _one_of("pr", "tsp", none=None),
     "merge": _number(float, 0, none=None),
     "triangle": _one_of("lower", "upper", none=None),

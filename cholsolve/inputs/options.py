@@ -11,7 +11,7 @@ import numpy as np
 from cholsolve.errors import InputError, UnknownOptionError
 
 CHOICES: dict[str, tuple[str | None, ...]] = {
-    "ordering": ("auto", "metis", "amd", "amf", "natural"),
+    "ordering": ("auto", "metis", "amd", "amf", "natural", "dissection"),
     "reorder": ("pr", "tsp", None),
     "triangle": (None, "lower", "upper"),
     "method": ("rlb", "rl", "ll", "mf", "column"),

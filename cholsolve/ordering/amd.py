@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cholsolve.kernels.jit import inlined, lean_kernel, wide
-from cholsolve.records import NONE, Flags, Graph, Ints, Table, table_type
+from cholsolve.records import NONE, Flags, Graph, Ints, Record, Table, table_type
 from cholsolve.symbolic.graph import subgraph
 
 NODE = table_type(
@@ -27,7 +27,9 @@ NODE = table_type(
     previous="i4",  # in a score bucket; the hash bucket itself while in one
     follower="i4",  # a ring of the vertices to eliminate together
     seen="i4",  # a stamp for comparing lists
-    is_last="?",  # it counts in its neighbours' degrees, but is never eliminated or merged
+    clique="i4",  # the weight of its neighbours in the newest element that holds it
+    stage="i2",  # only variables of one stage merge
+    is_held="?",  # until its stage begins, it only counts in its neighbours' degrees
 )
 
 
@@ -38,7 +40,7 @@ class Score(NamedTuple):
     """
 
     discount: float
-    sharing: float
+    sharing: float  # 0, 1/2 or 1
 
 
 DEGREE, MEAN_FILL, DAMPED_FILL = Score(0.0, 0.0), Score(1.0, 1.0), Score(0.8, 0.5)
@@ -52,40 +54,48 @@ class Quotient(NamedTuple):
     score: Score
 
 
-def amd_order(graph: Graph, weights: Ints, is_last: Flags, score: Score = DEGREE) -> Ints:
-    """Order the vertices that are not last. `weights` says how many unknowns each stands for."""
-    # A nearly dense row would be scanned at every step, and would come last anyway.
-    is_dense = np.diff(graph.indptr) > max(16, 10 * len(weights) ** 0.5)
+def dense_rows(graph: Graph) -> Flags:
+    """A nearly dense row would be scanned at every step, and would come last anyway."""
+    return np.diff(graph.indptr) > max(16, 10 * (len(graph.indptr) - 1) ** 0.5)
+
+
+def amd_order(graph: Graph, weights: Ints, is_last: Flags, score: Score = DEGREE, stages: Ints | int = 0) -> Ints:
+    """Order the vertices that are not last, stage by stage. `weights` says how many unknowns each stands for."""
+    stage, is_dense = np.where(is_last, NONE, stages), dense_rows(graph)
     if not is_dense.any():
-        return _order_sparse(graph, weights, is_last, score)
+        return _order_sparse(graph, weights, stage, score)
     sparse = np.flatnonzero(~is_dense)
-    order = sparse[_order_sparse(subgraph(graph, sparse, loops=False), weights[sparse], is_last[sparse], score)]
+    order = sparse[_order_sparse(subgraph(graph, sparse, loops=False), weights[sparse], stage[sparse], score)]
     return np.concatenate([order, np.flatnonzero(is_dense & ~is_last)]).astype(np.int32)
 
 
-def _order_sparse(graph: Graph, weights: Ints, is_last: Flags, score: Score) -> Ints:
+def _order_sparse(graph: Graph, weights: Ints, stage: Ints, score: Score) -> Ints:
     n, edges = len(weights), len(graph.indices)
-    nodes = np.zeros(n, NODE)
-    nodes["start"], nodes["length"], nodes["weight"] = graph.indptr[:-1], np.diff(graph.indptr), weights
-    nodes["pivot"], nodes["follower"], nodes["is_last"] = NONE, np.arange(n), is_last
-    pool = np.empty(edges + edges // 2 + 2 * n, np.int32)
+    nodes, pool = np.zeros(n, NODE), np.empty(edges + edges // 2 + 2 * n, np.uint32)
     pool[:edges] = graph.indices
     by_score, by_hash = np.full(weights.sum() + 1, NONE, np.int32), np.full(1 << 12, NONE, np.int32)
-    order = np.empty(n - is_last.sum(), np.int32)
-    _eliminate_all(Quotient(nodes, pool, by_score, by_hash, score), edges, order)
+    quotient, order = (
+        Quotient(nodes, pool, by_score, by_hash, score),
+        np.empty(np.count_nonzero(stage != NONE), np.int32),
+    )
+    _eliminate_all(quotient, graph.indptr, weights, stage.astype(np.int16), order)
     return order
 
 
 @lean_kernel
-def _eliminate_all(graph: Quotient, pool_end: int, order: Ints) -> None:
-    nodes, remaining = graph.nodes, len(graph.by_score) - 1
-    for variable in range(len(nodes)):
-        for at in range(nodes[variable].start, nodes[variable].start + nodes[variable].length):
-            nodes[variable].degree += nodes[graph.pool[at]].weight
-        _enqueue(graph, variable, wide(0))
+def _eliminate_all(graph: Quotient, indptr: Ints, weights: Ints, stage: Ints, order: Ints) -> None:
+    nodes, remaining, pool_end = graph.nodes, len(graph.by_score) - 1, indptr[-1]
+    for index in range(len(nodes)):
+        node = nodes[index]
+        node.start, node.length, node.weight = indptr[index], indptr[index + 1] - indptr[index], weights[index]
+        node.pivot, node.follower, node.stage, node.is_held = NONE, index, stage[index], True
+        for at in _list_of(node):
+            node.degree += weights[graph.pool[at]]
 
-    ordered = least = stamp = 0
+    ordered = least = stamp = stages_begun = stage_end = 0
     while ordered < len(order):
+        while ordered == stage_end:
+            stage_end, stages_begun, least = stage_end + _begin_stage(graph, stage, stages_begun), stages_begun + 1, 0
         while graph.by_score[least] == NONE:
             least += 1
         pivot = wide(graph.by_score[least])
@@ -106,12 +116,35 @@ def _eliminate_all(graph: Quotient, pool_end: int, order: Ints) -> None:
 
 
 @inlined
-def _enqueue(graph: Quotient, variable: int, clique: int) -> None:
+def _span(first: int, end: int) -> range:
+    return range(np.uint64(first), np.uint64(end))
+
+
+@inlined
+def _list_of(node: Record) -> range:
+    return _span(node.start, node.start + node.length)
+
+
+@inlined
+def _begin_stage(graph: Quotient, stage: Ints, number: int) -> int:
+    """Returns how many vertices it has."""
+    count = 0
+    for variable in range(len(stage)):
+        if stage[variable] == number:
+            graph.nodes[variable].is_held, count = False, count + 1
+            if graph.nodes[variable].weight > 0:
+                _enqueue(graph, variable)
+    return count
+
+
+@inlined
+def _enqueue(graph: Quotient, variable: int) -> None:
     node, (discount, sharing) = graph.nodes[variable], graph.score
-    if node.is_last:
+    if node.is_held:
         return
-    fill = max(float(node.degree) ** 2 - discount * float(clique) ** 2, 0.0)
-    node.score = int(np.sqrt(fill if node.weight == 1 else fill / float(node.weight) ** sharing) + 0.5)
+    fill = max(float(node.degree) ** 2 - discount * float(node.clique) ** 2, 0.0)
+    shared_by = float(node.weight) if sharing == 1 else np.sqrt(float(node.weight)) if sharing else 1.0
+    node.score = int(np.sqrt(fill / shared_by) + 0.5)
     node.next, node.previous = graph.by_score[node.score], NONE
     if node.next != NONE:
         graph.nodes[node.next].previous = variable
@@ -121,7 +154,7 @@ def _enqueue(graph: Quotient, variable: int, clique: int) -> None:
 @inlined
 def _dequeue(graph: Quotient, variable: int) -> None:
     node = graph.nodes[variable]
-    if node.is_last:
+    if node.is_held:
         return
     if node.next != NONE:
         graph.nodes[node.next].previous = node.previous
@@ -143,7 +176,7 @@ def _form_element(graph: Quotient, pivot: int, pool_end: int) -> None:
             old = nodes[pool[new.start + step]]
             first, last = old.start, old.start + old.length
             old.degree, old.length = NONE, 0
-        for at in range(first, last):
+        for at in _span(first, last):
             variable = wide(pool[at])
             if nodes[variable].weight > 0 and nodes[variable].pivot != pivot:
                 nodes[variable].pivot = pivot
@@ -157,9 +190,9 @@ def _form_element(graph: Quotient, pivot: int, pool_end: int) -> None:
 def _measure_outsides(graph: Quotient, pivot: int) -> None:
     """For each element that overlaps the new one, find the weight of the part that does not."""
     nodes, pool = graph.nodes, graph.pool
-    for member in range(nodes[pivot].start, nodes[pivot].start + nodes[pivot].length):
+    for member in _list_of(nodes[pivot]):
         variable = nodes[pool[member]]
-        for at in range(variable.start, variable.start + variable.elements):
+        for at in _span(variable.start, variable.start + variable.elements):
             element = nodes[pool[at]]
             element.outside = (element.outside if element.pivot == pivot else element.degree) - variable.weight
             element.pivot = pivot
@@ -172,23 +205,23 @@ def _prune_lists(graph: Quotient, pivot: int) -> int:
     A variable left with nothing else is eliminated along with the pivot. Returns the weight of those.
     """
     nodes, pool, eliminated = graph.nodes, graph.pool, 0
-    for member in range(nodes[pivot].start, nodes[pivot].start + nodes[pivot].length):
+    for member in _list_of(nodes[pivot]):
         index = wide(pool[member])
         variable = nodes[index]
         end, outside, checksum = variable.start, 0, 0
-        for at in range(variable.start, variable.start + variable.elements):
+        for at in _span(variable.start, variable.start + variable.elements):
             element = nodes[pool[at]]
             if element.outside > 0:
                 pool[end], end, outside, checksum = pool[at], end + 1, outside + element.outside, checksum + pool[at]
             else:
                 element.degree, element.length = NONE, 0
         elements_end = end
-        for at in range(variable.start + variable.elements, variable.start + variable.length):
+        for at in _span(variable.start + variable.elements, variable.start + variable.length):
             neighbour = nodes[pool[at]]
             if neighbour.weight > 0 and neighbour.pivot != pivot:
                 pool[end], end, outside, checksum = pool[at], end + 1, outside + neighbour.weight, checksum + pool[at]
 
-        if outside == 0 and not variable.is_last:
+        if outside == 0 and not variable.is_held:
             eliminated += variable.weight
             _join(nodes, pivot, index)
         else:
@@ -212,14 +245,14 @@ def _join(nodes: Table, leader: int, variable: int) -> None:
 def _merge_twins(graph: Quotient, pivot: int, stamp: int) -> int:
     """Merge the new element's variables that have equal lists. Returns the latest stamp used."""
     nodes, pool = graph.nodes, graph.pool
-    for member in range(nodes[pivot].start, nodes[pivot].start + nodes[pivot].length):
+    for member in _list_of(nodes[pivot]):
         if nodes[pool[member]].weight == 0:
             continue
         bucket = nodes[pool[member]].previous
         first, graph.by_hash[bucket] = wide(graph.by_hash[bucket]), NONE
         while first != NONE and nodes[first].next != NONE:
             leader, stamp = nodes[first], stamp % 0x7FFFFFFF + 1
-            for at in range(leader.start, leader.start + leader.length):
+            for at in _list_of(leader):
                 nodes[pool[at]].seen = stamp
             other = wide(leader.next)
             while other != NONE and leader.weight > 0:
@@ -227,7 +260,7 @@ def _merge_twins(graph: Quotient, pivot: int, stamp: int) -> int:
                 at, end = twin.start, twin.start + twin.length
                 while twin.length == leader.length and at < end and nodes[pool[at]].seen == stamp:
                     at += 1
-                if at == end and twin.weight > 0 and not (twin.is_last or leader.is_last):
+                if at == end and twin.weight > 0 and twin.stage == leader.stage:
                     leader.weight += twin.weight
                     _join(nodes, first, other)
                 other = twin.next
@@ -240,13 +273,14 @@ def _requeue(graph: Quotient, pivot: int, remaining: int) -> int:
     """Give the new element's surviving variables their degrees. Returns their least score."""
     new, pool, least = graph.nodes[pivot], graph.pool, remaining
     end = new.start
-    for member in range(new.start, new.start + new.length):
+    for member in _list_of(new):
         index = wide(pool[member])
         variable = graph.nodes[index]
         if variable.weight > 0:
             variable.degree = min(variable.outside + new.degree, remaining) - variable.weight
-            _enqueue(graph, index, new.degree - variable.weight)
-            least = min(least, variable.score)
+            variable.clique = new.degree - variable.weight
+            _enqueue(graph, index)
+            least = least if variable.is_held else min(least, variable.score)
             pool[end], end = index, end + 1
     new.length = end - new.start
     return least
@@ -262,10 +296,10 @@ def _compact(graph: Quotient, pool_end: int) -> int:
             nodes[index].start, pool[head] = pool[head], ~index
     at = end = 0
     while at < pool_end:
-        if pool[at] >= 0:
+        if np.int32(pool[at]) >= 0:
             at += 1
             continue
-        node = nodes[~pool[at]]
+        node = nodes[~np.int32(pool[at])]
         pool[at], node.start = node.start, end
         for _ in range(node.length):
             pool[end], end, at = pool[at], end + 1, at + 1

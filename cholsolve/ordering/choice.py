@@ -1,43 +1,63 @@
 """Choosing an ordering."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from cholsolve.ordering.amd import DAMPED_FILL, MEAN_FILL, amd_order
+from cholsolve.ordering.dissection import dissection_order
 from cholsolve.ordering.metis import metis_order
-from cholsolve.ordering.twins import Compressed
+from cholsolve.ordering.twins import Compressed, Method
 from cholsolve.records import EliminationTree, Graph, Ints
 from cholsolve.symbolic.cost import PER_COLUMN, PER_FLOP, PER_STORED_ENTRY
 from cholsolve.symbolic.counts import counted_tree, flops_of
 
-# What METIS costs in the units of symbolic/cost.py.
-METIS_PER_VERTEX, METIS_PER_EDGE = 4000.0, 100.0
-METIS_SAVES = 0.5  # of the flops, where it wins
-RETRY_SAVES, RETRY_COSTS = 0.1, 0.1  # a second greedy ordering: of the flops, and of the time for METIS
+
+class Rival(NamedTuple):
+    """An ordering that may beat the best so far, and what it costs in the units of symbolic/cost.py."""
+
+    name: str
+    method: Method
+    per_vertex: float
+    per_edge: float
+    saves: float  # the share of the flops, on average
+
+
+DISSECTION = Rival("dissection", dissection_order, 1000.0, 200.0, saves=0.3)
+SECOND_GREEDY = Rival("amf", partial(amd_order, score=DAMPED_FILL), 400.0, 10.0, saves=0.1)  # no score wins everywhere
+METIS = Rival("metis", metis_order, 4000.0, 100.0, saves=0.002)
+BY_NAME: dict[str, Method] = {"amd": amd_order, "dissection": dissection_order, "metis": metis_order}
 MANY_STEPS = 64  # an ordering is tried if it could pay for itself within this many refactorizations
+CLOSE = 1.1  # a greedy ordering that is further behind gets no second try
+
+Choice = tuple[str, EliminationTree]
 
 
-def choose_ordering(graph: Graph, ordering: str | Ints, last: Ints, steps: int) -> tuple[str, EliminationTree]:
+def choose_ordering(graph: Graph, ordering: str | Ints, last: Ints, steps: int) -> Choice:
     """The name of the ordering used, and its tree. "auto" expects the pattern to be factored `steps` times."""
     if not isinstance(ordering, str):
         return "given", _keeping_order(graph, ordering, last)
     if ordering == "natural":
         return ordering, _keeping_order(graph, np.arange(len(graph.indptr) - 1, dtype=np.int32), last)
     compressed = Compressed(graph, last)
-    if ordering in ("amd", "metis"):
-        return ordering, compressed.ordered_by(amd_order if ordering == "amd" else metis_order)
-
+    if ordering in BY_NAME:
+        return ordering, compressed.ordered_by(BY_NAME[ordering])
     greedy = compressed.ordered_by(partial(amd_order, score=MEAN_FILL))
-    metis_time = METIS_PER_VERTEX * len(compressed.weights) + METIS_PER_EDGE * len(compressed.graph.indices)
-    flop_time = steps * PER_FLOP * flops_of(greedy)
-    if ordering == "auto" and flop_time * METIS_SAVES > metis_time:
-        dissected = compressed.ordered_by(metis_order)
-        if _step_time(dissected) < _step_time(greedy):
-            return "metis", dissected
-    if ordering == "amf" or flop_time * RETRY_SAVES > RETRY_COSTS * metis_time:  # neither score wins everywhere
-        greedy = min(greedy, compressed.ordered_by(partial(amd_order, score=DAMPED_FILL)), key=_step_time)
-    return "amf", greedy
+    if ordering == "amf":
+        return ordering, min(greedy, compressed.ordered_by(SECOND_GREEDY.method), key=_step_time)
+    best = _challenged(("amf", greedy), DISSECTION, compressed, steps)
+    if _step_time(greedy) < CLOSE * _step_time(best[1]):
+        best = _challenged(best, SECOND_GREEDY, compressed, steps)
+    return _challenged(best, METIS, compressed, steps)
+
+
+def _challenged(best: Choice, rival: Rival, compressed: Compressed, steps: int) -> Choice:
+    cost = rival.per_vertex * len(compressed.weights) + rival.per_edge * len(compressed.graph.indices)
+    if steps * PER_FLOP * flops_of(best[1]) * rival.saves <= cost:
+        return best
+    tree = compressed.ordered_by(rival.method)
+    return (rival.name, tree) if _step_time(tree) < _step_time(best[1]) else best
 
 
 def _keeping_order(graph: Graph, perm: Ints, last: Ints) -> EliminationTree:

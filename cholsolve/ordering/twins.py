@@ -13,6 +13,8 @@ from cholsolve.symbolic.counts import counted_tree
 from cholsolve.symbolic.graph import subgraph
 from cholsolve.symbolic.indexing import offsets, owners, ranges
 
+Method = Callable[[Graph, Ints, Flags], Ints]  # from a graph, its weights and the vertices to leave out
+
 
 class Compressed:
     """A graph without loops that has one vertex for each set of twins. The `last` unknowns have no twins."""
@@ -28,7 +30,7 @@ class Compressed:
         self.weights = np.bincount(vertex_of)
         self._members, self._last = np.argsort(vertex_of, kind="stable").astype(np.int32), vertex_of[last]
 
-    def ordered_by(self, method: Callable[[Graph, Ints, Flags], Ints]) -> EliminationTree:
+    def ordered_by(self, method: Method) -> EliminationTree:
         """The tree of the whole graph, with the vertices other than the last ones ordered by `method`."""
         is_last = np.zeros(len(self.weights), bool)
         is_last[self._last] = True

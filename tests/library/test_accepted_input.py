@@ -174,7 +174,7 @@ def test_nothing_at_all_and_one_unknown(options):
     assert (one.solve([2]).tolist(), one.condest(), one.inverse_diagonal().tolist()) == ([0.5], 1, [0.25])
 
 
-@pytest.mark.parametrize("ordering", ["auto", "metis"])
+@pytest.mark.parametrize("ordering", ["auto", "dissection", "metis"])
 def test_a_diagonal_matrix(ordering):
     diagonal = np.arange(1.0, 1001)
     np.testing.assert_allclose(cholsolve.solve(sp.diags(diagonal), diagonal, ordering=ordering), 1, rtol=1e-15)

@@ -41,7 +41,7 @@ def test_other_matrices_raise(name, error):
         cholsolve.cholesky(matrix(name, "notspd"))
 
 
-@pytest.mark.parametrize("ordering", ["amd", "amf", "metis"])
+@pytest.mark.parametrize("ordering", ["amd", "amf", "dissection", "metis"])
 def test_the_hardest_sound_matrix_does_not_warn_in_any_order(ordering):
     assert_solves(cholsolve.cholesky(A := matrix("bloweybq"), ordering=ordering), A)
 

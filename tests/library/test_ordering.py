@@ -4,6 +4,7 @@ import scipy.sparse as sp
 from support import assert_solves, poisson, random_spd
 
 import cholsolve
+from cholsolve.ordering import choice
 
 
 def test_amd_orders_a_tree_without_fill():
@@ -36,17 +37,24 @@ def test_a_dense_row_comes_last_and_adds_only_itself():
     assert_solves(analysis.factor(A), A)
 
 
-@pytest.mark.parametrize(("sides", "expected"), [((500,), "amf"), ((32, 32, 32), "metis")])
+@pytest.mark.parametrize(("sides", "expected"), [((500,), "amf"), ((32, 32, 32), "dissection")])
 def test_auto_picks_the_faster_refactorization(sides, expected):
     assert cholsolve.analyze(poisson(*sides)).ordering == expected
 
 
-def test_a_single_solve_does_not_pay_for_metis_where_steps_would(monkeypatch):
-    monkeypatch.setattr("cholsolve.ordering.choice.metis_order", None)
+def test_a_single_solve_does_not_pay_for_dissection_where_steps_would(monkeypatch):
+    monkeypatch.setattr(choice, "DISSECTION", choice.DISSECTION._replace(method=None))
     A = poisson(18, 18, 18)
     np.testing.assert_allclose(cholsolve.solve(A, A @ np.ones(5832)), 1)
     with pytest.raises(TypeError):
         cholsolve.cholesky(A)
+
+
+def test_metis_gets_a_turn_only_where_factoring_dwarfs_it(monkeypatch):
+    monkeypatch.setattr(choice, "METIS", choice.METIS._replace(method=None))
+    assert cholsolve.analyze(poisson(20, 20, 20)).ordering == "dissection"
+    with pytest.raises(TypeError):
+        cholsolve.analyze(random_spd(7000, 0.002))
 
 
 def test_a_given_permutation_keeps_its_fill():

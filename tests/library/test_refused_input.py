@@ -87,7 +87,7 @@ def test_a_step_that_does_not_fit_the_analysis(given, error, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"ordering": "nd"}, "'auto', 'metis', 'amd', 'amf', 'natural' or a permutation"),
+        ({"ordering": "nd"}, "'auto', 'metis', 'amd', 'amf', 'natural', 'dissection' or a permutation"),
         ({"ordering": range(35)}, "35 entries"),
         ({"ordering": [0] * 36}, "index 0 more than once"),
         ({"ordering": np.arange(1, 37)}, r"\[35\] is 36"),

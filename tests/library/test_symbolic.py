@@ -22,7 +22,7 @@ from cholsolve.symbolic.supernodes import fundamental_partition
 matrices = st.builds(random_spd, st.integers(1, 45), st.sampled_from([0.02, 0.06, 0.15, 0.5]), st.integers(0, 999))
 options = st.fixed_dictionaries(
     {
-        "ordering": st.sampled_from(["auto", "amd", "amf", "metis", "natural"]),
+        "ordering": st.sampled_from(["auto", "amd", "amf", "dissection", "metis", "natural"]),
         "reorder": st.sampled_from(["pr", "tsp", None]),
         "merge": st.sampled_from([None, 0, 0.125, 1.0]),
     }

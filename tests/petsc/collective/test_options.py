@@ -28,6 +28,7 @@ from petsc_plugin.cores import allowed_cores, running_on
     ("options", "question", "answer"),
     [
         ({"pc_cholsolve_ordering": "METIS"}, lambda f: f.analysis.ordering, "metis"),
+        ({"pc_cholsolve_ordering": "dissection"}, lambda f: f.analysis.ordering, "dissection"),
         ({"pc_factor_mat_ordering_type": "nd"}, lambda f: f.analysis.ordering, "metis"),
         ({"pc_factor_mat_ordering_type": "rcm"}, lambda f: f.analysis.ordering, "given"),
         ({"pc_factor_mat_ordering_type": "nd", "pc_cholsolve_ordering": "amd"}, lambda f: f.analysis.ordering, "amd"),

@@ -1,0 +1,65 @@
+"""Nested dissection (George, 1973), finished by minimum fill (Ashcraft and Liu, 1998), in O(edges log n).
+
+Separators only say in which stage a vertex is eliminated. Within a stage the greedy method chooses, and it knows of
+the separators to come.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cholsolve.ordering.amd import DAMPED_FILL, amd_order, dense_rows
+from cholsolve.ordering.level_sets import Landmarks
+from cholsolve.ordering.multilevel import multilevel_cut
+from cholsolve.ordering.pieces import SEPARATOR, Cut, Piece, best_cut, components
+from cholsolve.ordering.smoothing import smoothed
+from cholsolve.records import NONE, Flags, Graph, Ints
+
+LARGEST_LEAF = 200  # vertices
+LEVELS_PER_STAGE = 4
+MOST_RETRIES = 6
+FLOPS_PER_EDGE = 5  # a separator whose cube is this many times the piece's edges earns a retry; each further one, 3x
+
+
+def dissection_order(graph: Graph, weights: Ints, is_last: Flags) -> Ints:
+    """Order the vertices that are not last. `weights` says how many unknowns each stands for."""
+    level = _separator_levels(graph, weights, is_last | dense_rows(graph)) // LEVELS_PER_STAGE
+    stages = np.where(level == NONE, 0, level.max(initial=0) + 1 - level)
+    return amd_order(graph, weights, is_last, DAMPED_FILL, stages)
+
+
+def _separator_levels(graph: Graph, weights: Ints, is_left_out: Flags) -> Ints:
+    """How many separators lie above each vertex's own, or NONE for a vertex in none."""
+    level = np.full(len(weights), NONE, np.int32)
+    whole = Piece(graph.indptr.view(np.uint64), graph.indices.view(np.uint32), weights.astype(np.int32))
+    names = np.arange(len(weights), dtype=np.uint32)
+    pending = [(0, *part) for part in _large_parts(whole, names, is_left_out)]
+    while pending:
+        depth, piece, names, distances = pending.pop()
+        cut = _find_cut(piece, distances)
+        if cut.merit > 0:
+            is_separator = cut.sides == SEPARATOR
+            level[names[is_separator]] = depth
+            pending += [(depth + 1, *part) for part in _large_parts(piece, names, is_separator)]
+    return level
+
+
+def _large_parts(piece: Piece, names: Ints, is_removed: Flags) -> Iterator[tuple[Piece, Ints, Ints]]:
+    """The components that are worth cutting, with their vertices' names and distances from the first."""
+    joined, old_names, distances, bounds = components(piece, is_removed, LARGEST_LEAF)
+    for first, end in bounds:
+        indptr = joined.indptr[first : end + 1]
+        part = Piece(indptr - indptr[0], joined.indices[indptr[0] : indptr[-1]], joined.weights[first:end])
+        yield part, names[old_names[first:end]], distances[first:end]
+
+
+def _find_cut(piece: Piece, distances: Ints) -> Cut:
+    """Try the harder, the more the separator will cost to factor."""
+    landmarks = Landmarks(piece, 2 + MOST_RETRIES, distances)
+    cut = smoothed(piece, landmarks.next_sides())
+    for retry in range(MOST_RETRIES):
+        if cut.merit > 0 and cut.size**3 < FLOPS_PER_EDGE * 3**retry * len(piece.indices):
+            break
+        another = multilevel_cut(piece, retry // 2) if retry % 2 else smoothed(piece, landmarks.next_sides())
+        cut = best_cut([cut, another])
+    return cut

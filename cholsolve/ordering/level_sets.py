@@ -1,0 +1,109 @@
+"""Separators from distances, in O(edges) each (George and Liu, 1978; Ashcraft, Duff, Hogg, Scott and Thorne, 2016).
+
+The vertices at one distance from a landmark form a separator, and so do those at one difference of the distances
+from two. On grids, these are the slanted planes that multilevel methods miss.
+"""
+
+import numpy as np
+
+from cholsolve.kernels.jit import inlined, lean_kernel
+from cholsolve.ordering.pieces import LEFT, RIGHT, SEPARATOR, Piece, edges_of, merit_of
+from cholsolve.records import NONE, Ints
+
+
+class Landmarks:
+    """Vertices of a connected piece, each as far as can be from those before it."""
+
+    def __init__(self, piece: Piece, most: int, first_distances: Ints | None = None) -> None:
+        n = len(piece.weights)
+        self._piece, self._known = piece, 0
+        self._distances = np.zeros(
+            (most + 1, n), np.int32
+        )  # row 0 stays 0, so that plain distances are differences too
+        self._scratch = np.empty((4, n + 1), np.uint32)
+        if first_distances is not None:
+            self._distances[1], self._known = first_distances, 1
+
+    def next_sides(self) -> Ints:
+        """Add a landmark, and return the best of the cuts that it brings."""
+        self._known += 1
+        sides = np.empty(len(self._piece.weights), np.int8)
+        _add_landmark(self._piece, self._distances, self._known, self._scratch, sides)
+        return sides
+
+
+@lean_kernel
+def _add_landmark(piece: Piece, distances: Ints, new: int, scratch: Ints, sides: Ints) -> None:
+    level, reached_at = scratch[0], scratch[1]
+    _search(piece, _farthest(distances, new), distances[new], scratch[0])
+    best = -1.0
+    for old in range(new):
+        levels = _number_levels(distances[new], distances[old], level)
+        merit, chosen = _best_level(piece, level, reached_at, scratch[2, :levels], scratch[3, :levels])
+        if merit > best:
+            best = merit
+            for vertex in range(len(sides)):
+                sides[vertex] = (
+                    LEFT if level[vertex] <= chosen else SEPARATOR if reached_at[vertex] <= chosen else RIGHT
+                )
+
+
+@inlined
+def _farthest(distances: Ints, known: int) -> int:
+    farthest = record = 0
+    for vertex in range(distances.shape[1]):
+        nearest = distances[known - 1, vertex]
+        for landmark in range(1, known - 1):
+            nearest = min(nearest, distances[landmark, vertex])
+        if nearest >= record:
+            farthest, record = vertex, nearest
+    return farthest
+
+
+@inlined
+def _search(piece: Piece, root: int, distance: Ints, queue: Ints) -> None:
+    for vertex in range(len(distance)):
+        distance[vertex] = NONE
+    distance[root], queue[0], found = 0, root, 1
+    for done in range(len(distance)):
+        further = distance[queue[done]] + 1
+        for at in edges_of(piece, queue[done]):
+            neighbour = piece.indices[at]
+            if distance[neighbour] == NONE:
+                distance[neighbour], queue[np.uint64(found)] = further, neighbour
+                found += 1
+
+
+@inlined
+def _number_levels(new: Ints, old: Ints, level: Ints) -> int:
+    """Number the differences from 0, halved if there would be more than n + 1. Returns how many there are."""
+    lowest = highest = new[0] - old[0]
+    for vertex in range(len(new)):
+        lowest, highest = min(lowest, new[vertex] - old[vertex]), max(highest, new[vertex] - old[vertex])
+    halvings = highest - lowest > len(new)
+    for vertex in range(len(new)):
+        level[vertex] = (new[vertex] - old[vertex] - lowest) >> halvings
+    return ((highest - lowest) >> halvings) + 1
+
+
+@inlined
+def _best_level(piece: Piece, level: Ints, reached_at: Ints, weight: Ints, reached: Ints) -> tuple[float, int]:
+    """With all levels up to some one on the left, the separator is whatever else those reach."""
+    for step in range(len(weight)):
+        weight[step] = reached[step] = 0
+    total = 0
+    for vertex in range(len(piece.weights)):
+        first = level[vertex]
+        for at in edges_of(piece, vertex):
+            first = min(first, level[piece.indices[at]])
+        reached_at[vertex] = first
+        weight[level[vertex]] += piece.weights[vertex]
+        reached[first] += piece.weights[vertex]
+        total += piece.weights[vertex]
+    best, chosen, left, covered = 0.0, 0, 0, 0
+    for step in range(len(weight)):
+        left, covered = left + weight[step], covered + reached[step]
+        merit = merit_of(left, total - covered, covered - left)
+        if merit > best:
+            best, chosen = merit, step
+    return best, chosen

@@ -1,0 +1,127 @@
+"""Improving a separator by moving single vertices (Fiduccia and Mattheyses, 1982; Ashcraft and Liu, 1994).
+
+A pass pushes the separator towards one side. Each vertex that leaves it pulls its neighbours on that side in. The
+cheapest move goes first even if it loses, and the pass is then rolled back to the best cut that it saw.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cholsolve.kernels.jit import inlined, kernel, wide
+from cholsolve.ordering.pieces import LEFT, RIGHT, SEPARATOR, Cut, Piece, edges_of, merit_of
+from cholsolve.records import NONE, Index, Ints
+
+BUCKETS = 64
+MOST_PASSES = 12
+PATIENCE = 300  # the most moves in a row that find nothing better
+
+
+class Moves(NamedTuple):
+    """The separator's vertices in stacks by their loss. That only ever falls, so old entries can stay."""
+
+    loss: Ints  # the weight that the separator gains if a vertex leaves it
+    tops: Ints  # per bucket, its latest entry
+    entries: Ints  # a vertex, and the entry below it
+    state: Ints  # the number of entries, and a bucket with nothing in those before it
+    buckets_per_weight: float
+
+
+def smoothed(piece: Piece, sides: Ints) -> Cut:
+    """Improves `sides` in place."""
+    return Cut(*_smooth(piece, sides), sides)
+
+
+@kernel
+def _smooth(piece: Piece, sides: Ints) -> tuple[float, int]:
+    n, sizes = len(sides), np.zeros(3, np.int64)
+    left = right = total = 0
+    for vertex in range(n):
+        total += piece.weights[vertex]
+        left += piece.weights[vertex] * (sides[vertex] == LEFT)
+        right += piece.weights[vertex] * (sides[vertex] == RIGHT)
+    sizes[LEFT], sizes[RIGHT], sizes[SEPARATOR] = left, right, total - left - right
+    entries = np.empty((n + len(piece.indices), 2), np.int64)
+    moves = Moves(np.empty(n, np.int32), np.empty(BUCKETS, np.int64), entries, np.zeros(2, np.int64), 4 * n / total)
+    history = np.empty(2 * n, np.uint32)
+    shrinking, idle = wide(LEFT if left > right else RIGHT), 0
+    for _ in range(MOST_PASSES):
+        idle = 0 if _push_towards(piece, sides, shrinking, sizes, moves, history) else idle + 1
+        if idle == 2:
+            break
+        shrinking = LEFT + RIGHT - shrinking
+    return merit_of(sizes[LEFT], sizes[RIGHT], sizes[SEPARATOR]), sizes[SEPARATOR]
+
+
+@inlined
+def _push_towards(piece: Piece, sides: Ints, shrinking: int, sizes: Ints, moves: Moves, history: Ints) -> bool:
+    """One pass. Returns whether it found a better cut."""
+    for bucket in range(BUCKETS):
+        moves.tops[bucket] = NONE
+    moves.state[0] = moves.state[1] = 0
+    for vertex in range(len(sides)):
+        if sides[vertex] == SEPARATOR:
+            moves.loss[vertex] = -piece.weights[vertex]
+            for at in edges_of(piece, vertex):
+                moves.loss[vertex] += piece.weights[piece.indices[at]] * (sides[piece.indices[at]] == shrinking)
+            _offer(moves, np.uint32(vertex))
+
+    growing, patience = LEFT + RIGHT - shrinking, min(moves.state[0] * 2, PATIENCE)
+    best, made, kept, in_vain = merit_of(sizes[LEFT], sizes[RIGHT], sizes[SEPARATOR]), 0, 0, 0
+    while in_vain < patience:
+        chosen = _cheapest(moves, sides)
+        if chosen == NONE:
+            break
+        history[made], made = chosen, made + 1
+        _move(piece, sides, sizes, np.uint32(chosen), growing)
+        for at in edges_of(piece, chosen):
+            if sides[piece.indices[at]] == shrinking:
+                history[made], made = piece.indices[at], made + 1
+                _pull_in(piece, sides, sizes, moves, piece.indices[at])
+        merit, in_vain = merit_of(sizes[LEFT], sizes[RIGHT], sizes[SEPARATOR]), in_vain + 1
+        if merit > best:
+            best, kept, in_vain = merit, made, 0
+    for step in range(made - 1, kept - 1, -1):
+        _move(piece, sides, sizes, history[step], SEPARATOR if sides[history[step]] == growing else shrinking)
+    return kept > 0
+
+
+@inlined
+def _move(piece: Piece, sides: Ints, sizes: Ints, vertex: Index, side: int) -> None:
+    sizes[sides[vertex]] -= piece.weights[vertex]
+    sizes[side] += piece.weights[vertex]
+    sides[vertex] = side
+
+
+@inlined
+def _pull_in(piece: Piece, sides: Ints, sizes: Ints, moves: Moves, vertex: Index) -> None:
+    shrinking, loss = sides[vertex], -piece.weights[vertex]
+    _move(piece, sides, sizes, vertex, wide(SEPARATOR))
+    for at in edges_of(piece, vertex):
+        neighbour = piece.indices[at]
+        loss += piece.weights[neighbour] * (sides[neighbour] == shrinking)
+        if sides[neighbour] == SEPARATOR:
+            moves.loss[neighbour] -= piece.weights[vertex]
+            _offer(moves, neighbour)
+    moves.loss[vertex] = loss
+    _offer(moves, vertex)
+
+
+@inlined
+def _offer(moves: Moves, vertex: Index) -> None:
+    bucket = min(max(int(moves.loss[vertex] * moves.buckets_per_weight + BUCKETS / 4), 0), BUCKETS - 1)
+    entry = moves.state[0]
+    moves.entries[entry, 0], moves.entries[entry, 1], moves.tops[bucket] = vertex, moves.tops[bucket], entry
+    moves.state[0], moves.state[1] = entry + 1, min(moves.state[1], bucket)
+
+
+@inlined
+def _cheapest(moves: Moves, sides: Ints) -> int:
+    for bucket in range(moves.state[1], BUCKETS):
+        moves.state[1] = bucket
+        while moves.tops[bucket] != NONE:
+            vertex: int = moves.entries[moves.tops[bucket], 0]
+            moves.tops[bucket] = moves.entries[moves.tops[bucket], 1]
+            if sides[vertex] == SEPARATOR:
+                return vertex
+    return NONE
