@@ -54,6 +54,13 @@ class Simd:
 
     # Integers and control flow
 
+    def opaque(self, value: Value) -> Value:
+        """The same integer or pointer, of which LLVM knows nothing.
+
+        It would otherwise work out the addresses of every case ahead of a switch, and step them all in the loop around.
+        """
+        return self.builder.asm(ir.FunctionType(value.type, [value.type]), "", "=r,0", [value], side_effect=True)
+
     def at(self, pointer: Value, index: Value | int, stride: Value | None = None) -> Value:
         """`pointer + index * stride`."""
         offset = I64(index) if isinstance(index, int) else index
@@ -248,7 +255,8 @@ def emitted(emit: Callable[..., None]) -> Callable[..., None]:
     def definition(_: Any, arguments: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
             dtype = next(kind.dtype for kind in arguments if isinstance(kind, types.CPointer))
-            emit(Simd(builder, dtype), *cgutils.unpack_tuple(builder, args[0]))
+            simd = Simd(builder, dtype)
+            emit(simd, *map(simd.opaque, cgutils.unpack_tuple(builder, args[0])))
 
         return types.void(arguments), generate
 
