@@ -152,7 +152,7 @@ class Branches(NamedTuple):
 
     branches: Table  # children before parents
     panels: Ints
-    rows: Ints  # Plan.rows, with each row above a branch replaced by its slot
+    rows: Ints  # Plan.rows, with each row above a branch replaced by its slot, and some slack
     origin: Ints  # per slot, the place in the work vector that the parent branch has for that row
 
 

@@ -11,7 +11,8 @@ from cholsolve.kernels.host import vector_unit
 from cholsolve.kernels.jit import inlined
 from cholsolve.kernels.libraries import Library
 from cholsolve.kernels.pointers import at, call_routine
-from cholsolve.kernels.solve_tiles import VECTORS_PER_ROW, backward_many, backward_one, forward_many, forward_one
+from cholsolve.kernels.solve_many import VECTORS_PER_ROW, backward_many, forward_many
+from cholsolve.kernels.solve_one import backward_one, forward_one
 from cholsolve.records import Floats, Ints, Record
 
 ABSENT = 0

@@ -1,13 +1,11 @@
 """The decorators that turn Python functions into machine code."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba import types
-from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 
 from cholsolve.kernels.cache import KernelCache
@@ -58,19 +56,15 @@ def routine(arguments: str) -> Callable[[Callable[..., None]], Callable[..., int
     """
 
     def decorate(function: Callable[..., None]) -> Callable[..., int]:
-        @cache
-        def compiled(dtype: np.dtype[Any], index: np.dtype[Any]) -> CFunc:
-            numbers, indices = (types.CPointer(numba.from_dtype(kind)) for kind in (dtype, index))
-            kinds = {"n": types.int64, "x": numbers, "i": indices}
-            signature = tuple(kinds[letter] for letter in arguments), types.void
-            callback: Any = CFunc(function, signature, {}, {"error_model": "numpy", "_nrt": False})
-            callback._cache = KernelCache(function)
-            callback.compile()
-            return cast(CFunc, callback)
+        dispatcher: Any = _cached(function, _nrt=False, no_cpython_wrapper=True)
 
+        @global_compiler_lock
         def address(dtype: np.dtype[Any], index: np.dtype[Any] = INT32) -> int:
-            with global_compiler_lock:  # two threads must not each keep a copy, of which one is then freed
-                return cast(int, compiled(dtype, index).address)
+            numbers, indices = (types.CPointer(numba.from_dtype(kind)) for kind in (dtype, index))
+            signature = tuple({"n": types.int64, "x": numbers, "i": indices}[letter] for letter in arguments)
+            dispatcher.compile(signature)
+            compiled = dispatcher.overloads[signature]
+            return cast(int, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
         return address
 

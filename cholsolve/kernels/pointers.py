@@ -55,21 +55,16 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.int64), generate
 
 
-def _call(builder: Any, address: Any, arguments: list[Any]) -> None:
-    function_type = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-    builder.call(builder.inttoptr(address, function_type.as_pointer()), arguments)
-
-
 @intrinsic
 def call_routine(_: Any, address: Any, arguments: Any) -> Any:
     """Call one of our own routines with a tuple of pointers and integers."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        values = [
-            context.cast(builder, value, kind, types.int64) if isinstance(kind, types.Integer) else value
-            for value, kind in zip(cgutils.unpack_tuple(builder, args[1]), arguments, strict=True)
-        ]
-        _call(builder, args[0], values)
+        kinds = [types.int64 if isinstance(kind, types.Integer) else kind for kind in arguments]
+        given = zip(cgutils.unpack_tuple(builder, args[1]), arguments, kinds, strict=True)
+        values = [context.cast(builder, *each) for each in given]
+        function = builder.inttoptr(args[0], context.call_conv.get_function_type(types.void, kinds).as_pointer())
+        context.call_conv.call_function(builder, function, types.void, kinds, values)
 
     return types.void(types.int64, arguments), generate
 
@@ -89,7 +84,8 @@ def call_fortran(_: Any, address: Any, arguments: Any) -> Any:
             elif not isinstance(kind, types.CPointer):
                 value = cgutils.alloca_once_value(builder, value)
             references.append(value)
-        _call(builder, args[0], references)
+        function_type = ir.FunctionType(ir.VoidType(), [reference.type for reference in references])
+        builder.call(builder.inttoptr(args[0], function_type.as_pointer()), references)
         return builder.load(last_integer)
 
     return types.int64(types.int64, arguments), generate

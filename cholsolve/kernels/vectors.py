@@ -5,6 +5,7 @@ A complex vector interleaves real and imaginary parts; a lane is one whole numbe
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import zip_longest
 from typing import Any, NamedTuple, TypeAlias
 
 from llvmlite import ir
@@ -66,6 +67,21 @@ class Simd:
         offset = I64(index) if isinstance(index, int) else index
         return self.builder.gep(pointer, [offset if stride is None else self.builder.mul(offset, stride)])
 
+    def column_offsets(self, stride: Value, columns: int) -> list[Value]:
+        """In bytes. The even ones are left for the addressing modes to double, so that four registers serve eight."""
+        step = self.builder.mul(stride, I64(self._bits * self.parts // 8))
+        offsets = [I64(0)]
+        for j in range(1, columns):
+            offsets.append(
+                self.opaque(self.builder.mul(step, I64(j))) if j % 2 else self.builder.mul(offsets[j // 2], I64(2))
+            )
+        return offsets
+
+    def shifted(self, pointer: Value, offset: Value) -> Value:
+        """`offset` bytes further on."""
+        start = self.builder.bitcast(pointer, cgutils.voidptr_t)
+        return self.builder.bitcast(self.builder.gep(start, [offset]), pointer.type)
+
     def index(self, indices: Value, position: Value | int) -> Value:
         return self.builder.sext(self.builder.load(self.at(indices, position)), I64)
 
@@ -104,6 +120,15 @@ class Simd:
             phi.add_incoming(first, before)
             phi.add_incoming(later, last)
         return results
+
+    def repeat(self, count: Value, body: Callable[[Value], None]) -> None:
+        """Emit `for k in range(count): body(k)`."""
+
+        def step(k: Value, nothing: list[Value]) -> list[Value]:
+            body(k)
+            return nothing
+
+        self.fold(count, [], step)
 
     def _keep_rolled(self, branch: Value) -> None:
         """Tiles are unrolled already; more of it only costs compile time and instruction cache."""
@@ -191,6 +216,14 @@ class Simd:
         for part in range(self.parts):
             self.builder.store(number[part] if part < len(number) else self.real(0), self.at(reals, part))
 
+    def store_together(self, pointer: Value, numbers: list[list[Value]]) -> None:
+        """Store some numbers as one vector."""
+        reals = [part for number in numbers for part in number]
+        vector = ir.Constant(ir.VectorType(self.real, len(reals)), ir.Undefined)
+        for position, real in enumerate(reals):
+            vector = self.builder.insert_element(vector, real, I32(position))
+        self.builder.store(vector, self.builder.bitcast(pointer, vector.type.as_pointer()), align=1)
+
     def lane(self, vector: Value, lane: int) -> list[Value]:
         return [self.builder.extract_element(vector, I32(lane * self.parts + part)) for part in range(self.parts)]
 
@@ -217,14 +250,16 @@ class Simd:
         order = [index for real in pairs for index in (real + 1, self._length + real)]
         return self._shuffle(vector, self.builder.fneg(vector), order)
 
-    def add_lanes(self, vector: Value) -> Value:
-        """The sum of all the reals in a vector."""
-        length = self._length
-        while length > 1:
-            length //= 2
-            halves = (self._shuffle(vector, vector, range(first, first + length)) for first in (0, length))
-            vector = self.builder.fadd(*halves)
-        return self.builder.extract_element(vector, I32(0))
+    def add_lanes(self, vectors: list[Value]) -> list[Value]:
+        """The sum of all the reals in each vector. Pairs of them are folded into one, so that few shuffles do."""
+        count, span, length = len(vectors), self._length, self._length
+        while span > 1:
+            span //= 2
+            lower = [real for real in range(2 * length) if not real & span]
+            upper = [real + span for real in lower]
+            pairs = zip_longest(vectors[::2], vectors[1::2], fillvalue=self.zero)
+            vectors = [self.builder.fadd(self._shuffle(*pair, lower), self._shuffle(*pair, upper)) for pair in pairs]
+        return [self.builder.extract_element(vectors[k // length], I32(k % length)) for k in range(count)]
 
     def square_root(self, real: Value) -> Value:
         return self.builder.call(self.builder.module.declare_intrinsic("llvm.sqrt", [self.real]), [real])

@@ -47,7 +47,7 @@ class Solver:
         self._triangle, self.dtype = triangle, triangle.storage.dtype
         self._branches = len(triangle.branches.branches)
         self._length = len(triangle.place) + len(triangle.branches.origin)
-        self._tallest = int(triangle.panels["height"].max(initial=0)) + SLACK
+        self._tallest = _whole_lines(int(triangle.panels["height"].max(initial=0)) + SLACK)
         self._most_threads = min(threads, (self._branches + 1) // 2)
         self._is_cached = triangle.storage.nbytes < CACHED_BYTES
         self._spare: list[Floats] = []
@@ -77,7 +77,7 @@ class Solver:
         self._spare.append(work)
 
     def _borrow(self, breadth: int) -> Floats:
-        size = self._length * breadth + self._most_threads * self._tallest
+        size = _whole_lines(self._length * breadth) + self._most_threads * self._tallest
         try:
             work = self._spare.pop()
         except IndexError:
@@ -90,6 +90,11 @@ def aligned_empty(size: int, dtype: np.dtype[Any]) -> Floats:
     room = np.empty(size + 64 // dtype.itemsize, dtype)
     skipped = -room.ctypes.data % 64 // dtype.itemsize
     return room[skipped : skipped + size]
+
+
+def _whole_lines(size: int) -> int:
+    """Rounded up to whole cache lines, in any dtype."""
+    return -(-size // 16) * 16
 
 
 def _flattened(matrix: Floats) -> tuple[Floats, tuple[int, int]]:

@@ -7,7 +7,7 @@ so a solve needs no locks and gives the same bits on any number of threads.
 import numpy as np
 
 from cholsolve.kernels.jit import kernel
-from cholsolve.records import BRANCH, NONE, Branches, Floats, Ints, Plan, Table
+from cholsolve.records import BRANCH, NONE, SLACK, Branches, Floats, Ints, Plan, Table
 from cholsolve.symbolic.etree import path_sums, subtree_sums
 from cholsolve.symbolic.indexing import inverse_of, offsets, ranges
 
@@ -30,7 +30,7 @@ def cut_branches(plan: Plan) -> Branches:
     branches["parent"] = np.where(top["parent"] == NONE, NONE, branch_of[top["parent"]])
     branches["first_child"] = NONE
     origin = plan.rows[ranges(top["row_start"] + top["width"], top["height"] - top["width"])]
-    result = Branches(branches, members, plan.rows.copy() if len(origin) else plan.rows, origin)
+    result = Branches(branches, members, np.append(plan.rows, np.zeros(SLACK, np.int32)), origin)
     _redirect(panels, result, len(plan.diagonal) - 1)
     return result
 

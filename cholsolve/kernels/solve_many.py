@@ -1,0 +1,103 @@
+"""A panel's triangular solves with several right-hand sides.
+
+They lie side by side, a row of them contiguous, so that a vector holds one unknown of many right-hand sides.
+"""
+
+from typing import Any
+
+from cholsolve.kernels.jit import routine
+from cholsolve.kernels.solve_one import SWEEP
+from cholsolve.kernels.tile import Tile
+from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
+
+Pointer = Any
+VECTORS_PER_ROW = 2  # the most right-hand sides in one pass over L, in vectors
+
+
+@emitted
+def _forward_tile(simd: Simd, panel: Value, stride: Value, width: Value, rows: Value, *rest: Value) -> None:
+    reciprocals, x, breadth, row, count = rest
+    builder = simd.builder
+    own, is_own = simd.at(x, simd.index(rows, 0), breadth), builder.icmp_signed("<", row, width)
+
+    def entry(column: Value, i: int) -> list[Value]:
+        address = simd.at(simd.at(simd.at(panel, column, stride), row), i)
+        if i == 0:
+            simd.prefetch(simd.at(address, 3 * simd.lanes))
+        return simd.number(address)
+
+    for tile in Tile.of_any_shape(simd, breadth, count, VECTORS_PER_ROW):
+        tile.subtract_product(builder.select(is_own, row, width), lambda k: simd.at(own, k, breadth), entry)
+        places = [simd.at(x, simd.index(simd.at(rows, row), i), breadth) for i in range(tile.width)]
+        tile.add(places)
+        tile.store(places)
+        with builder.if_then(is_own):
+            for done in tile.substitute(
+                range(tile.width), simd.at(reciprocals, row), lambda i, j: entry(builder.add(row, I64(j)), i)
+            ):
+                tile.store_column(done, places[done])
+
+
+@emitted
+def _backward_tile(simd: Simd, panel: Value, stride: Value, height: Value, rows: Value, *rest: Value) -> None:
+    reciprocals, x, breadth, lead, column, count = rest
+    builder = simd.builder
+    corner, rows = simd.at(simd.at(panel, column, stride), column), simd.at(rows, column)
+
+    def entry(row: Value | int, j: int) -> list[Value]:
+        return simd.conjugate(simd.number(simd.at(simd.at(corner, j, stride), row)))
+
+    def unknowns(k: Value) -> Value:
+        # One line per step, taking the columns in turn, covers them all.
+        column_ahead = simd.at(simd.at(corner, lead), builder.and_(k, I64(simd.shape.columns - 1)), stride)
+        simd.prefetch(simd.at(column_ahead, k))
+        return simd.at(x, simd.index(rows, builder.add(k, count)), breadth)
+
+    for tile in Tile.of_any_shape(simd, breadth, count, VECTORS_PER_ROW):
+        tile.subtract_product(
+            builder.sub(height, builder.add(column, count)),
+            unknowns,
+            lambda k, j: entry(builder.add(k, count), j),
+        )
+        places = [simd.at(x, simd.index(rows, j), breadth) for j in range(tile.width)]
+        tile.add(places)
+        for done in tile.substitute(range(tile.width)[::-1], simd.at(reciprocals, column), lambda i, j: entry(j, i)):
+            tile.store_column(done, places[done])
+
+
+@routine(SWEEP)
+def forward_many(
+    panel: Pointer,
+    stride: int,
+    width: int,
+    height: int,
+    rows: Pointer,
+    reciprocals: Pointer,
+    x: Pointer,
+    dense: Pointer,
+    breadth: int,
+    lead: int,
+) -> None:
+    row = 0
+    while row < height:
+        count = min(tile_shape(panel)[2], (width if row < width else height) - row)
+        _forward_tile((panel, stride, width, rows, reciprocals, x, breadth, row, count))
+        row += count
+
+
+@routine(SWEEP)
+def backward_many(
+    panel: Pointer,
+    stride: int,
+    width: int,
+    height: int,
+    rows: Pointer,
+    reciprocals: Pointer,
+    x: Pointer,
+    dense: Pointer,
+    breadth: int,
+    lead: int,
+) -> None:
+    step = tile_shape(panel)[2]
+    for column in range((width - 1) // step * step, -1, -step):
+        _backward_tile((panel, stride, height, rows, reciprocals, x, breadth, lead, column, min(step, width - column)))

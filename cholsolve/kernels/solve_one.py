@@ -1,0 +1,183 @@
+"""A panel's triangular solves with one right-hand side, which stream a strip of a few columns at a time.
+
+The strips share a dense column with an entry for each row. It is only ever written in whole vectors, and the narrow
+strip comes first so that those line up: a load that spans several recent stores would wait for all work before it.
+"""
+
+from typing import Any
+
+from cholsolve.kernels.jit import routine
+from cholsolve.kernels.pointers import at
+from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
+
+Pointer = Any
+SWEEP = "xnnnixxxnn"  # the routines for many right-hand sides take the same arguments
+
+
+def _minus_product(simd: Simd, total: list[Value], a: list[Value], b: list[Value]) -> list[Value]:
+    """total - a b, for single numbers."""
+    add, subtract, multiply = simd.builder.fadd, simd.builder.fsub, simd.builder.fmul
+    if simd.parts == 1:
+        return [subtract(total[0], multiply(a[0], b[0], flags=["contract"]), flags=["contract"])]
+    real = subtract(multiply(a[0], b[0]), multiply(a[1], b[1]))
+    return [subtract(total[0], real), subtract(total[1], add(multiply(a[0], b[1]), multiply(a[1], b[0])))]
+
+
+def _substitute(simd: Simd, x: list[list[Value]], triangle: list[Value], reciprocals: Value, upper: bool) -> None:
+    """Solve in place with a small lower triangle, given by its columns, or with its adjoint."""
+    order = range(len(x))[:: -1 if upper else 1]
+    for position, j in enumerate(order):
+        reciprocal = simd.number(simd.at(reciprocals, j))[0]
+        x[j] = [simd.builder.fmul(part, reciprocal) for part in x[j]]
+        for i in order[position + 1 :]:
+            entry = simd.number(simd.at(triangle[min(i, j)], max(i, j)))
+            x[i] = _minus_product(simd, x[i], simd.conjugate(entry) if upper else entry, x[j])
+
+
+class Strip:
+    """Emits the reads of `width` columns of a panel, and asks for the memory that lies `lead` numbers beyond them.
+
+    It asks line after line, the unused top included, for that far ahead another panel may need it.
+    """
+
+    def __init__(self, simd: Simd, width: int, panel: Value, stride: Value, column: Value, lead: Value) -> None:
+        self.simd, self.width, self.column = simd, width, column
+        top = simd.at(panel, column, stride)
+        self._corner, self._offsets = simd.at(top, column), simd.column_offsets(stride, width)
+        self.columns = [simd.shifted(self._corner, offset) for offset in self._offsets]
+        self._ahead = simd.at(simd.at(top, lead), column, I64(width))
+        above = simd.builder.add(simd.vectors_for(column), I64(1))
+        simd.repeat(above, lambda vector: self._prefetch(simd.builder.mul(vector, I64(-simd.lanes))))
+
+    def row_of(self, vector: Value) -> Value:
+        """Rows count from the strip's diagonal, and vectors from below its triangle."""
+        builder = self.simd.builder
+        return builder.add(builder.mul(vector, I64(self.simd.lanes)), I64(self.width))
+
+    def read(self, row: Value, mask: Value | None = None) -> list[Value]:
+        self._prefetch(row)
+        start = self.simd.opaque(self.simd.at(self._corner, row))
+        return [self.simd.load(self.simd.shifted(start, offset), mask) for offset in self._offsets]
+
+    def _prefetch(self, row: Value) -> None:
+        ahead = self.simd.opaque(self.simd.at(self._ahead, row, I64(self.width)))
+        for vector in range(self.width):
+            self.simd.prefetch(self.simd.at(ahead, vector * self.simd.lanes))
+
+
+@emitted
+def _forward_strip(simd: Simd, count: Value, *rest: Value) -> None:
+    for width in simd.cases(count, range(1, simd.shape.columns + 1)):
+        _forward_case(simd, Strip(simd, width, *rest[:4]), *rest[4:])
+
+
+def _forward_case(simd: Simd, strip: Strip, below: Value, reciprocals: Value, own: Value, dense: Value) -> None:
+    """`dense` sums up what the strips add to each row. The first one starts it from zero."""
+    builder, is_narrow = simd.builder, strip.width < simd.shape.columns
+    is_first = builder.icmp_signed("==", I64(0) if is_narrow else strip.column, I64(0))
+    x = []
+    for j in range(strip.width):
+        parts = zip(simd.number(simd.at(own, j)), simd.number(simd.at(dense, j)), strict=True)
+        x.append([builder.select(is_first, given, builder.fadd(given, added)) for given, added in parts])
+    _substitute(simd, x, strip.columns, reciprocals, upper=False)
+    for j, number in enumerate(x):
+        simd.store_number(simd.at(own, j), number)
+
+    def step(vector: Value) -> None:
+        row = strip.row_of(vector)
+        total = builder.select(is_first, simd.zero, simd.load(simd.at(dense, row)))
+        for entries, number in zip(strip.read(row), x, strict=True):
+            total = simd.subtract_multiple(total, entries, number)
+        simd.store(simd.at(dense, row), total)  # rows past the end land in slack
+
+    simd.repeat(simd.vectors_for(below), step)
+
+
+@emitted
+def _backward_strip(simd: Simd, count: Value, *rest: Value) -> None:
+    for width in simd.cases(count, range(1, simd.shape.columns + 1)):
+        _backward_case(simd, Strip(simd, width, *rest[:4]), *rest[4:])
+
+
+def _backward_case(simd: Simd, strip: Strip, below: Value, reciprocals: Value, own: Value, dense: Value) -> None:
+    """`dense` holds the unknowns of the rows below, and gains the strip's own."""
+
+    def add_products(vector: Value, totals: list[Value], mask: Value | None = None) -> list[Value]:
+        # Summed over all reals, l * x is the real part of conj(l) x, and l * (-i x) the imaginary part.
+        row, remaining = strip.row_of(vector), iter(totals)
+        x = simd.load(simd.at(dense, row), mask)
+        factors = [x] if simd.parts == 1 else [x, simd.times_minus_i(x)]
+        return [
+            simd.multiply_add(entry, factor, next(remaining)) for entry in strip.read(row, mask) for factor in factors
+        ]
+
+    builder, width = simd.builder, strip.width
+    whole = builder.sdiv(builder.sub(below, I64(1)), I64(simd.lanes))
+    mask = simd.first_lanes(builder.sub(below, builder.mul(whole, I64(simd.lanes))))
+    totals = add_products(whole, [simd.zero] * (width * simd.parts), mask)
+    last = builder.sub(whole, I64(1))  # upwards, so that the rows just solved for are needed last
+    sums = iter(simd.add_lanes(simd.fold(whole, totals, lambda k, sums: add_products(builder.sub(last, k), sums))))
+    x = [[builder.fsub(part, next(sums)) for part in simd.number(simd.at(own, j))] for j in range(width)]
+    _substitute(simd, x, strip.columns, reciprocals, upper=True)
+    for j, number in enumerate(x):
+        simd.store_number(simd.at(own, j), number)
+    if width == simd.shape.columns:
+        simd.store_together(dense, x)
+
+
+@emitted
+def _gather(simd: Simd, x: Value, rows: Value, count: Value, dense: Value) -> None:
+    """dense[:count] = x[rows[:count]], rounded up to whole vectors."""
+
+    def step(vector: Value) -> None:
+        first = simd.builder.mul(vector, I64(simd.lanes))
+        places = [simd.index(simd.at(rows, first), lane) for lane in range(simd.lanes)]
+        simd.store_together(simd.at(dense, first), [simd.number(simd.at(x, place)) for place in places])
+
+    simd.repeat(simd.vectors_for(count), step)
+
+
+@routine(SWEEP)
+def forward_one(
+    panel: Pointer,
+    stride: int,
+    width: int,
+    height: int,
+    rows: Pointer,
+    reciprocals: Pointer,
+    x: Pointer,
+    dense: Pointer,
+    breadth: int,
+    lead: int,
+) -> None:
+    step = tile_shape(panel)[2]
+    own, dense = at(x, rows[0]), at(dense, -width % step)
+    j, count = 0, (width - 1) % step + 1
+    while j < width:
+        vectors = (at(reciprocals, j), at(own, j), at(dense, j))
+        _forward_strip((count, panel, stride, j, lead, height - j - count) + vectors)
+        j, count = j + count, step
+    for i in range(width, height):
+        x[rows[i]] += dense[i]
+
+
+@routine(SWEEP)
+def backward_one(
+    panel: Pointer,
+    stride: int,
+    width: int,
+    height: int,
+    rows: Pointer,
+    reciprocals: Pointer,
+    x: Pointer,
+    dense: Pointer,
+    breadth: int,
+    lead: int,
+) -> None:
+    step = tile_shape(panel)[2]
+    own, dense = at(x, rows[0]), at(dense, -width % step)
+    _gather((x, at(rows, width), height - width, at(dense, width)))
+    for end in range(width, 0, -step):
+        j = max(end - step, 0)
+        vectors = (at(reciprocals, j), at(own, j), at(dense, j))
+        _backward_strip((end - j, panel, stride, j, lead, height - end) + vectors)
