@@ -156,14 +156,16 @@ class Branches(NamedTuple):
     origin: Ints  # per slot, the place in the work vector that the parent branch has for that row
 
 
-THIN_COLUMN = table_type(offset="i4", row_start="i4", height="i4")  # all from its diagonal entry down
+# Unsigned, which spares scalar code numba's test for negative indices.
+THIN_COLUMN = table_type(index="u4", offset="u4", end="u4")  # it lies at offset:end, from its diagonal entry down
+THIN_LINK = table_type(row="u4", column="u4", offset="u4")  # an entry below the diagonal
 
 
 class Thin(NamedTuple):
-    """A factorization spelt out in scalar operations."""
+    """A factorization spelt out in scalar operations, in an order in which few wait for the one before."""
 
     columns: Table
-    rows: Ints
+    links: Table
     places: Ints  # per entry of A's lower triangle, its offset in the storage
     targets: Ints  # per product of two entries of a column, the offset that it is subtracted from
 

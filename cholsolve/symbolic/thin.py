@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from cholsolve.records import THIN_COLUMN, Ints, Plan, Table, Thin
+from cholsolve.records import NONE, THIN_COLUMN, THIN_LINK, Ints, Plan, Thin
+from cholsolve.symbolic.etree import path_sums
 from cholsolve.symbolic.indexing import offsets, owners, ranges
 
 THIN_FLOPS_PER_COLUMN = 40
+WINDOW = 2048  # columns
 
 
 def is_thin(flops: float, n: int) -> bool:
@@ -18,19 +20,29 @@ def thin_program(plan: Plan) -> Thin | None:
         return None
     panel = owners(panels["width"])
     local = np.arange(n) - panels["first_column"][panel]
+    offset = panels["offset"][panel] + local * (panels["stride"][panel] + 1)
+    row_start, height = panels["row_start"][panel] + local, panels["height"][panel] - local
+    order = _independent_together(np.where(height > 1, plan.rows.take(row_start + 1, mode="clip"), NONE), height)
     columns = np.empty(n, THIN_COLUMN)
-    columns["offset"] = panels["offset"][panel] + local * (panels["stride"][panel] + 1)
-    columns["row_start"] = panels["row_start"][panel] + local
-    columns["height"] = height = panels["height"][panel] - local
+    columns["index"], columns["offset"], columns["end"] = order, offset[order], (offset + height)[order]
+
+    below = height[order] - 1
+    links = np.empty(below.sum(), THIN_LINK)
+    links["row"], links["column"] = plan.rows[ranges(row_start[order] + 1, below)], np.repeat(order, below)
+    links["offset"] = ranges(offset[order] + 1, below)
+    keys = owners(height).astype(np.int64) << 32 | plan.rows[ranges(row_start, height)]
+    targets = ranges(offset, height)[np.searchsorted(keys, _updated_keys(links["row"], below))]
     places = np.repeat(panels["offset"], panels["end_entry"] - panels["first_entry"]) + plan.places
-    return Thin(columns, plan.rows, places.astype(np.int32), _list_targets(columns, plan.rows, height))
+    return Thin(columns, links, places.astype(np.uint32), targets.astype(np.uint32))
 
 
-def _list_targets(columns: Table, rows: Ints, height: Ints) -> Ints:
-    """Entries (i, k) and (j, k) of a column, with i >= j > k, update entry (i, j)."""
-    column, row = owners(height), rows[ranges(columns["row_start"], height)]
-    below = np.flatnonzero(row != column)
-    count = offsets(height)[column[below] + 1] - below
-    wanted = np.repeat(row[below].astype(np.int64) << 32, count) | row[ranges(below, count)]
-    found = np.searchsorted(column.astype(np.int64) << 32 | row, wanted)
-    return ranges(columns["offset"], height).astype(np.int32)[found]
+def _independent_together(parent: Ints, height: Ints) -> Ints:
+    """The columns level by level, and by height so that loops end predictably. Windows keep that within the cache."""
+    return np.lexsort((height, -path_sums(parent, np.ones(len(parent))), np.arange(len(parent)) // WINDOW))
+
+
+def _updated_keys(rows: Ints, below: Ints) -> Ints:
+    """Entries (i, k) and (j, k) of a column, with i >= j > k, update entry (i, j). Its key is j << 32 | i."""
+    link = np.arange(len(rows))
+    count = np.repeat(offsets(below)[1:], below) - link
+    return np.repeat(rows.astype(np.int64) << 32, count) | rows[ranges(link, count)]
