@@ -21,10 +21,10 @@ class Rival(NamedTuple):
     method: Method
     per_vertex: float
     per_edge: float
-    saves: float  # the share of the flops, on average
+    saves: float  # the share of the flops that it can be hoped to
 
 
-DISSECTION = Rival("dissection", dissection_order, 1000.0, 200.0, saves=0.3)
+DISSECTION = Rival("dissection", dissection_order, 1000.0, 200.0, saves=0.5)
 SECOND_GREEDY = Rival("amf", partial(amd_order, score=DAMPED_FILL), 400.0, 10.0, saves=0.1)  # no score wins everywhere
 METIS = Rival("metis", metis_order, 4000.0, 100.0, saves=0.002)
 BY_NAME: dict[str, Method] = {"amd": amd_order, "dissection": dissection_order, "metis": metis_order}

@@ -12,7 +12,7 @@ from cholsolve.symbolic.etree import path_sums, subtree_sums
 from cholsolve.symbolic.indexing import inverse_of, offsets, ranges
 
 BRANCHES = 128
-SMALLEST_BRANCH = 30_000  # entries of L
+SMALLEST_BRANCH = 30e3  # entries of L
 
 
 def cut_branches(plan: Plan) -> Branches:
