@@ -18,6 +18,7 @@ from cholsolve.inputs.options import (
     refuse_unknown,
     whole_number,
 )
+from cholsolve.inputs.pattern import split_matrix
 from cholsolve.machine import readable_size
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.planning import plan_structure
@@ -47,7 +48,8 @@ def analyze(
     last:     unknowns to eliminate last, for `Factor.schur` and cheap incremental refactorization.
     """
     refuse_unknown(unknown, ANALYSIS_OPTIONS)
-    return Analysis(plan_structure(A, AnalysisOptions(ordering, reorder, merge, triangle, last), MANY_STEPS))
+    options = AnalysisOptions(ordering, reorder, merge, triangle, last)
+    return Analysis(plan_structure(split_matrix(A)[0], options, MANY_STEPS))
 
 
 class Analysis:

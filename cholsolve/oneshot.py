@@ -4,7 +4,9 @@ from typing import Any
 
 from cholsolve.analysis import Analysis
 from cholsolve.factor import Factor
+from cholsolve.inputs.arrays import numeric_array
 from cholsolve.inputs.options import ANALYSIS_OPTIONS, FACTOR_OPTIONS, AnalysisOptions, refuse_unknown
+from cholsolve.inputs.pattern import split_matrix
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.planning import plan_structure
 from cholsolve.records import Floats
@@ -24,4 +26,5 @@ def _factor(A: Any, options: dict[str, Any], steps: int) -> Factor:
     valid = ANALYSIS_OPTIONS + FACTOR_OPTIONS
     refuse_unknown({name: value for name, value in options.items() if name not in valid}, valid)
     for_analysis = AnalysisOptions(**{name: options.pop(name) for name in ANALYSIS_OPTIONS if name in options})
-    return Analysis(plan_structure(A, for_analysis, steps)).factor(A, **options)
+    pattern, values = split_matrix(A)
+    return Analysis(plan_structure(pattern, for_analysis, steps)).factor(numeric_array(values, "the matrix"), **options)

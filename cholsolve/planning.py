@@ -8,11 +8,11 @@ from cholsolve.errors import InputError
 from cholsolve.inputs.arrays import distinct_indices
 from cholsolve.inputs.entry_map import canonical_form
 from cholsolve.inputs.options import AnalysisOptions
-from cholsolve.inputs.pattern import checked_copy, split_matrix
+from cholsolve.inputs.pattern import Pattern, checked_copy
 from cholsolve.machine import return_freed_memory
 from cholsolve.ordering.choice import choose_ordering
 from cholsolve.records import EliminationTree, Graph, Ints, Supernodes
-from cholsolve.structure import Decisions, Source, Structure
+from cholsolve.structure import Decisions, Structure
 from cholsolve.symbolic.counts import flops_of
 from cholsolve.symbolic.indexing import offsets
 from cholsolve.symbolic.merging import merge_by_cost, merge_within_budget
@@ -23,11 +23,11 @@ from cholsolve.symbolic.thin import is_thin
 from cholsolve.symbolic.tsp import tour
 
 
-def plan_structure(matrix: Any, options: AnalysisOptions, steps: int) -> Structure:
-    """Analyse a matrix that is expected to be factored `steps` times."""
-    pattern = checked_copy(split_matrix(matrix)[0])
-    source = Source(options.triangle, *canonical_form(pattern, options.triangle))
-    structure = Structure(source, *_decide(source.symmetry.graph, options, steps))
+def plan_structure(pattern: Pattern, options: AnalysisOptions, steps: int) -> Structure:
+    """Analyse a pattern that is expected to be factored `steps` times."""
+    source = canonical_form(checked_copy(pattern), options.triangle)
+    structure = Structure(source, *_decide(source.graph, options, steps))
+    del source
     return_freed_memory(structure.factor_bytes(np.dtype(float), is_serial=False))
     return structure
 

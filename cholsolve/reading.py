@@ -42,15 +42,15 @@ class ValueReader:
     def read(self, pattern: Pattern | None, given: Floats) -> tuple[Floats, bool]:
         """Returns the canonical values in double precision, and whether they are A's and not its transpose's."""
         entry_map = self._structure.entry_map if pattern is None else self._map_for(pattern)
-        if given.shape != entry_map.pattern.inner.shape:
+        if given.shape != (entry_map.size,):
             raise InputError(
-                f"expected {len(entry_map.pattern.inner)} values, one for each stored entry of the "
+                f"expected {entry_map.size} values, one for each stored entry of the "
                 f"{'analysed matrix, lined up with its data' if pattern is None else 'matrix'}, but got {given.size}"
             )
         if entry_map.strays is not None:
-            _refuse_strays(entry_map.pattern, entry_map.strays, given)
+            _refuse_strays(self._structure.pattern_of(entry_map), entry_map.strays, given)
         values = self._canonical(entry_map, self._as_double(given))
-        by_rows = entry_map.slots is not None or entry_map.pattern.format == "csr"
+        by_rows = entry_map.slots is not None or entry_map.format == "csr"
         if self._screen is not None:
             place = self._screen.first_offender(
                 values, SINGLE_TOLERANCE if given.dtype.char in "efF" else DOUBLE_TOLERANCE
@@ -67,13 +67,13 @@ class ValueReader:
     def _map_for(self, pattern: Pattern) -> EntryMap:
         structure = self._structure
         for known in (structure.entry_map, self._other_map):
-            if known is not None and known.pattern.equals(pattern):
+            if known is not None and structure.pattern_of(known).equals(pattern):
                 return known
         if pattern.n != structure.n:
             raise PatternError(
                 f"the matrix has {pattern.n} rows, but the analysed one has {structure.n}: analyse it anew"
             )
-        self._other_map = map_entries(checked_copy(pattern), structure.triangle, structure.symmetry.graph)
+        self._other_map = map_entries(checked_copy(pattern), structure.triangle, structure.graph)
         return self._other_map
 
     def _as_double(self, given: Floats) -> Floats:
@@ -95,7 +95,7 @@ class ValueReader:
     def _canonical(self, entry_map: EntryMap, values: Floats) -> Floats:
         if entry_map.slots is None:
             return values
-        sums = self._buffer("sums", len(self._structure.symmetry.graph.indices))
+        sums = self._buffer("sums", int(self._structure.symmetry.indptr[-1]))
         sums.fill(0)
         add_into_slots(values, entry_map.slots, False, sums)
         if entry_map.mirror_slots is not None:
@@ -113,7 +113,7 @@ class ValueReader:
         raise InputError(f"entry {position} is {values[place]}: every value must be finite, not NaN or Inf")
 
     def _refuse_asymmetry(self, values: Floats, by_rows: bool, place: int) -> None:
-        (indptr, indices), (i, j) = self._structure.symmetry.graph, self._structure.position_of(place)
+        (indptr, indices), (i, j) = self._structure.graph, self._structure.position_of(place)
         if i == j:
             raise NotSymmetricError(
                 f"the matrix is not Hermitian: diagonal entry ({i}, {i}) is {values[place]}, not real"

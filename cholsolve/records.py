@@ -32,9 +32,9 @@ class Graph(NamedTuple):
 
 
 class Symmetry(NamedTuple):
-    """The canonical pattern, in the caller's numbering, and how its entries pair up."""
+    """The canonical pattern, in the caller's numbering, and how its entries pair up. That implies their columns."""
 
-    graph: Graph
+    indptr: Ints
     diagonal: Ints  # per row, the place of its diagonal entry
     mirrors: Ints  # for the entries right of the diagonal, row by row, the places of their mirror images
 

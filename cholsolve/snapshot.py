@@ -12,14 +12,15 @@ from cholsolve.errors import InputError
 from cholsolve.inputs.arrays import distinct_indices
 from cholsolve.inputs.entry_map import canonical_form
 from cholsolve.inputs.pattern import Pattern, checked_copy
-from cholsolve.structure import Decisions, Source, Structure
+from cholsolve.structure import Decisions, Structure
 from cholsolve.symbolic.rows import find_rows, with_sorted_rows
 
 Snapshot: TypeAlias = dict[str, Any]
 
 
 def snapshot_structure(structure: Structure) -> Snapshot:
-    return {**structure.entry_map.pattern._asdict(), "triangle": structure.triangle, **structure.decisions._asdict()}
+    pattern = structure.pattern_of(structure.entry_map)
+    return {**pattern._asdict(), "triangle": structure.triangle, **structure.decisions._asdict()}
 
 
 def restore_structure(snapshot: Snapshot) -> Structure:
@@ -35,6 +36,6 @@ def restore_structure(snapshot: Snapshot) -> Structure:
         or n - decisions.num_last not in first
     ):
         raise InputError("the saved analysis does not fit its own pattern")
-    source = Source(snapshot["triangle"], *canonical_form(pattern, snapshot["triangle"]))
-    supernodes = with_sorted_rows(find_rows(source.symmetry.graph, perm, first))
+    source = canonical_form(pattern, snapshot["triangle"])
+    supernodes = with_sorted_rows(find_rows(source.graph, perm, first))
     return Structure(source, decisions._replace(perm=perm, first_column=first), supernodes)

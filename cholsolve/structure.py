@@ -1,27 +1,21 @@
 """What an analysis has found, in the form that factors use."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from cholsolve.inputs.entry_map import EntryMap
+from cholsolve.inputs.entry_map import EntryMap, Source
+from cholsolve.inputs.pattern import Pattern
 from cholsolve.machine import fits_in_memory
-from cholsolve.records import Floats, Ints, Layout, Supernodes, Symmetry, Table
+from cholsolve.records import Floats, Graph, Ints, Layout, Supernodes, Table
 from cholsolve.symbolic.branches import cut_branches
-from cholsolve.symbolic.entries import lower_triangle
+from cholsolve.symbolic.entries import graph_of, lower_triangle
 from cholsolve.symbolic.indexing import inverse_of, owners
 from cholsolve.symbolic.plan import SERIAL_PANEL_WIDTH, TASK_PANEL_WIDTH, cut_panels, make_plan, storage_size
 from cholsolve.symbolic.tasks import serial_steps, task_graph
 from cholsolve.symbolic.thin import thin_program
-
-
-class Source(NamedTuple):
-    """The analysed pattern."""
-
-    triangle: str | None
-    symmetry: Symmetry
-    entry_map: EntryMap
 
 
 class Decisions(NamedTuple):
@@ -37,19 +31,27 @@ class Decisions(NamedTuple):
 
 class Structure:
     def __init__(self, source: Source, decisions: Decisions, supernodes: Supernodes) -> None:
-        self.triangle, self.symmetry, self.entry_map = source
+        self.triangle, self.graph, self.symmetry, self.entry_map = source
         self.n, self.perm, self.decisions, self.supernodes = len(decisions.perm), decisions.perm, decisions, supernodes
         self.place = inverse_of(self.perm)
-        self.lower = lower_triangle(self.symmetry, self.perm, self.place)
+        self.lower = lower_triangle(self.graph, self.symmetry, self.perm, self.place)
         self._layouts: dict[bool, Layout] = {}
         self._panels: dict[bool, Table] = {}
         if fits_in_memory(self.factor_bytes(np.dtype(float), is_serial=False)):
             self.layout(is_serial=False)
+        del self.graph
+
+    @cached_property
+    def graph(self) -> Graph:
+        """The canonical pattern. Steps that pass values never need it, so it is only rebuilt on demand."""
+        return graph_of(self.symmetry)
+
+    def pattern_of(self, entry_map: EntryMap) -> Pattern:
+        return entry_map.pattern or Pattern(entry_map.format, self.n, *self.graph)
 
     def layout(self, is_serial: bool) -> Layout:
         if is_serial not in self._layouts:
-            entry_rows = self.place[self.symmetry.graph.indices[self.lower.indices]]
-            plan = make_plan(self.supernodes, self._panels_for(is_serial).copy(), self.lower, entry_rows)
+            plan = make_plan(self.supernodes, self._panels_for(is_serial).copy(), self.graph, self.perm, self.lower)
             schedule = serial_steps(plan.panels) if is_serial else task_graph(plan)
             self._layouts[is_serial] = Layout(
                 plan, schedule, cut_branches(plan), None if is_serial else thin_program(plan)
@@ -65,12 +67,12 @@ class Structure:
 
     def position_of(self, place: int) -> tuple[int, int]:
         """The row and column of a canonical value."""
-        graph = self.symmetry.graph
+        graph = self.graph
         return int(np.searchsorted(graph.indptr, place, side="right")) - 1, int(graph.indices[place])
 
     def matrix_of(self, entries: Floats) -> sp.csr_array:
         """The Hermitian matrix, in the caller's numbering, whose permuted lower triangle holds these entries."""
-        rows, columns = self.symmetry.graph.indices[self.lower.indices], self.perm[owners(np.diff(self.lower.indptr))]
+        rows, columns = self.graph.indices[self.lower.indices], self.perm[owners(np.diff(self.lower.indptr))]
         is_below = rows != columns
         data = np.concatenate([np.where(is_below, entries, entries.real), entries[is_below].conj()])
         coordinates = np.concatenate([rows, columns[is_below]]), np.concatenate([columns, rows[is_below]])

@@ -20,6 +20,8 @@ def compile_kernels(dtypes: list[str], everything: bool, progress: Callable[[flo
     for done, (stage, A) in enumerate(jobs):
         stage(A)
         progress((done + 1) / len(jobs))
+    for ordering in ("dissection", "natural"):
+        cholsolve.analyze(cube, ordering=ordering)
     # Only problems that are large enough for threads would reach these.
     settle(new_board(), 0)
     cancel(new_board())
@@ -27,7 +29,7 @@ def compile_kernels(dtypes: list[str], everything: bool, progress: Callable[[flo
 
 def _usual(A: Any) -> None:
     for matrix, check in ((A, True), (A.tocoo(), False)):
-        factor = cholsolve.cholesky(matrix, check=check)
+        factor = cholsolve.analyze(matrix).factor(matrix, check=check)
         factor.solve(np.ones(A.shape[0], A.dtype))
         factor.solve(np.ones((A.shape[0], 8), A.dtype))
 

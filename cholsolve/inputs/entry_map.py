@@ -13,31 +13,40 @@ from cholsolve.symbolic.graph import adjacency
 class EntryMap(NamedTuple):
     """Without `slots`, the values are canonical as they stand, or for CSC their transpose is."""
 
-    pattern: Pattern
+    format: str
+    size: int
+    pattern: Pattern | None = None  # not kept if it is the canonical one
     slots: Ints | None = None  # where each value is added, or NONE
     mirror_slots: Ints | None = None  # where its conjugate is added too, if only one triangle is read
     strays: Ints | None = None  # the entries outside the analysed pattern, which must be zero
 
 
-def canonical_form(pattern: Pattern, triangle: str | None) -> tuple[Symmetry, EntryMap]:
-    if (
-        pattern.format != "coo"
-        and triangle is None
-        and (symmetry := find_symmetry(Graph(pattern.outer, pattern.inner)))
-    ):
-        return symmetry, EntryMap(pattern)
+class Source(NamedTuple):
+    """The analysed pattern."""
+
+    triangle: str | None
+    graph: Graph
+    symmetry: Symmetry
+    entry_map: EntryMap
+
+
+def canonical_form(pattern: Pattern, triangle: str | None) -> Source:
+    graph = Graph(pattern.outer, pattern.inner)
+    if pattern.format != "coo" and triangle is None and (symmetry := find_symmetry(graph)):
+        return Source(triangle, graph, symmetry, EntryMap(pattern.format, len(pattern.inner)))
     rows, columns = pattern.coordinates()
     require_diagonal(pattern.n, rows, columns)
     if (used := entries_used(rows, columns, triangle)) is not None:
         rows, columns = rows[used], columns[used]
-    symmetry = find_symmetry(adjacency(pattern.n, rows, columns))
+    graph = adjacency(pattern.n, rows, columns)
+    symmetry = find_symmetry(graph)
     assert symmetry is not None
-    return symmetry, map_entries(pattern, triangle, symmetry.graph)
+    return Source(triangle, graph, symmetry, map_entries(pattern, triangle, graph))
 
 
 def map_entries(pattern: Pattern, triangle: str | None, graph: Graph) -> EntryMap:
     if triangle is None and pattern.equals(Pattern(pattern.format, pattern.n, *graph)) and pattern.format != "coo":
-        return EntryMap(pattern)
+        return EntryMap(pattern.format, len(pattern.inner))
     rows, columns = pattern.coordinates()
     slots, mirror_slots = find_slots(graph, rows, columns), None
     is_stray = slots == NONE
@@ -47,4 +56,5 @@ def map_entries(pattern: Pattern, triangle: str | None, graph: Graph) -> EntryMa
     if triangle is not None:
         mirror_slots = find_slots(graph, columns, rows)
         mirror_slots[(slots == NONE) | (rows == columns)] = NONE
-    return EntryMap(pattern, slots, mirror_slots, np.flatnonzero(is_stray) if is_stray.any() else None)
+    strays = np.flatnonzero(is_stray) if is_stray.any() else None
+    return EntryMap(pattern.format, len(slots), pattern, slots, mirror_slots, strays)

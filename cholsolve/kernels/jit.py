@@ -6,7 +6,6 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba import types
-from numba.core.compiler_lock import global_compiler_lock
 
 from cholsolve.kernels.cache import KernelCache
 
@@ -58,7 +57,6 @@ def routine(arguments: str) -> Callable[[Callable[..., None]], Callable[..., int
     def decorate(function: Callable[..., None]) -> Callable[..., int]:
         dispatcher: Any = _cached(function, _nrt=False, no_cpython_wrapper=True)
 
-        @global_compiler_lock
         def address(dtype: np.dtype[Any], index: np.dtype[Any] = INT32) -> int:
             numbers, indices = (types.CPointer(numba.from_dtype(kind)) for kind in (dtype, index))
             signature = tuple({"n": types.int64, "x": numbers, "i": indices}[letter] for letter in arguments)

@@ -112,7 +112,8 @@ def _backward_case(simd: Simd, strip: Strip, below: Value, reciprocals: Value, o
         ]
 
     builder, width = simd.builder, strip.width
-    whole = builder.sdiv(builder.sub(below, I64(1)), I64(simd.lanes))
+    vectors = simd.vectors_for(below)
+    whole = builder.select(builder.icmp_signed(">", vectors, I64(0)), builder.sub(vectors, I64(1)), vectors)
     mask = simd.first_lanes(builder.sub(below, builder.mul(whole, I64(simd.lanes))))
     totals = add_products(whole, [simd.zero] * (width * simd.parts), mask)
     last = builder.sub(whole, I64(1))  # upwards, so that the rows just solved for are needed last

@@ -5,13 +5,14 @@ from itertools import pairwise
 import numpy as np
 
 from cholsolve.kernels.atomics import atomic_min
-from cholsolve.kernels.jit import lean_kernel
+from cholsolve.kernels.jit import inlined, lean_kernel
 from cholsolve.kernels.pointers import prefetch
 from cholsolve.numeric.team import FAILED, NEVER, claim, finish, new_board, run_together
-from cholsolve.records import NONE, Floats, Ints, Symmetry
+from cholsolve.records import NONE, Floats, Index, Ints, Symmetry
 
 CHUNK = 1 << 15  # entries
 CHUNKS_PER_THREAD = 4
+SIGNPOST_GAP = 64  # entries
 AHEAD = np.uint64(32)  # mirror images lie all over memory, so they are asked for this many entries early
 
 
@@ -19,13 +20,16 @@ class Screen:
     """Finds the first entry that is not finite, or is further than tolerance sqrt(a_ii a_jj) from its mirror image."""
 
     def __init__(self, symmetry: Symmetry, threads: int) -> None:
-        indptr = symmetry.graph.indptr
+        indptr = symmetry.indptr
         self._chunks = int(indptr[-1]) // CHUNK + 1
         self._threads = max(min(threads, self._chunks // CHUNKS_PER_THREAD), 1)
         first_row = np.searchsorted(indptr[:-1], CHUNK * np.arange(self._chunks + 1))
         stretches = (slice(first, end) for first, end in pairwise(first_row))
         first_mirror = np.cumsum([0, *((indptr[1:][rows] - symmetry.diagonal[rows] - 1).sum() for rows in stretches)])
-        self._pattern = (*symmetry.graph, symmetry.diagonal, symmetry.mirrors, first_row, first_mirror)
+        signposts = np.searchsorted(
+            symmetry.diagonal, np.arange(0, indptr[-1], SIGNPOST_GAP, dtype=symmetry.diagonal.dtype)
+        )
+        self._pattern = (*symmetry, first_row, first_mirror, signposts.astype(np.int32))
 
     def first_offender(self, values: Floats, tolerance: float) -> int:
         """Its place in the canonical `values`, on or above the diagonal, or NONE."""
@@ -37,7 +41,7 @@ class Screen:
 
 @lean_kernel
 def _screen(board: Ints, pattern: tuple[Ints, ...], values: Floats, tolerance: float) -> None:
-    indptr, indices, diagonal, mirrors, first_row, first_mirror = pattern
+    indptr, diagonal, mirrors, first_row, first_mirror, signposts = pattern
     last = np.uint64(len(mirrors) - 1)
     while True:
         chunk = claim(board, len(first_row) - 1)
@@ -56,13 +60,25 @@ def _screen(board: Ints, pattern: tuple[Ints, ...], values: Floats, tolerance: f
             if gaps == 0:
                 continue
             for at in range(first, end):
-                gap = abs(values[np.uint64(mirrors[k - (end - at)])].conjugate() - values[at])
+                mirror = np.uint64(mirrors[k - (end - at)])
+                gap = abs(values[mirror].conjugate() - values[at])
                 # |a_ij| <= sqrt(a_ii a_jj), so most entries pass without a look at the diagonal.
                 if not gap - tolerance * abs(values[at].real) <= 0:
-                    scale = np.sqrt(abs(own.real)) * np.sqrt(abs(values[diagonal[indices[at]]].real))
+                    scale = np.sqrt(abs(own.real)) * np.sqrt(
+                        abs(values[_next_diagonal(diagonal, signposts, mirror)].real)
+                    )
                     if not gap - tolerance * scale <= 0:
                         atomic_min(board, FAILED, np.int64(at))
         finish(board)
+
+
+@inlined
+def _next_diagonal(diagonal: Ints, signposts: Ints, place: Index) -> int:
+    """The diagonal entry of the row that holds an entry of the lower triangle."""
+    row = signposts[place // np.uint64(SIGNPOST_GAP)]
+    while diagonal[row] < place:
+        row += 1
+    return diagonal[row]
 
 
 @lean_kernel

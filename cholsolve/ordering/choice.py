@@ -8,10 +8,10 @@ import numpy as np
 from cholsolve.ordering.amd import DAMPED_FILL, MEAN_FILL, amd_order
 from cholsolve.ordering.dissection import dissection_order
 from cholsolve.ordering.metis import metis_order
-from cholsolve.ordering.twins import Compressed, Method
+from cholsolve.ordering.twins import Compressed, Method, compress, tree_in_order
 from cholsolve.records import EliminationTree, Graph, Ints
 from cholsolve.symbolic.cost import PER_COLUMN, PER_FLOP, PER_STORED_ENTRY
-from cholsolve.symbolic.counts import counted_tree, flops_of
+from cholsolve.symbolic.counts import flops_of
 
 
 class Rival(NamedTuple):
@@ -40,7 +40,7 @@ def choose_ordering(graph: Graph, ordering: str | Ints, last: Ints, steps: int) 
         return "given", _keeping_order(graph, ordering, last)
     if ordering == "natural":
         return ordering, _keeping_order(graph, np.arange(len(graph.indptr) - 1, dtype=np.int32), last)
-    compressed = Compressed(graph, last)
+    compressed = compress(graph, last)
     if ordering in BY_NAME:
         return ordering, compressed.ordered_by(BY_NAME[ordering])
     greedy = compressed.ordered_by(partial(amd_order, score=MEAN_FILL))
@@ -61,7 +61,7 @@ def _challenged(best: Choice, rival: Rival, compressed: Compressed, steps: int) 
 
 
 def _keeping_order(graph: Graph, perm: Ints, last: Ints) -> EliminationTree:
-    return counted_tree(graph, np.concatenate([perm[~np.isin(perm, last)], last]), np.ones(len(perm), np.int64))
+    return tree_in_order(graph, np.concatenate([perm[~np.isin(perm, last)], last]))
 
 
 def _step_time(tree: EliminationTree) -> float:

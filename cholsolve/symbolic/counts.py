@@ -5,6 +5,7 @@ import numpy as np
 from cholsolve.kernels.jit import inlined, kernel
 from cholsolve.records import NONE, EliminationTree, Graph, Ints
 from cholsolve.symbolic.etree import elimination_tree, neighbours_between, postorder_ranks, relabelled
+from cholsolve.symbolic.graph import prefetch_list
 from cholsolve.symbolic.indexing import inverse_of
 
 
@@ -45,6 +46,7 @@ def column_counts(graph: Graph, perm: Ints, inverse: Ints, parent: Ints, weights
     count, finished_into, previous = np.full(n, 0, np.int32), np.full(n, NONE, np.int32), np.full(n, NONE, np.int32)
     later = np.empty(n + 1, np.int32)
     for column in range(n):
+        prefetch_list(graph, perm, column)
         if previous[column] == NONE:  # the row holds only its diagonal
             count[column] += weights[column]
         for row in later[: neighbours_between(graph, perm[column], inverse, (column + 1, n), later)]:

@@ -4,7 +4,8 @@ import numpy as np
 
 from cholsolve.kernels.jit import lean_kernel
 from cholsolve.records import NONE, Graph, Ints, Symmetry
-from cholsolve.symbolic.indexing import index_type, lower_bound
+from cholsolve.symbolic.graph import prefetch_list
+from cholsolve.symbolic.indexing import index_type, lower_bound, owners
 
 
 def find_symmetry(graph: Graph) -> Symmetry | None:
@@ -13,14 +14,14 @@ def find_symmetry(graph: Graph) -> Symmetry | None:
     if stored < n:
         return None
     kind = index_type(stored)
-    symmetry = Symmetry(graph, graph.indptr[:-1].astype(kind), np.empty((stored - n) // 2, kind))
-    return symmetry if _pair_up(symmetry) else None
+    symmetry = Symmetry(graph.indptr, graph.indptr[:-1].astype(kind), np.empty((stored - n) // 2, kind))
+    return symmetry if _pair_up(symmetry, graph.indices) else None
 
 
 @lean_kernel
-def _pair_up(symmetry: Symmetry) -> bool:
+def _pair_up(symmetry: Symmetry, indices: Ints) -> bool:
     """Going down the rows meets each row's lower entries in order, so a cursor per row ends on its diagonal."""
-    (indptr, indices), cursor, mirrors = symmetry
+    indptr, cursor, mirrors = symmetry
     paired = 0
     for i in range(len(cursor)):
         if (
@@ -38,22 +39,39 @@ def _pair_up(symmetry: Symmetry) -> bool:
     return True
 
 
-def lower_triangle(symmetry: Symmetry, perm: Ints, inverse: Ints) -> Graph:
+def graph_of(symmetry: Symmetry) -> Graph:
+    """The graph that `find_symmetry` was given."""
+    indices = owners(np.diff(symmetry.indptr))
+    _swap_mirrors(symmetry, indices)
+    return Graph(symmetry.indptr, indices)
+
+
+@lean_kernel
+def _swap_mirrors(symmetry: Symmetry, values: Ints) -> None:
+    k = 0
+    for i in range(len(symmetry.diagonal)):
+        for at in range(np.uint64(symmetry.diagonal[i] + 1), np.uint64(symmetry.indptr[i + 1])):
+            mirror, k = np.uint64(symmetry.mirrors[k]), k + 1
+            values[at], values[mirror] = values[mirror], values[at]
+
+
+def lower_triangle(graph: Graph, symmetry: Symmetry, perm: Ints, inverse: Ints) -> Graph:
     """For each column of the permuted lower triangle, the places in the graph of its mirror images.
 
     Those all lie in one row, so reading them is quick. The diagonal comes first.
     """
-    size = len(perm) + len(symmetry.mirrors)
-    lower = Graph(np.zeros(len(perm) + 1, np.int64), np.empty(size + 1, symmetry.diagonal.dtype))
-    _list_lower(symmetry, perm, inverse, lower)
+    size, kind = len(perm) + len(symmetry.mirrors), symmetry.diagonal.dtype
+    lower = Graph(np.zeros(len(perm) + 1, kind), np.empty(size + 1, kind))
+    _list_lower(graph, symmetry.diagonal, perm, inverse, lower)
     return Graph(lower.indptr, lower.indices[:size])
 
 
 @lean_kernel
-def _list_lower(symmetry: Symmetry, perm: Ints, inverse: Ints, lower: Graph) -> None:
-    (indptr, indices), kept = symmetry.graph, 0
+def _list_lower(graph: Graph, diagonal: Ints, perm: Ints, inverse: Ints, lower: Graph) -> None:
+    (indptr, indices), kept = graph, 0
     for column in range(len(perm)):
-        lower.indices[kept] = symmetry.diagonal[perm[column]]
+        prefetch_list(graph, perm, column)
+        lower.indices[kept] = diagonal[perm[column]]
         kept += 1
         for at in range(np.uint64(indptr[perm[column]]), np.uint64(indptr[perm[column] + 1])):
             lower.indices[np.uint64(kept)] = at

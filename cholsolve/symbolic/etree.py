@@ -4,6 +4,7 @@ import numpy as np
 
 from cholsolve.kernels.jit import inlined, kernel
 from cholsolve.records import NONE, Floats, Graph, Ints
+from cholsolve.symbolic.graph import prefetch_list
 
 
 @inlined
@@ -23,6 +24,7 @@ def elimination_tree(graph: Graph, perm: Ints, inverse: Ints) -> Ints:
     parent, shortcut = np.full(n, NONE, np.int32), np.full(n, NONE, np.int32)
     earlier = np.empty(n + 1, np.int32)
     for row in range(n):
+        prefetch_list(graph, perm, row)
         for column in earlier[: neighbours_between(graph, perm[row], inverse, (0, row), earlier)]:
             while column < row:
                 above, shortcut[column] = shortcut[column], row

@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from cholsolve.kernels.jit import lean_kernel
+from cholsolve.kernels.jit import inlined, lean_kernel
+from cholsolve.kernels.pointers import prefetch
 from cholsolve.records import NONE, Graph, Ints
 from cholsolve.symbolic.indexing import offsets
+
+LISTS_AHEAD = 8
 
 
 def adjacency(n: int, rows: Ints, columns: Ints) -> Graph:
@@ -31,6 +34,29 @@ def subgraph(graph: Graph, vertices: Ints, loops: bool) -> Graph:
     result = Graph(np.zeros(len(vertices) + 1, np.int64), np.empty(room, np.int32))
     _keep_named(graph, new_name, loops, result)
     return Graph(result.indptr, result.indices[: result.indptr[-1]])
+
+
+@inlined
+def prefetch_list(graph: Graph, perm: Ints, position: int) -> None:
+    """For a loop through `perm`, ask for a list that it will soon reach."""
+    last = len(perm) - 1
+    prefetch(graph.indptr, perm[min(position + 2 * LISTS_AHEAD, last)])
+    start = graph.indptr[perm[min(position + LISTS_AHEAD, last)]]
+    for line in range(3):
+        prefetch(graph.indices, start + 16 * line)
+
+
+@inlined
+def are_twins(graph: Graph, first: int, second: int) -> bool:
+    """Whether two vertices have the same list."""
+    indptr, indices = graph
+    start, other_start, size = indptr[first], indptr[second], indptr[first + 1] - indptr[first]
+    if indptr[second + 1] - other_start != size or indices[start] != indices[other_start]:
+        return False
+    differences = 0
+    for k in range(size):
+        differences |= indices[np.uint64(start + k)] ^ indices[np.uint64(other_start + k)]
+    return differences == 0
 
 
 @lean_kernel

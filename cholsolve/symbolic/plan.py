@@ -4,7 +4,8 @@ import numpy as np
 
 from cholsolve.kernels.jit import lean_kernel
 from cholsolve.records import NONE, PANEL, SLACK, UPDATE, Graph, Ints, Plan, Supernodes, Table
-from cholsolve.symbolic.indexing import lower_bound, offsets, owners, ranges
+from cholsolve.symbolic.graph import prefetch_list
+from cholsolve.symbolic.indexing import offsets, owners, ranges
 
 # Narrow panels store little above the diagonal and make many tasks. Threaded BLAS wants wide ones, and
 # is only kept from whole supernodes so that Ctrl-C gets a turn.
@@ -41,8 +42,8 @@ def storage_size(panels: Table) -> int:
     return int(panels["width"].astype(np.int64) @ panels["stride"]) + SLACK
 
 
-def make_plan(supernodes: Supernodes, panels: Table, lower: Graph, entry_rows: Ints) -> Plan:
-    """`lower` lists each column's entries of A, and `entry_rows` their rows. Completes `panels` in place."""
+def make_plan(supernodes: Supernodes, panels: Table, graph: Graph, perm: Ints, lower: Graph) -> Plan:
+    """`lower` lists each column's entries of A by their places in `graph`. Completes `panels` in place."""
     updates, relind = _list_updates(supernodes, panels)
     incoming = np.argsort(updates["target"], kind="stable").astype(np.int32)
     bounds = offsets(np.bincount(updates["target"], minlength=len(panels)))
@@ -53,11 +54,10 @@ def make_plan(supernodes: Supernodes, panels: Table, lower: Graph, entry_rows: I
 
     panels["first_entry"] = lower.indptr[panels["first_column"]]
     panels["end_entry"] = lower.indptr[panels["first_column"] + panels["width"]]
-    places = np.empty_like(entry_rows)
-    _place_entries(
-        panels, supernodes.rows, Graph(lower.indptr, entry_rows), np.empty(len(lower.indptr), np.int32), places
-    )
-    return Plan(panels, updates, incoming, relind, supernodes.rows, lower.indptr, lower.indices, places)
+    places = np.empty(len(lower.indices), np.int32)
+    plan = Plan(panels, updates, incoming, relind, supernodes.rows, lower.indptr, lower.indices, places)
+    _place_entries(plan, graph, perm, np.empty(len(perm), np.int32))
+    return plan
 
 
 def _round_up(values: Ints, unit: int) -> Ints:
@@ -98,32 +98,40 @@ def _relate_segments(supernodes: Supernodes, start: Ints) -> tuple[Ints, Ints]:
     is_used = start != supernodes.row_start[source]  # nothing in a supernode updates its first panel
     opens_list = is_used.copy()
     opens_list[1:] &= (target[1:] != target[:-1]) | ~is_used[:-1]
-    first, end = start[opens_list], supernodes.row_start[source[opens_list] + 1]
+    first, end, target = start[opens_list], supernodes.row_start[source[opens_list] + 1], target[opens_list]
     list_start = offsets(end - first)
     is_short = np.diff(supernodes.row_start).max(initial=0) <= SHORT_INDICES_UP_TO
     relind = np.zeros(list_start[-1] + SLACK, np.int16 if is_short else np.int32)
-    _fill_relind(supernodes, first, end, target[opens_list], relind)
+    indmap = np.empty(supernodes.first_column[-1], relind.dtype)
+    _fill_relind(supernodes, np.argsort(target), first, target, indmap, Graph(list_start, relind))
     return np.append(0, list_start[:-1] - first)[np.cumsum(opens_list)] + start, relind
 
 
 @lean_kernel
-def _fill_relind(supernodes: Supernodes, first: Ints, end: Ints, target: Ints, relind: Ints) -> None:
-    rows, filled = supernodes.rows, 0
-    for pair in range(len(first)):
-        place, bottom = supernodes.row_start[target[pair]], supernodes.row_start[target[pair] + 1]
-        for at in range(first[pair], end[pair]):
-            if rows[place] != rows[at]:
-                place = lower_bound(rows, place, bottom, rows[at])
-            place += 1
-            relind[filled] = bottom - place
-            filled += 1
+def _fill_relind(
+    supernodes: Supernodes, by_target: Ints, first: Ints, target: Ints, indmap: Ints, lists: Graph
+) -> None:
+    rows, mapped = supernodes.rows, NONE
+    for pair in by_target:
+        if target[pair] != mapped:
+            mapped = target[pair]
+            bottom = supernodes.row_start[mapped + 1] - 1
+            for at in range(supernodes.row_start[mapped], bottom + 1):
+                indmap[np.uint64(rows[np.uint64(at)])] = bottom - at
+        start, row = lists.indptr[pair], first[pair]
+        for k in range(lists.indptr[pair + 1] - start):
+            lists.indices[np.uint64(start + k)] = indmap[np.uint64(rows[np.uint64(row + k)])]
 
 
 @lean_kernel
-def _place_entries(panels: Table, rows: Ints, lower: Graph, local_row: Ints, places: Ints) -> None:
-    for panel in panels:
+def _place_entries(plan: Plan, graph: Graph, perm: Ints, local_row: Ints) -> None:
+    """`local_row` is scratch, in the caller's numbering."""
+    for panel in plan.panels:
         for i in range(panel.height):
-            local_row[rows[panel.row_start + i]] = i
+            local_row[np.uint64(perm[np.uint64(plan.rows[panel.row_start + i])])] = i
         for j in range(panel.width):
-            for entry in range(lower.indptr[panel.first_column + j], lower.indptr[panel.first_column + j + 1]):
-                places[entry] = j * panel.stride + local_row[lower.indices[entry]]
+            column = panel.first_column + j
+            prefetch_list(graph, perm, column)
+            for entry in range(np.uint64(plan.diagonal[column]), np.uint64(plan.diagonal[column + 1])):
+                row = graph.indices[np.uint64(plan.sources[entry])]
+                plan.places[entry] = j * panel.stride + local_row[np.uint64(row)]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cholsolve.kernels.jit import kernel
+from cholsolve.kernels.jit import kernel, wide
 from cholsolve.records import NONE, Graph, Ints, Supernodes
-from cholsolve.symbolic.graph import transposed
+from cholsolve.symbolic.graph import are_twins, prefetch_list, transposed
 from cholsolve.symbolic.indexing import inverse_of, owners
 
 
@@ -38,6 +38,9 @@ def _unite(graph: Graph, perm: Ints, inverse: Ints, first_column: Ints, supernod
             rows[end], end = column, end + 1
         below = end
         for column in range(first, last + 1):
+            prefetch_list(graph, perm, wide(column))
+            if column > first and are_twins(graph, wide(perm[column - 1]), wide(perm[column])):
+                continue
             for at in range(np.uint64(graph.indptr[perm[column]]), np.uint64(graph.indptr[perm[column] + 1])):
                 rows[np.uint64(end)] = row = inverse[np.uint64(graph.indices[at])]
                 end += (row > last) & (listed_by[np.uint64(row)] != supernode)

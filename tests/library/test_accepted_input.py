@@ -201,6 +201,15 @@ def test_asymmetry_is_measured_against_the_diagonal():
     assert cholsolve.cholesky(with_entry(grid, 0, 1, -1.1), check=False).solve(np.ones(36)).min() > 0
 
 
+@pytest.mark.parametrize("j", [1, 37, 150, 151, 399])
+def test_asymmetry_is_measured_against_the_diagonal_of_its_own_column(j):
+    heavy = with_entry(poisson(20, 20), j, j, 4e12)  # the scale of entry (0, j) is 4e6, and that of all others 4
+    entry = heavy[0, j]
+    cholsolve.cholesky(with_entry(heavy, 0, j, entry + 3e-6))
+    with pytest.raises(cholsolve.NotSymmetricError):
+        cholsolve.cholesky(with_entry(heavy, 0, j, entry + 5e-6))
+
+
 def test_later_changes_to_the_callers_arrays_do_not_reach_the_factor():
     mine, perm, last, b = A.copy(), np.arange(40), np.array([3, 4]), vectors(40)
     factor = cholsolve.cholesky(mine, ordering=perm, last=last)

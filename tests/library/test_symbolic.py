@@ -11,7 +11,8 @@ from support import assert_solves, poisson, random_spd
 
 import cholsolve
 from cholsolve.ordering.amd import amd_order
-from cholsolve.ordering.twins import Compressed
+from cholsolve.ordering.twins import compress, tree_in_order
+from cholsolve.symbolic import entries
 from cholsolve.symbolic.counts import counted_tree
 from cholsolve.symbolic.etree import elimination_tree
 from cholsolve.symbolic.graph import adjacency
@@ -92,11 +93,27 @@ def test_fundamental_supernodes(A):
 @given(matrices, st.integers(1, 3))
 def test_counts_on_the_compressed_graph_are_those_of_the_whole(A, unknowns):
     A = sp.csr_array(sp.kron(A, np.ones((unknowns, unknowns))))
-    compressed = Compressed(graph_of(A), np.empty(0, np.int32))
+    compressed = compress(graph_of(A), np.empty(0, np.int32))
     tree = compressed.ordered_by(amd_order)
     L = filled(A, tree.perm)
     assert len(compressed.weights) <= A.shape[0] // unknowns
     assert (tree.parent.tolist(), tree.colcount.tolist()) == (parents(L), L.sum(axis=0).tolist())
+
+
+@given(matrices, st.integers(1, 4), st.integers(0, 5))
+def test_a_given_order_is_counted_alike_however_it_parts_twins(A, unknowns, swaps):
+    rng, by_node = np.random.default_rng(swaps), shuffled(A)[:, None] * unknowns + np.arange(unknowns, dtype=np.int32)
+    A, perm = sp.csr_array(sp.kron(A, np.ones((unknowns, unknowns)))), rng.permuted(by_node, axis=1).ravel()
+    for pair in rng.integers(0, len(perm), (swaps, 2)):
+        perm[pair] = perm[pair[::-1]]
+    expected = counted_tree(graph_of(A), perm, np.ones(len(perm), np.int64))
+    np.testing.assert_array_equal(tree_in_order(graph_of(A), perm), expected)
+
+
+@given(matrices)
+def test_the_pairing_of_entries_gives_back_their_columns(A):
+    graph = graph_of(A)
+    np.testing.assert_array_equal(entries.graph_of(entries.find_symmetry(graph)).indices, graph.indices)
 
 
 @given(matrices, options)

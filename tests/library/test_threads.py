@@ -10,7 +10,7 @@ from support import BLAS_LIBRARIES, assert_solves, poisson, vectors, with_entry
 import cholsolve
 from cholsolve import machine
 
-A = poisson(24, 24, 24)
+A = poisson(27, 27, 27)
 
 
 @pytest.fixture(scope="module")

@@ -39,8 +39,9 @@ def test_after_warmup_nothing_is_compiled_or_imported_needlessly():
         with event.install_recorder("numba:run_pass") as passes:
             import cholsolve
             from support import *
-            for A in (poisson(50), poisson(200, 200), poisson(20, 20, 20).tocoo()):
-                assert_solves(cholsolve.cholesky(A, threads=2, blas="openblas").refactor(A.data), A)
+            for A in (poisson(50), poisson(200, 200), poisson(20, 20, 20).tocoo(), poisson(34, 34, 34)):
+                assert_solves(cholsolve.cholesky(A, threads=2, blas="openblas").refactor(A.data).refactor(A), A)
+            cholsolve.analyze(sp.kron(poisson(9, 9), np.ones((3, 3))).tocsr(), ordering="natural")
         print(len(passes.buffer), {"petsc4py", "mpi4py", "matplotlib"} & set(sys.modules))
     """
     assert run_python(code).strip() == "0 set()"
