@@ -15,12 +15,13 @@ TILES_PER_SWEEP = 4  # cdiv finishes this many tiles of rows, which stay in cach
 
 
 def _subtract_outer(tile: Tile, left: Value, right: Value, stride: Value, depth: Value, ahead: Value = None) -> None:
-    """tile -= left right^H, for two sets of rows of one panel."""
+    """tile -= left right^H, for two sets of rows of one panel. With rows `ahead`, it prefetches later tiles' too."""
     simd = tile.simd
 
     def left_column(k: Value) -> Value:
         if ahead is not None:
             simd.prefetch(simd.at(ahead, k, stride))
+            simd.prefetch(simd.at(simd.at(right, k, stride), 2 * simd.shape.columns - 1))
         return simd.at(left, k, stride)
 
     tile.subtract_product(
