@@ -10,7 +10,7 @@ from cholsolve.kernels.factor_tiles import cdiv_by_tiles, update_by_tiles
 from cholsolve.kernels.host import vector_unit
 from cholsolve.kernels.jit import inlined
 from cholsolve.kernels.libraries import Library
-from cholsolve.kernels.pointers import at, call_routine
+from cholsolve.kernels.pointers import Pointer, at, call_routine
 from cholsolve.kernels.solve_many import VECTORS_PER_ROW, backward_many, forward_many
 from cholsolve.kernels.solve_one import backward_one, forward_one
 from cholsolve.records import Floats, Ints, Record
@@ -53,12 +53,19 @@ def sweeps_for(dtype: np.dtype[Any], columns: int, is_cached: bool) -> Sweeps:
 
 @inlined
 def tile_update(
-    dense: Dense, source: View, sizes: tuple[int, int, int, int], corner: View, relind: Ints, first: int
+    dense: Dense,
+    source: View,
+    sizes: tuple[int, int, int, int],
+    corner: View,
+    relind: Pointer,
+    upcoming: tuple[View, int],
 ) -> None:
-    """`sizes` are the source's width, the columns updated, and the first and end of the rows updated."""
-    call_routine(
-        dense.update_tiles, (source.start, source.stride) + sizes + (corner.start, corner.stride, at(relind, first))
-    )
+    """`sizes` are the source's width, the columns updated, and the first and end of the rows updated.
+
+    `upcoming` is the next update's source and first row, as a hint.
+    """
+    target, hint = (corner.start, corner.stride, relind), (upcoming[0].start, upcoming[0].stride, upcoming[1])
+    call_routine(dense.update_tiles, (source.start, source.stride) + sizes + target + hint)
 
 
 @inlined

@@ -4,25 +4,34 @@ Tiles on the diagonal also write above it, where nothing is ever read.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
+from cholsolve.kernels.host import vector_unit
 from cholsolve.kernels.jit import routine
+from cholsolve.kernels.pointers import Pointer, at
 from cholsolve.kernels.tile import Tile
 from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
 
-Pointer = Any
 TILES_PER_SWEEP = 4  # cdiv finishes this many tiles of rows, which stay in cache, before it starts on more
+LINE_BYTES = 64
+COLUMNS_AHEAD = I64(4)
 
 
-def _subtract_outer(tile: Tile, left: Value, right: Value, stride: Value, depth: Value, ahead: Value = None) -> None:
-    """tile -= left right^H, for two sets of rows of one panel. With rows `ahead`, it prefetches later tiles' too."""
+def _subtract_outer(tile: Tile, left: Value, right: Value, stride: Value, depth: Value, *ahead: Value) -> None:
+    """tile -= left right^H, for two sets of rows of one panel.
+
+    `ahead` may give a row that later tiles need, and its stride, to prefetch along with the rows that follow `right`.
+    """
     simd = tile.simd
 
     def left_column(k: Value) -> Value:
-        if ahead is not None:
-            simd.prefetch(simd.at(ahead, k, stride))
+        column = simd.at(left, k, stride)
+        if ahead:
+            simd.prefetch(simd.at(ahead[0], k, ahead[1]))
             simd.prefetch(simd.at(simd.at(right, k, stride), 2 * simd.shape.columns - 1))
-        return simd.at(left, k, stride)
+        if ahead and vector_unit().bytes == LINE_BYTES:  # `left` outgrows the first-level cache
+            for row in (*range(0, tile.vectors * simd.lanes, simd.lanes), tile.vectors * simd.lanes - 1):
+                simd.prefetch(simd.at(simd.at(column, COLUMNS_AHEAD, stride), row), is_urgent=True)
+        return column
 
     tile.subtract_product(
         depth, left_column, lambda k, j: simd.conjugate(simd.number(simd.at(simd.at(right, k, stride), j)))
@@ -31,10 +40,10 @@ def _subtract_outer(tile: Tile, left: Value, right: Value, stride: Value, depth:
 
 @emitted
 def _update_tile(simd: Simd, source: Value, stride: Value, depth: Value, *where: Value) -> None:
-    row, rows, column, columns, ahead, corner, target_stride, relind = where
+    row, rows, column, columns, corner, target_stride, relind, *ahead = where
     builder = simd.builder
     for tile in Tile.of_any_shape(simd, rows, columns, simd.shape.vectors):
-        _subtract_outer(tile, simd.at(source, row), simd.at(source, column), stride, depth, simd.at(source, ahead))
+        _subtract_outer(tile, simd.at(source, row), simd.at(source, column), stride, depth, *ahead)
         distances = [simd.index(simd.at(relind, column), j) for j in range(tile.width)]
         bottoms = [simd.at(corner, builder.neg(distance), target_stride) for distance in distances]
         for v in range(tile.vectors):
@@ -48,7 +57,7 @@ def _update_tile(simd: Simd, source: Value, stride: Value, depth: Value, *where:
                         simd.store(place, builder.fadd(old, products[v]), mask)
 
 
-@routine("xnnnnnxni")
+@routine("xnnnnnxnixnn")
 def update_by_tiles(
     source: Pointer,
     stride: int,
@@ -59,22 +68,32 @@ def update_by_tiles(
     corner: Pointer,
     target_stride: int,
     relind: Pointer,
+    next_source: Pointer,
+    next_stride: int,
+    next_row: int,
 ) -> None:
-    """corner[-relind[i], -relind[j]] -= source[i, :] source[j, :]^H, for i in first_row:end_row and j < columns."""
+    """corner[-relind[i], -relind[j]] -= source[i, :] source[j, :]^H, for i in first_row:end_row and j < columns.
+
+    Each row of tiles prefetches the following one, and the last prefetches the start of the next update.
+    """
     lanes, vectors, tile_columns = tile_shape(source)
     top = first_row
     while top < end_row:
         # Two medium tiles run faster than a full one and a sliver.
         is_last_pair = vectors * lanes < end_row - top <= (vectors + 1) * lanes
         bottom = min(top + (vectors - is_last_pair) * lanes, end_row)
-        last_column, ahead = min(columns, bottom), bottom
-        for column in range(0, last_column, tile_columns):
+        last_column = min(columns, bottom)
+        for line, column in enumerate(range(0, last_column, tile_columns)):
             row = top + max(column - top, 0) // lanes * lanes
-            width = min(tile_columns, last_column - column)
-            _update_tile(
-                (source, stride, depth, row, bottom - row, column, width, ahead, corner, target_stride, relind)
-            )
-            ahead = min(ahead + lanes, bottom + vectors * lanes)
+            if bottom < end_row:
+                ahead = at(source, bottom + min(line, vectors) * lanes), stride
+            else:
+                ahead = (
+                    at(next_source, next_row + line * lanes if line <= vectors else (line - vectors - 1) * lanes),
+                    next_stride,
+                )
+            tile = (row, bottom - row, column, min(tile_columns, last_column - column))
+            _update_tile((source, stride, depth) + tile + (corner, target_stride, relind) + ahead)
         top = bottom
 
 

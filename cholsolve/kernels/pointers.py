@@ -1,12 +1,14 @@
 """Raw pointers, and calls to machine code by address."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
 from cholsolve.kernels.jit import intrinsic
+
+Pointer: TypeAlias = Any
 
 
 @intrinsic
@@ -39,12 +41,12 @@ def fill_zero(_: Any, pointer: Any, count: Any) -> Any:
     return types.void(pointer, types.int64), generate
 
 
-def emit_prefetch(builder: Any, pointer: Any) -> None:
-    """Start fetching a line into the second-level cache. Any address is safe."""
+def emit_prefetch(builder: Any, pointer: Any, is_urgent: bool = False) -> None:
+    """Start fetching a line into the second-level cache, or if urgent the first. Any address is safe."""
     address, integer = builder.bitcast(pointer, cgutils.voidptr_t), ir.IntType(32)
     signature = ir.FunctionType(ir.VoidType(), [address.type, integer, integer, integer])
     function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-    builder.call(function, [address, integer(0), integer(2), integer(1)])
+    builder.call(function, [address, integer(0), integer(3 if is_urgent else 2), integer(1)])
 
 
 @intrinsic

@@ -4,13 +4,10 @@ The strips share a dense column with an entry for each row. It is only ever writ
 strip comes first so that those line up: a load that spans several recent stores would wait for all work before it.
 """
 
-from typing import Any
-
 from cholsolve.kernels.jit import routine
-from cholsolve.kernels.pointers import at
+from cholsolve.kernels.pointers import Pointer, at
 from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
 
-Pointer = Any
 SWEEP = "xnnnixxxnn"  # the routines for many right-hand sides take the same arguments
 
 

@@ -202,8 +202,8 @@ class Simd:
         else:
             self._call("masked.store", ".p0", ir.VoidType(), value, address, I32(1), self._per_part(mask))
 
-    def prefetch(self, pointer: Value) -> None:
-        emit_prefetch(self.builder, pointer)
+    def prefetch(self, pointer: Value, is_urgent: bool = False) -> None:
+        emit_prefetch(self.builder, pointer, is_urgent)
 
     # Numbers: a list of the real part and, if complex, the imaginary part
 

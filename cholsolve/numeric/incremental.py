@@ -12,7 +12,7 @@ from cholsolve.kernels.libraries import borrowed
 from cholsolve.numeric.method import Progress, Setup
 from cholsolve.numeric.panel import entry_value
 from cholsolve.numeric.schedule import Rlb
-from cholsolve.numeric.update import apply_update, rows_of
+from cholsolve.numeric.update import apply_update
 from cholsolve.records import Flags, Floats, Ints, Numbers, Plan
 from cholsolve.symbolic.tasks import panel_work, tasks_covering
 
@@ -83,4 +83,4 @@ def _sum_contribution(plan: Plan, storage: Floats, dense: Dense, first_last: int
         for at in range(target.first_incoming, target.end_incoming):
             update = plan.updates[plan.incoming[at]]
             if update.source < first_last:
-                apply_update(plan, storage, dense, update, wide(0), rows_of(plan, update))
+                apply_update(plan, storage, dense, update)

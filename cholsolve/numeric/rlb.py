@@ -9,12 +9,14 @@ from typing import NamedTuple
 from cholsolve.kernels.atomics import atomic_add, wait_until
 from cholsolve.kernels.dense import Dense
 from cholsolve.kernels.jit import inlined, lean_kernel, wide
+from cholsolve.kernels.pointers import prefetch
 from cholsolve.numeric.panel import cdiv, check_pivots, load, load_slab, prefetch_loads
 from cholsolve.numeric.team import OWN, claim, finish, is_doomed
-from cholsolve.numeric.update import apply_update, rows_above, rows_of
+from cholsolve.numeric.update import apply_rows, apply_update, rows_above, source_rows
 from cholsolve.records import NONE, Ints, Numbers, Plan, Record, Table
 
 DIAGONAL_DONE = 1 << 32  # a panel's counter on the board gains this for its diagonal block, and 1 for each row
+UPDATES_AHEAD = 4
 
 
 class Agenda(NamedTuple):
@@ -59,13 +61,14 @@ def _fetch_updates(board: Ints, agenda: Agenda, plan: Plan, numbers: Numbers, de
             update = plan.updates[plan.incoming[at]]
             if update.source >= task.first_panel:
                 break
-            first, end = wide(0), rows_of(plan, update)
-            if task.slabs > 1:
-                first, end = rows_above(plan, update, task.first_row), rows_above(plan, update, task.end_row)
+            prefetch(plan.updates, plan.incoming[min(at + UPDATES_AHEAD, target.end_incoming - 1)])
+            first, end = rows_above(plan, update, task.first_row), rows_above(plan, update, task.end_row)
             if first < end:
+                following = plan.updates[plan.incoming[min(at + 1, target.end_incoming - 1)]]
+                upcoming = source_rows(plan, numbers.storage, following), rows_above(plan, following, task.first_row)
                 if agenda.is_shared:
                     wait_until(board, OWN + update.source, DIAGONAL_DONE + plan.panels[update.source].height)
-                apply_update(plan, numbers.storage, dense, update, first, end)
+                apply_rows(plan, numbers.storage, dense, update, (first, end), upcoming)
     if agenda.is_shared and task.first_row > 0:
         wait_until(board, OWN + task.first_panel, wide(DIAGONAL_DONE))
 
@@ -86,7 +89,7 @@ def _factor_panels(board: Ints, agenda: Agenda, plan: Plan, numbers: Numbers, de
                 break
             if plan.panels[update.target].first_source == index:  # as late as can be, so that it stays in cache
                 load(plan, numbers, plan.panels[update.target])
-            apply_update(plan, numbers.storage, dense, update, wide(0), rows_of(plan, update))
+            apply_update(plan, numbers.storage, dense, update)
     if task.first_row == 0:
         last = plan.panels[task.end_panel - 1]
         check_pivots(board, plan, numbers, plan.panels[task.first_panel].first_column, last.first_column + last.width)

@@ -3,6 +3,7 @@
 from cholsolve.kernels.blas import ADJOINT, PLAIN, View, gemm, moved, syrk
 from cholsolve.kernels.dense import ABSENT, Dense, tile_update
 from cholsolve.kernels.jit import inlined, wide
+from cholsolve.kernels.pointers import at
 from cholsolve.numeric.panel import panel_view
 from cholsolve.records import Floats, Ints, Plan, Record
 
@@ -21,6 +22,8 @@ def rows_of(plan: Plan, update: Record) -> int:
 def rows_above(plan: Plan, update: Record, target_row: int) -> int:
     """How many of an update's rows land above a given row of its target."""
     distance, first, end = plan.panels[update.target].height - 1 - target_row, 0, rows_of(plan, update)
+    if target_row == 0 or distance < 0:
+        return end if target_row else 0
     while first < end:
         middle = (first + end) >> 1
         if plan.relind[update.relind + middle] > distance:
@@ -31,16 +34,28 @@ def rows_above(plan: Plan, update: Record, target_row: int) -> int:
 
 
 @inlined
-def apply_update(plan: Plan, storage: Floats, dense: Dense, update: Record, first: int, end: int) -> None:
-    """Apply the rows `first:end` of an update."""
-    source, target = plan.panels[update.source], plan.panels[update.target]
-    rows = moved(panel_view(storage, source), update.first_row, 0)
+def source_rows(plan: Plan, storage: Floats, update: Record) -> View:
+    return moved(panel_view(storage, plan.panels[update.source]), update.first_row, 0)
+
+
+@inlined
+def apply_update(plan: Plan, storage: Floats, dense: Dense, update: Record) -> None:
+    rows = (wide(0), rows_of(plan, update))
+    apply_rows(plan, storage, dense, update, rows, (source_rows(plan, storage, update), rows[0]))
+
+
+@inlined
+def apply_rows(
+    plan: Plan, storage: Floats, dense: Dense, update: Record, span: tuple[int, int], upcoming: tuple[View, int]
+) -> None:
+    """Apply some rows of an update. `upcoming` is the source and the first row of the one that follows."""
+    source, target, rows = plan.panels[update.source], plan.panels[update.target], source_rows(plan, storage, update)
     corner = moved(panel_view(storage, target), target.height - 1, target.height - 1)  # where relind counts from
-    sizes = (wide(source.width), wide(update.columns), first, end)
+    sizes = (wide(source.width), wide(update.columns)) + span
     if dense.update_tiles == ABSENT or (dense.blas.gemm != ABSENT and _suits_blas(plan.relind, update.relind, sizes)):
         _update_by_blocks(dense, rows, sizes, corner, plan.relind[update.relind :])
     else:
-        tile_update(dense, rows, sizes, corner, plan.relind, update.relind)
+        tile_update(dense, rows, sizes, corner, at(plan.relind, update.relind), upcoming)
 
 
 @inlined

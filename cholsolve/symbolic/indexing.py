@@ -30,6 +30,10 @@ def ranges(starts: Ints, sizes: Ints) -> Ints:
     return np.arange(before[-1]) + np.repeat(starts - before[:-1], sizes)
 
 
+def round_up(values: Ints, unit: int) -> Ints:
+    return -(-values // unit) * unit
+
+
 def inverse_of(perm: Ints) -> Ints:
     inverse = np.empty_like(perm)
     inverse[perm] = np.arange(len(perm), dtype=perm.dtype)

@@ -5,7 +5,7 @@ import numpy as np
 from cholsolve.kernels.jit import lean_kernel
 from cholsolve.records import NONE, PANEL, SLACK, UPDATE, Graph, Ints, Plan, Supernodes, Table
 from cholsolve.symbolic.graph import prefetch_list
-from cholsolve.symbolic.indexing import offsets, owners, ranges
+from cholsolve.symbolic.indexing import offsets, owners, ranges, round_up
 
 # Narrow panels store little above the diagonal and make many tasks. Threaded BLAS wants wide ones, and
 # is only kept from whole supernodes so that Ctrl-C gets a turn.
@@ -20,7 +20,7 @@ LINE = 8  # doubles in a cache line
 def cut_panels(supernodes: Supernodes, widest: int) -> Table:
     """Cut supernodes into about equal panels, and fill in their shapes and places."""
     width = np.diff(supernodes.first_column).astype(np.int64)
-    step = _round_up(-(-width // -(-width // widest)), LINE)
+    step = round_up(-(-width // -(-width // widest)), LINE)
     count = -(-width // step)
     supernode, first_panel = owners(count), offsets(count)
     skipped = (np.arange(len(supernode)) - first_panel[supernode]) * step[supernode]
@@ -31,7 +31,7 @@ def cut_panels(supernodes: Supernodes, widest: int) -> Table:
     panels["width"] = np.minimum(step[supernode], width[supernode] - skipped)
     panels["height"] = height = supernodes.row_start[supernode + 1] - panels["row_start"]
     # An odd number of cache lines from column to column spreads a row over all the cache's sets.
-    panels["stride"] = np.where(height < PADDED_FROM_HEIGHT, height, _round_up(height, LINE) | LINE)
+    panels["stride"] = np.where(height < PADDED_FROM_HEIGHT, height, round_up(height, LINE) | LINE)
     panels["offset"] = offsets(panels["width"].astype(np.int64) * panels["stride"])[:-1]
     panels["parent"] = np.arange(len(panels)) + 1
     panels["parent"][first_panel[1:] - 1] = np.where(supernodes.parent == NONE, NONE, first_panel[supernodes.parent])
@@ -58,10 +58,6 @@ def make_plan(supernodes: Supernodes, panels: Table, graph: Graph, perm: Ints, l
     plan = Plan(panels, updates, incoming, relind, supernodes.rows, lower.indptr, lower.indices, places)
     _place_entries(plan, graph, perm, np.empty(len(perm), np.int32))
     return plan
-
-
-def _round_up(values: Ints, unit: int) -> Ints:
-    return -(-values // unit) * unit
 
 
 def _list_updates(supernodes: Supernodes, panels: Table) -> tuple[Table, Ints]:

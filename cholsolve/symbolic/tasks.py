@@ -10,14 +10,16 @@ from cholsolve.kernels.jit import kernel
 from cholsolve.records import ALL_ROWS, NONE, TASK, Flags, Floats, Ints, Plan, Schedule, Table
 from cholsolve.symbolic.cost import PER_UPDATE, cdiv_time, update_time
 from cholsolve.symbolic.etree import path_sums, subtree_sums
-from cholsolve.symbolic.indexing import inverse_of, offsets, owners, ranges
+from cholsolve.symbolic.indexing import inverse_of, offsets, owners, ranges, round_up
 
-SUBTREES = 256  # enough for 64 cores to finish together
+SUBTREES = 512  # enough for 64 cores to finish together
 LIGHTEST_TASK = 50e3  # ns; below this, handing data between cores costs too much
 HEAVIEST_SUBTREE = 100e6  # ns; Ctrl-C and progress reports wait for a task
 WORK_PER_THREAD = 200e3  # ns; waking a thread must be worth it
 LIGHTEST_STRETCH = 1e6  # ns; a serial method returns to Python after each
-SLAB_ROWS = 480
+LIGHTEST_SLAB = 200e3  # ns
+SLAB_ROWS = 264  # or up to twice that. Lower slabs wait less for one another, but each reads its sources' columns anew
+TILE_ROWS = 24  # whole tiles, for every vector width
 
 
 def panel_work(plan: Plan) -> Floats:
@@ -41,7 +43,10 @@ def task_graph(plan: Plan) -> Schedule:
     task_of = owners(end - first)
     above = parent[end - 1]
     lead = np.flatnonzero(tasks["first_row"] == 0)
-    span = path_sums(np.where(above == NONE, np.int32(NONE), task_of[above]), tasks["work"][lead])
+    span = path_sums(
+        np.where(above == NONE, np.int32(NONE), task_of[above]),
+        np.maximum.reduceat(tasks["work"], lead) if len(lead) else work,
+    )
     never_waits = np.minimum.reduceat(plan.panels["first_source"], first) >= first if len(first) else first > 0
     rank = np.where(never_waits, 2 * span.max(initial=0) + span, span)[task_of[tasks["first_panel"]]]
     # Half of a path's work overlaps with waiting, since a task starts on the sources that are ready.
@@ -85,15 +90,20 @@ def _whole_tasks(first: Ints, end: Ints, work: Floats) -> Table:
 
 
 def _cut_slabs(panels: Table, whole: Table, is_top: Flags) -> Table:
-    height = panels["height"][whole["first_panel"]].astype(np.int64)
-    slabs = np.minimum((height + SLAB_ROWS // 2) // SLAB_ROWS, whole["work"] // LIGHTEST_TASK).astype(np.int64)
-    slabs[(slabs < 1) | (whole["end_panel"] - whole["first_panel"] > 1) | ~is_top[whole["first_panel"]]] = 1
-    task = owners(slabs)
-    tasks, number = whole[task], np.arange(len(task)) - offsets(slabs)[task]
-    rows = -(-height // (24 * slabs))[task] * 24  # whole tiles, for every vector width
-    tasks["slabs"], tasks["work"] = slabs[task], tasks["work"] / slabs[task]
-    tasks["first_row"] = np.minimum(number * rows, height[task])
-    tasks["end_row"] = np.where(number + 1 < slabs[task], np.minimum((number + 1) * rows, height[task]), ALL_ROWS)
+    """All slabs wait for the one with the diagonal block, so that one holds little else."""
+    first = whole["first_panel"]
+    height, lead = panels["height"][first].astype(np.int64), round_up(panels["width"][first], TILE_ROWS)
+    below = np.minimum(np.maximum(height - lead, 0) // SLAB_ROWS, whole["work"] // LIGHTEST_SLAB).astype(np.int64)
+    below[(whole["end_panel"] - first > 1) | ~is_top[first]] = 0
+    rows = round_up(-(-(height - lead) // np.maximum(below, 1)), TILE_ROWS)
+
+    task = owners(below + 1)
+    tasks, number = whole[task], np.arange(len(task)) - offsets(below + 1)[task]
+    end = np.minimum(lead[task] + number * rows[task], height[task])
+    is_final = number == below[task]
+    tasks["slabs"], tasks["first_row"] = below[task] + 1, np.where(number == 0, 0, np.roll(end, 1))
+    tasks["end_row"] = np.where(is_final, ALL_ROWS, end)
+    tasks["work"] *= np.maximum(np.where(is_final, height[task], end) - tasks["first_row"], 1) / height[task]
     return tasks
 
 
