@@ -22,11 +22,17 @@ def panel_view(storage: Floats, panel: Record) -> View:
 @inlined
 def load(plan: Plan, numbers: Numbers, panel: Record) -> None:
     """Set a panel to its part of A + shift I."""
-    if not numbers.is_preloaded:
+    first, end = np.uint64(panel.first_entry), np.uint64(panel.end_entry)
+    if numbers.is_preloaded:
+        for entry in range(first, end):
+            _copy_entry(plan, numbers, panel, entry)
+    else:
         clear(numbers.storage, panel.offset, np.int64(panel.stride) * panel.width)
-    for entry in range(np.uint64(panel.first_entry), np.uint64(panel.end_entry)):
-        prefetch(numbers.values, plan.sources[min(entry + AHEAD, np.uint64(len(plan.sources) - 1))])
-        _copy_entry(plan, numbers, panel, entry)
+        ahead = min(AHEAD, np.uint64(len(plan.sources)) - end)
+        for entry in range(first, end):
+            prefetch(numbers.values, plan.sources[entry + ahead])
+            numbers.entries[entry] = value = entry_value(plan, numbers, entry)
+            numbers.storage[np.uint64(panel.offset + plan.places[entry])] = value
     _add_shift(numbers, panel)
 
 

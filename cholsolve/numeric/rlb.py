@@ -9,14 +9,12 @@ from typing import NamedTuple
 from cholsolve.kernels.atomics import atomic_add, wait_until
 from cholsolve.kernels.dense import Dense
 from cholsolve.kernels.jit import inlined, lean_kernel, wide
-from cholsolve.kernels.pointers import prefetch
 from cholsolve.numeric.panel import cdiv, check_pivots, load, load_slab, prefetch_loads
 from cholsolve.numeric.team import OWN, claim, finish, is_doomed
-from cholsolve.numeric.update import apply_rows, apply_update, rows_above, source_rows
+from cholsolve.numeric.update import apply_rows, apply_update, prefetch_incoming, rows_above, source_rows
 from cholsolve.records import NONE, Ints, Numbers, Plan, Record, Table
 
 DIAGONAL_DONE = 1 << 32  # a panel's counter on the board gains this for its diagonal block, and 1 for each row
-UPDATES_AHEAD = 4
 
 
 class Agenda(NamedTuple):
@@ -61,7 +59,7 @@ def _fetch_updates(board: Ints, agenda: Agenda, plan: Plan, numbers: Numbers, de
             update = plan.updates[plan.incoming[at]]
             if update.source >= task.first_panel:
                 break
-            prefetch(plan.updates, plan.incoming[min(at + UPDATES_AHEAD, target.end_incoming - 1)])
+            prefetch_incoming(plan, target, at)
             first, end = rows_above(plan, update, task.first_row), rows_above(plan, update, task.end_row)
             if first < end:
                 following = plan.updates[plan.incoming[min(at + 1, target.end_incoming - 1)]]

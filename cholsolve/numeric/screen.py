@@ -42,7 +42,6 @@ class Screen:
 @lean_kernel
 def _screen(board: Ints, pattern: tuple[Ints, ...], values: Floats, tolerance: float) -> None:
     indptr, diagonal, mirrors, first_row, first_mirror, signposts = pattern
-    last = np.uint64(len(mirrors) - 1)
     while True:
         chunk = claim(board, len(first_row) - 1)
         if chunk == NONE:
@@ -53,8 +52,9 @@ def _screen(board: Ints, pattern: tuple[Ints, ...], values: Floats, tolerance: f
             if not abs(own.imag) - tolerance * abs(own.real) <= 0 * own.real:  # NaN and Inf fail all these tests
                 atomic_min(board, FAILED, diagonal[i])
             first, end, gaps = np.uint64(diagonal[i] + 1), np.uint64(indptr[i + np.uint64(1)]), 0.0
+            ahead = min(AHEAD, np.uint64(len(mirrors)) - k - (end - first))
             for at in range(first, end):
-                prefetch(values, mirrors[min(k + AHEAD, last)])
+                prefetch(values, mirrors[k + ahead])
                 gap, k = values[np.uint64(mirrors[k])].conjugate() - values[at], k + np.uint64(1)
                 gaps += abs(gap.real) + abs(gap.imag)
             if gaps == 0:

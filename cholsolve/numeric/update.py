@@ -3,7 +3,7 @@
 from cholsolve.kernels.blas import ADJOINT, PLAIN, View, gemm, moved, syrk
 from cholsolve.kernels.dense import ABSENT, Dense, tile_update
 from cholsolve.kernels.jit import inlined, wide
-from cholsolve.kernels.pointers import at
+from cholsolve.kernels.pointers import at, prefetch
 from cholsolve.numeric.panel import panel_view
 from cholsolve.records import Floats, Ints, Plan, Record
 
@@ -31,6 +31,16 @@ def rows_above(plan: Plan, update: Record, target_row: int) -> int:
         else:
             end = middle
     return first
+
+
+@inlined
+def prefetch_incoming(plan: Plan, target: Record, position: int) -> None:
+    """Ask for what describes the next few updates of a target, which come from all over the tree."""
+    last = target.end_incoming - 1
+    prefetch(plan.updates, plan.incoming[min(position + 8, last)])
+    soon = plan.updates[plan.incoming[min(position + 4, last)]]
+    prefetch(plan.panels, soon.source)
+    prefetch(plan.relind, soon.relind)
 
 
 @inlined

@@ -18,7 +18,7 @@ HEAVIEST_SUBTREE = 100e6  # ns; Ctrl-C and progress reports wait for a task
 WORK_PER_THREAD = 200e3  # ns; waking a thread must be worth it
 LIGHTEST_STRETCH = 1e6  # ns; a serial method returns to Python after each
 LIGHTEST_SLAB = 200e3  # ns
-SLAB_ROWS = 264  # or up to twice that. Lower slabs wait less for one another, but each reads its sources' columns anew
+SLAB_ROWS = 240  # or up to twice that. Lower slabs wait less for one another, but each reads its sources' columns anew
 TILE_ROWS = 24  # whole tiles, for every vector width
 
 
