@@ -9,7 +9,6 @@ import scipy.sparse as sp
 
 import cholsolve
 from cholsolve.inputs.options import CHOICES
-from cholsolve.numeric.team import cancel, new_board, settle
 
 
 def compile_kernels(dtypes: list[str], everything: bool, progress: Callable[[float], None]) -> None:
@@ -22,9 +21,6 @@ def compile_kernels(dtypes: list[str], everything: bool, progress: Callable[[flo
         progress((done + 1) / len(jobs))
     for ordering in ("dissection", "natural"):
         cholsolve.analyze(cube, ordering=ordering)
-    # Only problems that are large enough for threads would reach these.
-    settle(new_board(), 0)
-    cancel(new_board())
 
 
 def _usual(A: Any) -> None:

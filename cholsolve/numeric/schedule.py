@@ -52,8 +52,7 @@ class Rlb:
                 cancel(board)
                 raise
             finally:
-                if threads > 1:
-                    settle(board, len(agenda.order))
+                settle(board, len(agenda.order))  # also alone, so that it compiles along with the rest
         return board
 
     def _lead(self, board: Ints, agenda: Agenda, numbers: Numbers, progress: Progress | None) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from cholsolve.kernels.atomics import atomic_add, atomic_min, atomic_read, wait_until
+from cholsolve.kernels.atomics import atomic_add, atomic_read, wait_until
 from cholsolve.kernels.jit import inlined, lean_kernel
 from cholsolve.records import NONE, Ints
 
@@ -99,9 +99,8 @@ def finish(board: Ints) -> None:
     atomic_add(board, FINISHED, 1)
 
 
-@lean_kernel
 def cancel(board: Ints) -> None:
-    atomic_min(board, FAILED, CANCELLED)
+    board[FAILED] = CANCELLED
 
 
 @inlined
