@@ -67,7 +67,7 @@ class ValueReader:
     def _map_for(self, pattern: Pattern) -> EntryMap:
         structure = self._structure
         for known in (structure.entry_map, self._other_map):
-            if known is not None and structure.pattern_of(known).equals(pattern):
+            if known is not None and known.is_for(pattern, structure.symmetry.indptr):
                 return known
         if pattern.n != structure.n:
             raise PatternError(

@@ -43,11 +43,12 @@ class Structure:
 
     @cached_property
     def graph(self) -> Graph:
-        """The canonical pattern. Steps that pass values never need it, so it is only rebuilt on demand."""
+        """The canonical pattern. Usual steps never need it, so it is only rebuilt on demand."""
         return graph_of(self.symmetry)
 
     def pattern_of(self, entry_map: EntryMap) -> Pattern:
-        return entry_map.pattern or Pattern(entry_map.format, self.n, *self.graph)
+        kept = entry_map.pattern
+        return kept if isinstance(kept, Pattern) else Pattern(entry_map.format, self.n, *self.graph)
 
     def layout(self, is_serial: bool) -> Layout:
         if is_serial not in self._layouts:

@@ -24,8 +24,10 @@ def compile_kernels(dtypes: list[str], everything: bool, progress: Callable[[flo
 
 
 def _usual(A: Any) -> None:
+    long_indices = A.copy()
+    long_indices.indices = A.indices.astype(np.int64)
     for matrix, check in ((A, True), (A.tocoo(), False)):
-        factor = cholsolve.analyze(matrix).factor(matrix, check=check)
+        factor = cholsolve.cholesky(matrix, check=check).refactor(long_indices).refactor(A.tocoo())
         factor.solve(np.ones(A.shape[0], A.dtype))
         factor.solve(np.ones((A.shape[0], 8), A.dtype))
 

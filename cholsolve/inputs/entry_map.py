@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cholsolve.inputs.fingerprint import fingerprint
 from cholsolve.inputs.pattern import Pattern, entries_used, require_diagonal
 from cholsolve.records import NONE, Graph, Ints, Symmetry
 from cholsolve.symbolic.entries import find_slots, find_symmetry
@@ -15,10 +16,22 @@ class EntryMap(NamedTuple):
 
     format: str
     size: int
-    pattern: Pattern | None = None  # not kept if it is the canonical one
+    pattern: Pattern | int  # of the canonical one, only the fingerprint of its indices is kept
     slots: Ints | None = None  # where each value is added, or NONE
     mirror_slots: Ints | None = None  # where its conjugate is added too, if only one triangle is read
     strays: Ints | None = None  # the entries outside the analysed pattern, which must be zero
+
+    def is_for(self, pattern: Pattern, canonical_indptr: Ints) -> bool:
+        """`pattern` may be unchecked."""
+        if isinstance(self.pattern, Pattern):
+            return self.pattern.equals(pattern)
+        indices = np.asarray(pattern.inner)
+        return (
+            (pattern.format, indices.shape) == (self.format, (self.size,))
+            and indices.dtype.kind in "iu"
+            and np.array_equal(pattern.outer, canonical_indptr)
+            and fingerprint(indices) == self.pattern
+        )
 
 
 class Source(NamedTuple):
@@ -33,7 +46,7 @@ class Source(NamedTuple):
 def canonical_form(pattern: Pattern, triangle: str | None) -> Source:
     graph = Graph(pattern.outer, pattern.inner)
     if pattern.format != "coo" and triangle is None and (symmetry := find_symmetry(graph)):
-        return Source(triangle, graph, symmetry, EntryMap(pattern.format, len(pattern.inner)))
+        return Source(triangle, graph, symmetry, _identity(pattern))
     rows, columns = pattern.coordinates()
     require_diagonal(pattern.n, rows, columns)
     if (used := entries_used(rows, columns, triangle)) is not None:
@@ -46,7 +59,7 @@ def canonical_form(pattern: Pattern, triangle: str | None) -> Source:
 
 def map_entries(pattern: Pattern, triangle: str | None, graph: Graph) -> EntryMap:
     if triangle is None and pattern.equals(Pattern(pattern.format, pattern.n, *graph)) and pattern.format != "coo":
-        return EntryMap(pattern.format, len(pattern.inner))
+        return _identity(pattern)
     rows, columns = pattern.coordinates()
     slots, mirror_slots = find_slots(graph, rows, columns), None
     is_stray = slots == NONE
@@ -58,3 +71,7 @@ def map_entries(pattern: Pattern, triangle: str | None, graph: Graph) -> EntryMa
         mirror_slots[(slots == NONE) | (rows == columns)] = NONE
     strays = np.flatnonzero(is_stray) if is_stray.any() else None
     return EntryMap(pattern.format, len(slots), pattern, slots, mirror_slots, strays)
+
+
+def _identity(pattern: Pattern) -> EntryMap:
+    return EntryMap(pattern.format, len(pattern.inner), fingerprint(pattern.inner))

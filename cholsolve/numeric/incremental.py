@@ -10,7 +10,7 @@ from cholsolve.kernels.dense import Dense
 from cholsolve.kernels.jit import lean_kernel, wide
 from cholsolve.kernels.libraries import borrowed
 from cholsolve.numeric.method import Progress, Setup
-from cholsolve.numeric.panel import entry_value
+from cholsolve.numeric.panel import has_changed
 from cholsolve.numeric.schedule import Rlb
 from cholsolve.numeric.update import apply_update
 from cholsolve.records import Flags, Floats, Ints, Numbers, Plan
@@ -66,11 +66,7 @@ class Incremental:
 def _mark_dirty(plan: Plan, numbers: Numbers, is_dirty: Flags) -> None:
     for index in range(len(plan.panels)):
         panel = plan.panels[index]
-        entry = np.uint64(panel.first_entry)
-        if not is_dirty[index]:
-            while entry < np.uint64(panel.end_entry) and entry_value(plan, numbers, entry) == numbers.entries[entry]:
-                entry += np.uint64(1)
-        if entry < np.uint64(panel.end_entry):
+        if is_dirty[index] or has_changed(plan, numbers, panel):
             is_dirty[index] = True
             for at in range(panel.first_update, panel.end_update):
                 is_dirty[plan.updates[at].target] = True

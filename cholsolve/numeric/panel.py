@@ -28,10 +28,9 @@ def load(plan: Plan, numbers: Numbers, panel: Record) -> None:
             _copy_entry(plan, numbers, panel, entry)
     else:
         clear(numbers.storage, panel.offset, np.int64(panel.stride) * panel.width)
-        ahead = min(AHEAD, np.uint64(len(plan.sources)) - end)
         for entry in range(first, end):
-            prefetch(numbers.values, plan.sources[entry + ahead])
-            numbers.entries[entry] = value = entry_value(plan, numbers, entry)
+            _prefetch_entry(plan, numbers, entry, end)
+            numbers.entries[entry] = value = _entry_value(plan, numbers, entry)
             numbers.storage[np.uint64(panel.offset + plan.places[entry])] = value
     _add_shift(numbers, panel)
 
@@ -63,14 +62,29 @@ def load_slab(plan: Plan, numbers: Numbers, panel: Record, first_row: int, end_r
 
 
 @inlined
-def entry_value(plan: Plan, numbers: Numbers, entry: Index) -> complex:
+def has_changed(plan: Plan, numbers: Numbers, panel: Record) -> bool:
+    """Whether a panel's part of A differs from what it was last loaded with."""
+    end, differs = np.uint64(panel.end_entry), False
+    for entry in range(np.uint64(panel.first_entry), end):
+        _prefetch_entry(plan, numbers, entry, end)
+        differs |= _entry_value(plan, numbers, entry) != numbers.entries[entry]
+    return differs
+
+
+@inlined
+def _prefetch_entry(plan: Plan, numbers: Numbers, entry: Index, end: Index) -> None:
+    prefetch(numbers.values, plan.sources[entry + min(AHEAD, np.uint64(len(plan.sources)) - end)])
+
+
+@inlined
+def _entry_value(plan: Plan, numbers: Numbers, entry: Index) -> complex:
     value = numbers.values[np.uint64(plan.sources[entry])]
     return value.conjugate() if numbers.conjugate else value
 
 
 @inlined
 def _copy_entry(plan: Plan, numbers: Numbers, panel: Record, entry: Index) -> None:
-    numbers.entries[entry] = value = entry_value(plan, numbers, entry)
+    numbers.entries[entry] = value = _entry_value(plan, numbers, entry)
     numbers.storage[np.uint64(panel.offset + plan.places[entry])] += value
 
 

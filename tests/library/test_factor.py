@@ -160,6 +160,39 @@ def test_memory_is_as_predicted_and_steps_allocate_nothing_large(A):
         assert peak_bytes(step) < b.nbytes / 2
 
 
+def test_passing_the_matrix_costs_no_copy_of_its_pattern():
+    A = sp.csr_array(sp.kron(poisson(30, 30), np.eye(4) + 1))
+    cholsolve.cholesky(A).refactor(A)  # loads the kernels
+    factor = cholsolve.cholesky(A)
+    tracemalloc.start()
+    factor.refactor(A)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < A.indices.nbytes / 4
+
+
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+def test_any_single_changed_index_is_noticed(index):
+    A = poisson(4, 3)
+    A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
+    factor = cholsolve.cholesky(A)
+    for entry in range(A.nnz):
+        for column in {*range(-1, 14), 2**30} - {A.indices[entry]}:
+            other = A.copy()
+            other.indices[entry] = column
+            with pytest.raises(cholsolve.InputError):
+                factor.refactor(other)
+    assert_solves(factor.refactor(2 * A), 2 * A)
+
+
+def test_swapped_indices_are_noticed():
+    A = random_spd(30, 0.3)
+    factor, unsorted = cholsolve.cholesky(A), A.copy()
+    for array in (unsorted.indices, unsorted.data):
+        array[[0, 1]] = array[[1, 0]]
+    assert_solves(factor.refactor(unsorted), A)
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 def test_single_precision_refines_to_double(dtype):
     A, b = hermitian_like(poisson(30, 30), dtype), 1e-60 * vectors(900, 3, dtype=dtype)
