@@ -106,9 +106,8 @@ class ValueReader:
         if is_finite(values):
             return
         places = np.flatnonzero(~np.isfinite(values))
-        place = int(
-            places[-1 if self._structure.triangle == "lower" else 0]
-        )  # so that it is one that the caller stored
+        # The entry named must be one that the caller stored.
+        place = int(places[-1 if self._structure.triangle == "lower" else 0])
         position = self._structure.position_of(place)[:: 1 if by_rows else -1]
         raise InputError(f"entry {position} is {values[place]}: every value must be finite, not NaN or Inf")
 

@@ -10,10 +10,10 @@ from cholsolve.kernels.dense import Dense
 from cholsolve.kernels.jit import lean_kernel, wide
 from cholsolve.kernels.libraries import borrowed
 from cholsolve.numeric.method import Progress, Setup
-from cholsolve.numeric.panel import has_changed
+from cholsolve.numeric.panel import first_change
 from cholsolve.numeric.schedule import Rlb
 from cholsolve.numeric.update import apply_update
-from cholsolve.records import Flags, Floats, Ints, Numbers, Plan
+from cholsolve.records import NONE, Flags, Floats, Ints, Numbers, Plan
 from cholsolve.symbolic.tasks import panel_work, tasks_covering
 
 
@@ -26,6 +26,8 @@ class Incremental:
         self._contribution: Floats | None = None  # what all the other panels subtract from the last ones
         if num_last:
             self._last_alone = Rlb(setup._replace(layout=setup.layout._replace(plan=self._without_early_sources())))
+            self._is_early = np.arange(len(self._work)) < self._first_last
+            self._last_tasks = tasks_covering(setup.layout.schedule, ~self._is_early, self._work)
 
     def forget(self) -> None:
         self._contribution = None
@@ -34,16 +36,17 @@ class Incremental:
         """Returns the board, or None if everything has to be factored."""
         is_dirty = np.zeros(len(self._work), bool)
         _mark_dirty(self._plan, numbers, is_dirty)
-        rlb, first = self._rlb, self._first_last
+        first = self._first_last
         if is_dirty[first:].any() and not is_dirty[:first].any():
             self._restore_contribution(numbers.storage)
-            rlb, numbers, is_dirty[first:] = self._last_alone, numbers._replace(is_preloaded=True), True
-        elif is_dirty.all():
+            preloaded = numbers._replace(is_preloaded=True)
+            return self._last_alone.run_part(self._last_tasks, self._is_early, preloaded, progress)
+        if is_dirty.all():
             return None
-        elif is_dirty.any():
+        if is_dirty.any():
             self.forget()
         schedule = tasks_covering(self._setup.layout.schedule, is_dirty, self._work)
-        return rlb.run_part(schedule, ~is_dirty, numbers, progress)
+        return self._rlb.run_part(schedule, ~is_dirty, numbers, progress)
 
     def _restore_contribution(self, storage: Floats) -> None:
         tail = storage[self._plan.panels["offset"][self._first_last] :]
@@ -64,12 +67,14 @@ class Incremental:
 
 @lean_kernel
 def _mark_dirty(plan: Plan, numbers: Numbers, is_dirty: Flags) -> None:
+    """A change reaches its panel's ancestors, and no others."""
+    changed = first_change(plan, numbers, wide(0))
     for index in range(len(plan.panels)):
         panel = plan.panels[index]
-        if is_dirty[index] or has_changed(plan, numbers, panel):
-            is_dirty[index] = True
-            for at in range(panel.first_update, panel.end_update):
-                is_dirty[plan.updates[at].target] = True
+        if changed < panel.end_entry:
+            is_dirty[index], changed = True, first_change(plan, numbers, panel.end_entry)
+        if is_dirty[index] and panel.parent != NONE:
+            is_dirty[panel.parent] = True
 
 
 @lean_kernel

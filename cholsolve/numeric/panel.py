@@ -5,7 +5,7 @@ import numpy as np
 from cholsolve.kernels.atomics import atomic_min
 from cholsolve.kernels.blas import ADJOINT, View, clear, moved, potrf, trsm, view
 from cholsolve.kernels.dense import ABSENT, Dense, tile_cdiv
-from cholsolve.kernels.jit import inlined
+from cholsolve.kernels.jit import inlined, wide
 from cholsolve.kernels.pointers import prefetch
 from cholsolve.numeric.team import FAILED, WEAK
 from cholsolve.records import NONE, Floats, Index, Ints, Numbers, Plan, Record
@@ -28,8 +28,9 @@ def load(plan: Plan, numbers: Numbers, panel: Record) -> None:
             _copy_entry(plan, numbers, panel, entry)
     else:
         clear(numbers.storage, panel.offset, np.int64(panel.stride) * panel.width)
+        ahead = min(AHEAD, np.uint64(len(plan.sources)) - end)
         for entry in range(first, end):
-            _prefetch_entry(plan, numbers, entry, end)
+            prefetch(numbers.values, plan.sources[entry + ahead])
             numbers.entries[entry] = value = _entry_value(plan, numbers, entry)
             numbers.storage[np.uint64(panel.offset + plan.places[entry])] = value
     _add_shift(numbers, panel)
@@ -62,18 +63,14 @@ def load_slab(plan: Plan, numbers: Numbers, panel: Record, first_row: int, end_r
 
 
 @inlined
-def has_changed(plan: Plan, numbers: Numbers, panel: Record) -> bool:
-    """Whether a panel's part of A differs from what it was last loaded with."""
-    end, differs = np.uint64(panel.end_entry), False
-    for entry in range(np.uint64(panel.first_entry), end):
-        _prefetch_entry(plan, numbers, entry, end)
-        differs |= _entry_value(plan, numbers, entry) != numbers.entries[entry]
-    return differs
-
-
-@inlined
-def _prefetch_entry(plan: Plan, numbers: Numbers, entry: Index, end: Index) -> None:
-    prefetch(numbers.values, plan.sources[entry + min(AHEAD, np.uint64(len(plan.sources)) - end)])
+def first_change(plan: Plan, numbers: Numbers, start: int) -> int:
+    """The first entry of A from `start` on that differs from what was last loaded, or else the end."""
+    end = np.uint64(len(plan.sources))
+    for entry in range(np.uint64(start), end):
+        prefetch(numbers.values, plan.sources[min(entry + AHEAD, end - np.uint64(1))])
+        if _entry_value(plan, numbers, entry) != numbers.entries[entry]:
+            return wide(entry)
+    return wide(end)
 
 
 @inlined

@@ -21,7 +21,7 @@ class Rival(NamedTuple):
     method: Method
     per_vertex: float
     per_edge: float
-    saves: float  # the share of the flops that it can be hoped to
+    saves: float  # the share of the flops that it may save
 
 
 DISSECTION = Rival("dissection", dissection_order, 1000.0, 200.0, saves=0.5)

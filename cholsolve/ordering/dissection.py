@@ -18,7 +18,7 @@ from cholsolve.records import NONE, Flags, Graph, Ints
 LARGEST_LEAF = 200  # vertices
 LEVELS_PER_STAGE = 4
 MOST_RETRIES = 6
-FLOPS_PER_EDGE = 5  # a separator whose cube is this many times the piece's edges earns a retry; each further one, 3x
+FLOPS_PER_EDGE = 5  # a separator whose cube is this many times the piece's edges earns a retry; 3x that, another
 
 
 def dissection_order(graph: Graph, weights: Ints, is_last: Flags) -> Ints:

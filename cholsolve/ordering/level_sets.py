@@ -17,9 +17,8 @@ class Landmarks:
     def __init__(self, piece: Piece, most: int, first_distances: Ints | None = None) -> None:
         n = len(piece.weights)
         self._piece, self._known = piece, 0
-        self._distances = np.zeros(
-            (most + 1, n), np.int32
-        )  # row 0 stays 0, so that plain distances are differences too
+        # Row 0 stays 0, so that plain distances are differences too.
+        self._distances = np.zeros((most + 1, n), np.int32)
         self._scratch = np.empty((4, n + 1), np.uint32)
         if first_distances is not None:
             self._distances[1], self._known = first_distances, 1
