@@ -1,9 +1,12 @@
-"""The costs before the first step: compiling, starting a process, and the analysis beside METIS alone."""
+"""The waits: for compiling, for a process to start, for the analysis beside METIS alone, and after Ctrl-C."""
 
 import os
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
+import time
 from functools import partial
 
 import peers
@@ -14,8 +17,8 @@ import cholsolve
 
 PROGRAM = """
 import numpy as np, scipy.sparse as sp, cholsolve
-line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(30, 30))
-cholsolve.cholesky(sp.kronsum(line, line).tocsr()).solve(np.ones(900))
+line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(12, 12))
+cholsolve.cholesky(sp.kronsum(sp.kronsum(line, line), line).tocsr()).solve(np.ones(12**3))
 """
 
 
@@ -29,14 +32,36 @@ def processes():
 
 def symbolic_share(name):
     A = problems.load(name)
-    perm, metis = once(lambda: peers.metis_order(A))
-    rest = side_by_side({0: partial(cholsolve.analyze, A, ordering=perm)}, rounds=3)[0]
+    order = partial(peers.metis_order, A)
+    metis, rest = side_by_side({0: order, 1: partial(cholsolve.analyze, A, ordering=order())}, rounds=2).values()
     print(
         f"{name:16} METIS {1e3 * metis:6.0f} ms; analysis from its permutation {1e3 * rest:5.0f} ms, {rest / metis:.0%}"
     )
+
+
+def interrupted_after(seconds, call):
+    """How much longer the call runs."""
+    threading.Timer(seconds, signal.raise_signal, [signal.SIGINT]).start()
+    due = time.perf_counter() + seconds
+    try:
+        call()
+    except KeyboardInterrupt:
+        return time.perf_counter() - due
+    raise SystemExit("the call ended before the signal")
+
+
+def ctrl_c():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
+    A = problems.load("poisson3d-64")
+    analysis = cholsolve.analyze(A)
+    for threads in (1, 2):
+        step = partial(analysis.factor(A.data, threads=threads).refactor, A.data)
+        longest = max(interrupted_after(seconds, step) for seconds in (0.01, 0.1, 0.3, 0.6, 1.0))
+        print(f"Ctrl-C on {threads} thread(s): at most {longest:.2f} s")
 
 
 if __name__ == "__main__":
     processes()
     for name in problems.select(["2d", "3d"]):
         symbolic_share(name)
+    ctrl_c()
