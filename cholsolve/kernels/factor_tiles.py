@@ -87,11 +87,10 @@ def update_by_tiles(
             row = top + max(column - top, 0) // lanes * lanes
             if bottom < end_row:
                 ahead = at(source, bottom + min(line, vectors) * lanes), stride
-            else:
-                ahead = (
-                    at(next_source, next_row + line * lanes if line <= vectors else (line - vectors - 1) * lanes),
-                    next_stride,
-                )
+            elif line <= vectors:
+                ahead = at(next_source, next_row + line * lanes), next_stride
+            else:  # the rows that are its columns
+                ahead = at(next_source, (line - vectors - 1) * lanes), next_stride
             tile = (row, bottom - row, column, min(tile_columns, last_column - column))
             _update_tile((source, stride, depth) + tile + (corner, target_stride, relind) + ahead)
         top = bottom

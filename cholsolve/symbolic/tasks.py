@@ -42,11 +42,9 @@ def task_graph(plan: Plan) -> Schedule:
     # The longest way to the root goes first. That also puts every task after those that it waits for.
     task_of = owners(end - first)
     above = parent[end - 1]
-    lead = np.flatnonzero(tasks["first_row"] == 0)
-    span = path_sums(
-        np.where(above == NONE, np.int32(NONE), task_of[above]),
-        np.maximum.reduceat(tasks["work"], lead) if len(lead) else work,
-    )
+    heaviest = np.zeros(len(first))
+    np.maximum.at(heaviest, task_of[tasks["first_panel"]], tasks["work"])
+    span = path_sums(np.where(above == NONE, np.int32(NONE), task_of[above]), heaviest)
     never_waits = np.minimum.reduceat(plan.panels["first_source"], first) >= first if len(first) else first > 0
     rank = np.where(never_waits, 2 * span.max(initial=0) + span, span)[task_of[tasks["first_panel"]]]
     # Half of a path's work overlaps with waiting, since a task starts on the sources that are ready.
@@ -90,7 +88,7 @@ def _whole_tasks(first: Ints, end: Ints, work: Floats) -> Table:
 
 
 def _cut_slabs(panels: Table, whole: Table, is_top: Flags) -> Table:
-    """All slabs wait for the one with the diagonal block, so that one holds little else."""
+    """All slabs wait for the one with the diagonal block, so that one, the lead, holds little else."""
     first = whole["first_panel"]
     height, lead = panels["height"][first].astype(np.int64), round_up(panels["width"][first], TILE_ROWS)
     below = np.minimum(np.maximum(height - lead, 0) // SLAB_ROWS, whole["work"] // LIGHTEST_SLAB).astype(np.int64)

@@ -31,6 +31,20 @@ def test_the_bits_do_not_depend_on_the_threads(analysis, options):
         assert all(map(np.array_equal, result, results[0]))
 
 
+def test_tasks_cover_every_row_once_and_follow_all_that_they_wait_for(analysis):
+    plan, schedule, *_ = analysis._structure.layout(False)
+    rows_done = np.zeros(len(plan.panels), int)
+    for task in schedule.tasks[schedule.shared_order]:
+        for index in range(task["first_panel"], task["end_panel"]):
+            panel = plan.panels[index]
+            sources = plan.updates["source"][plan.incoming[panel["first_incoming"] : panel["end_incoming"]]]
+            assert (rows_done[sources] == plan.panels["height"][sources]).all()
+            assert rows_done[index] == task["first_row"]
+            rows_done[index] = min(task["end_row"], panel["height"])
+            assert rows_done[index] >= panel["width"]
+    np.testing.assert_array_equal(rows_done, plan.panels["height"])
+
+
 def test_the_failing_column_does_not_depend_on_the_threads(analysis):
     bad = with_entry(with_entry(A, *analysis.perm[[9000] * 2], -1), *analysis.perm[[4000] * 2], -1)
     for threads in (1, 2, 7):
