@@ -29,7 +29,7 @@ def measure(name):
             partial(factor.refactor, A.data),
             partial(multiply, threads, a, c),
         )
-    best = side_by_side(calls, rounds=2)
+    best = side_by_side(calls, rounds=3, seconds=100)
     print(name, analysis)
     for threads in factors:
         ours, theirs = analysis.flops / best["ours", threads] / 1e9, 2 * SIDE**3 / best["dgemm", threads] / 1e9
