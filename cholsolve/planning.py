@@ -27,7 +27,7 @@ def plan_structure(pattern: Pattern, options: AnalysisOptions, steps: int) -> St
     """Analyse a pattern that is expected to be factored `steps` times."""
     source = canonical_form(checked_copy(pattern), options.triangle)
     structure = Structure(source, *_decide(source.graph, options, steps))
-    del source
+    del source  # it holds the column indices, which the structure has let go
     return_freed_memory(structure.factor_bytes(np.dtype(float), is_serial=False))
     return structure
 

@@ -68,8 +68,7 @@ class Structure:
 
     def position_of(self, place: int) -> tuple[int, int]:
         """The row and column of a canonical value."""
-        graph = self.graph
-        return int(np.searchsorted(graph.indptr, place, side="right")) - 1, int(graph.indices[place])
+        return int(np.searchsorted(self.graph.indptr, place, side="right")) - 1, int(self.graph.indices[place])
 
     def matrix_of(self, entries: Floats) -> sp.csr_array:
         """The Hermitian matrix, in the caller's numbering, whose permuted lower triangle holds these entries."""

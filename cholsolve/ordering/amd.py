@@ -74,10 +74,8 @@ def _order_sparse(graph: Graph, weights: Ints, stage: Ints, score: Score) -> Int
     nodes, pool = np.zeros(n, NODE), np.empty(edges + edges // 2 + 2 * n, np.uint32)
     pool[:edges] = graph.indices
     by_score, by_hash = np.full(weights.sum() + 1, NONE, np.int32), np.full(1 << 12, NONE, np.int32)
-    quotient, order = (
-        Quotient(nodes, pool, by_score, by_hash, score),
-        np.empty(np.count_nonzero(stage != NONE), np.int32),
-    )
+    quotient = Quotient(nodes, pool, by_score, by_hash, score)
+    order = np.empty(np.count_nonzero(stage != NONE), np.int32)
     _eliminate_all(quotient, graph.indptr, weights, stage.astype(np.int16), order)
     return order
 

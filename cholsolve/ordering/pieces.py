@@ -63,7 +63,7 @@ def components(piece: Piece, is_removed: Flags, too_small: int) -> Components:
     joined, bounds = empty_piece(n, len(piece.indices)), np.empty((n // (too_small + 1), 2), np.int64)
     result = Components(joined, np.empty(n, np.uint32), np.empty(n, np.int32), bounds)
     count = _search_and_copy(piece, UNSEEN - is_removed.astype(np.int32), too_small, result)
-    return Components(*result[:3], bounds[:count])
+    return result._replace(bounds=bounds[:count])
 
 
 @lean_kernel

@@ -14,43 +14,42 @@ from cholsolve.symbolic.graph import are_twins, prefetch_list, subgraph
 from cholsolve.symbolic.indexing import offsets, owners, ranges
 
 Method = Callable[[Graph, Ints, Flags], Ints]  # from a graph, its weights and the vertices to leave out
-
-
 WORTH_COMPRESSING = 0.8  # runs per unknown
 
 
 class Compressed:
-    """A graph without loops that has one vertex for each set of twins. Each set is named by its `leader`."""
+    """A graph without loops that has one vertex for each set of twins.
 
-    def __init__(self, graph: Graph, leader: Ints, last: Ints) -> None:
+    Each set is named by its `leader`, and keeps the order that it has in `unknowns`.
+    """
+
+    def __init__(self, graph: Graph, leader: Ints, unknowns: Ints, last: Ints) -> None:
         is_leader = leader == np.arange(len(leader))
         self.vertex_of = (np.cumsum(is_leader, dtype=np.int32) - 1)[leader]
         self.graph = subgraph(graph, np.flatnonzero(is_leader), loops=False)
         self.weights = np.bincount(self.vertex_of)
+        self._members = unknowns[np.argsort(self.vertex_of[unknowns], kind="stable")]
         self._last = self.vertex_of[last]
 
     def ordered_by(self, method: Method) -> EliminationTree:
         """The tree of the whole graph, with the vertices other than the last ones ordered by `method`."""
         is_last = np.zeros(len(self.weights), bool)
         is_last[self._last] = True
-        order = np.concatenate([method(self.graph, self.weights, is_last), self._last])
-        return self.tree_of(order, np.arange(len(self.vertex_of), dtype=np.int32))
+        return self.tree_of(np.concatenate([method(self.graph, self.weights, is_last), self._last]))
 
-    def tree_of(self, order: Ints, unknowns: Ints) -> EliminationTree:
-        """The tree of the whole graph, for an order of the vertices. Twins keep their order in `unknowns`."""
+    def tree_of(self, order: Ints) -> EliminationTree:
+        """The tree of the whole graph, for an order of the vertices."""
         tree = counted_tree(self.graph, order, self.weights)
-        if len(order) == len(unknowns):
-            return tree
-        return self._expanded(tree, unknowns[np.argsort(self.vertex_of[unknowns], kind="stable")])
+        return tree if len(order) == len(self._members) else self._expanded(tree)
 
-    def _expanded(self, tree: EliminationTree, members: Ints) -> EliminationTree:
+    def _expanded(self, tree: EliminationTree) -> EliminationTree:
         """Each vertex becomes a chain of its twins."""
         sizes = self.weights[tree.perm]
         first, vertex = offsets(sizes), owners(sizes)
         parent = np.arange(1, len(vertex) + 1, dtype=np.int32)
         parent[first[1:] - 1] = np.where(tree.parent == NONE, NONE, first[tree.parent])
         colcount = (tree.colcount + first[:-1])[vertex] - np.arange(len(vertex))
-        perm = members[ranges(offsets(self.weights)[tree.perm], sizes)]
+        perm = self._members[ranges(offsets(self.weights)[tree.perm], sizes)]
         return EliminationTree(perm, parent, colcount.astype(np.int32))
 
 
@@ -60,7 +59,7 @@ def compress(graph: Graph, last: Ints) -> Compressed:
     leader = np.full(n, NONE, np.int32)
     leader[last] = last
     _find_leaders(graph, np.empty(n, np.int32), leader)
-    return Compressed(graph, leader, last)
+    return Compressed(graph, leader, np.arange(n, dtype=np.int32), last)
 
 
 def tree_in_order(graph: Graph, perm: Ints) -> EliminationTree:
@@ -68,8 +67,8 @@ def tree_in_order(graph: Graph, perm: Ints) -> EliminationTree:
     leader = np.empty_like(perm)
     if _lead_runs(graph, perm, leader) >= WORTH_COMPRESSING * len(perm):
         return counted_tree(graph, perm, np.ones(len(perm), np.int64))
-    runs = Compressed(graph, leader, perm[:0])
-    return runs.tree_of(runs.vertex_of[perm[leader[perm] == perm]], perm)
+    runs = Compressed(graph, leader, perm, last=perm[:0])
+    return runs.tree_of(runs.vertex_of[perm[leader[perm] == perm]])
 
 
 @lean_kernel
