@@ -73,7 +73,7 @@ class Analysis:
         kernels: str = "auto",
         dtype: DTypeLike | None = None,
         shift: float = 0.0,
-        check: bool = True,
+        check: bool | float = True,
         progress: Callable[[float], object] | None = None,
         **unknown: Any,
     ) -> Factor:
@@ -85,7 +85,7 @@ class Analysis:
         schedule: "auto" runs a task graph on the threads; "serial" gives them to BLAS.
         kernels:  "auto" uses our vector tiles where they are faster; "blas" never does.
         dtype:    None follows the values.
-        check:    False trusts the values to be symmetric, at this and every later step.
+        check:    the test of symmetry, at this and every later step. False skips it, and a number is its tolerance.
         progress: called now and then with the fraction done.
         """
         refuse_unknown(unknown, FACTOR_OPTIONS)

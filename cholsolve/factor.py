@@ -189,7 +189,7 @@ class Factor:
         return self.copy()
 
     def __getstate__(self) -> dict[str, Any]:
-        options = dataclasses.replace(self._options, dtype=self.dtype.name, check=bool(self._options.check))
+        options = dataclasses.replace(self._options, dtype=self.dtype.name)
         numbers = self._engine.packed() if self._failure is None else {}
         state = {"options": dataclasses.asdict(options), "shift": self._shift, "failure": self._failure}
         return {"analysis": self._analysis, **state, **numbers}

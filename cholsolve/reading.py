@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cholsolve.errors import InputError, NotSymmetricError, PatternError
+from cholsolve.asymmetry import asymmetry_error
+from cholsolve.errors import InputError, PatternError
 from cholsolve.inputs.arrays import numeric_array, read_only
 from cholsolve.inputs.entry_map import EntryMap, map_entries
 from cholsolve.inputs.pattern import Pattern, checked_copy, split_matrix
-from cholsolve.numeric.screen import Screen, add_into_slots, is_finite
+from cholsolve.numeric.screen import Screen, add_into_slots, first_asymmetry, is_finite
 from cholsolve.records import NONE, Floats, Ints
 from cholsolve.structure import Structure
 
-# How far an entry may be from its mirror image, relative to sqrt(a_ii a_jj).
+# How far an entry may be from its mirror image, relative to the scale that `first_asymmetry` gives it.
 DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-12, 1e-5
 
 
@@ -32,10 +33,11 @@ def split_step(given: Any) -> tuple[Pattern | None, Floats]:
 class ValueReader:
     """Checks the values for one factor, without changing it. Keeps its buffers from step to step."""
 
-    def __init__(self, structure: Structure, dtype: np.dtype[Any], check: bool, threads: int) -> None:
+    def __init__(self, structure: Structure, dtype: np.dtype[Any], check: bool | float, threads: int) -> None:
         self._structure, self._dtype = structure, dtype
         self._double = np.result_type(dtype, np.float64)
-        self._screen = Screen(structure.symmetry, threads) if check else None
+        self._screen = None if check is False else Screen(structure.symmetry, threads)
+        self._tolerance = None if isinstance(check, bool) else check
         self._other_map: EntryMap | None = None
         self._buffers: dict[str, Floats] = {}
 
@@ -51,15 +53,12 @@ class ValueReader:
             _refuse_strays(self._structure.pattern_of(entry_map), entry_map.strays, given)
         values = self._canonical(entry_map, self._as_double(given))
         by_rows = entry_map.slots is not None or entry_map.format == "csr"
-        if self._screen is not None:
-            place = self._screen.first_offender(
-                values, SINGLE_TOLERANCE if given.dtype.char in "efF" else DOUBLE_TOLERANCE
-            )
-            if place != NONE:
-                self._refuse_non_finite(values, by_rows)
-                self._refuse_asymmetry(values, by_rows, place)
-        else:
+        usual = SINGLE_TOLERANCE if given.dtype.char in "efF" else DOUBLE_TOLERANCE
+        tolerance = usual if self._tolerance is None else self._tolerance
+        if self._screen is None or not self._screen.passes(values, tolerance):
             self._refuse_non_finite(values, by_rows)
+            if self._screen is not None:
+                self._refuse_asymmetry(values, by_rows, tolerance)
         if self._dtype != self._double:
             self._check_range(values[self._structure.symmetry.diagonal].real)
         return values, by_rows
@@ -111,19 +110,12 @@ class ValueReader:
         position = self._structure.position_of(place)[:: 1 if by_rows else -1]
         raise InputError(f"entry {position} is {values[place]}: every value must be finite, not NaN or Inf")
 
-    def _refuse_asymmetry(self, values: Floats, by_rows: bool, place: int) -> None:
-        (indptr, indices), (i, j) = self._structure.graph, self._structure.position_of(place)
-        if i == j:
-            raise NotSymmetricError(
-                f"the matrix is not Hermitian: diagonal entry ({i}, {i}) is {values[place]}, not real"
-            )
-        mirror = indptr[j] + np.searchsorted(indices[indptr[j] : indptr[j + 1]], i)
-        upper, lower = values[[place, mirror] if by_rows else [mirror, place]]
-        raise NotSymmetricError(
-            f"the matrix is not {'Hermitian' if values.dtype.kind == 'c' else 'symmetric'}: entry ({i}, {j}) is "
-            f"{upper} but entry ({j}, {i}) is {lower}. Fix the assembly (apply boundary conditions to columns as well "
-            "as rows), or analyse with triangle='lower' or 'upper' to use one triangle alone"
-        )
+    def _refuse_asymmetry(self, values: Floats, by_rows: bool, tolerance: float) -> None:
+        graph = self._structure.graph
+        place, gap = first_asymmetry(self._structure.symmetry, graph.indices, values, tolerance)
+        if place != NONE:
+            matrix = sp.csr_array((values, graph.indices, graph.indptr), shape=(self._structure.n,) * 2)
+            raise asymmetry_error(matrix if by_rows else matrix.T.tocsr(), *self._structure.position_of(place), gap)
 
     def _check_range(self, diagonal: Floats) -> None:
         """In a positive definite matrix, the diagonal sets the scale of everything."""

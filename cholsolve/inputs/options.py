@@ -45,14 +45,16 @@ class FactorOptions:
     schedule: str = "auto"
     kernels: str = "auto"
     dtype: Any = None
-    check: bool = True
+    check: bool | float = True
 
     def __post_init__(self) -> None:
         _check_choices(self, ["method", "blas", "schedule", "kernels"])
         if self.threads is not None:
             whole_number(self.threads, "threads", 1)
-        if not isinstance(self.check, bool | np.bool_):
-            raise InputError(f"check must be True or False, not {self.check!r}")
+        is_flag = isinstance(self.check, bool | np.bool_)
+        if not (is_flag or (isinstance(self.check, numbers.Real) and 0 <= float(self.check) < 1)):
+            raise InputError(f"check must be True, False or a tolerance below 1, such as 1e-6, not {self.check!r}")
+        object.__setattr__(self, "check", bool(self.check) if is_flag else float(self.check))
         if self.dtype is not None and _dtype_name(self.dtype) not in DTYPES:
             raise InputError(f"dtype must be None or one of {', '.join(DTYPES)}, not {self.dtype!r}")
 

@@ -11,6 +11,7 @@ from cholsolve.records import Flags, Floats, Ints
 from cholsolve.symbolic.indexing import owners
 
 LARGEST = 2**30  # rows are 32-bit, and a solve's work vector is somewhat longer than n
+DIRICHLET_REMEDY = "For a Dirichlet condition, clear the column too, and move its terms to the right-hand side"
 
 
 class Pattern(NamedTuple):
@@ -77,11 +78,18 @@ def entries_used(rows: Ints, columns: Ints, triangle: str | None) -> Flags | Non
     sides = {"lower": rows > columns, "upper": rows < columns}
     stored = [side for side, entries in sides.items() if entries.any()]
     if len(stored) == 1 and stored[0] != triangle:
-        raise NotSymmetricError(
-            f"only the {stored[0]} triangle of the matrix is stored, but triangle={triangle!r}: "
-            f"analyse it with triangle={stored[0]!r}, or store both triangles"
-        )
+        remedy = one_sided_remedy(rows[sides[stored[0]]], columns[sides[stored[0]]])
+        raise NotSymmetricError(f"only the {stored[0]} triangle of the matrix is stored. {remedy}")
     return None if triangle is None or len(stored) < 2 else ~sides["upper" if triangle == "lower" else "lower"]
+
+
+def one_sided_remedy(rows: Ints, columns: Ints) -> str:
+    """The advice for a matrix whose entries off the diagonal, which are given, all lie in one triangle."""
+    side = "lower" if rows[0] > columns[0] else "upper"
+    advice = f"If that triangle stands for both, analyse with triangle={side!r}"
+    if np.isin(columns, rows).any():
+        return advice
+    return f"Row {columns[0]} holds only its diagonal entry. {DIRICHLET_REMEDY}. {advice}"
 
 
 def require_diagonal(n: int, rows: Ints, columns: Ints) -> None:

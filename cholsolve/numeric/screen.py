@@ -13,11 +13,15 @@ from cholsolve.records import NONE, Floats, Index, Ints, Symmetry
 CHUNK = 1 << 15  # entries
 CHUNKS_PER_THREAD = 4
 SIGNPOST_GAP = 64  # entries
+STRONG_COUPLING = 0.25  # |a_ij| / sqrt(a_ii a_jj); at this strength a row shows that its diagonal holds no penalty
 AHEAD = np.uint64(32)  # mirror images lie all over memory, so they are asked for this many entries early
 
 
 class Screen:
-    """Finds the first entry that is not finite, or is further than tolerance sqrt(a_ii a_jj) from its mirror image."""
+    """The quick test of symmetry, which nearly every symmetric matrix passes. `first_asymmetry` judges the others.
+
+    A pair passes if it differs by at most the tolerance times its own size or the smaller of its diagonal entries.
+    """
 
     def __init__(self, symmetry: Symmetry, threads: int) -> None:
         indptr = symmetry.indptr
@@ -31,12 +35,11 @@ class Screen:
         )
         self._pattern = (*symmetry, first_row, first_mirror, signposts.astype(np.int32))
 
-    def first_offender(self, values: Floats, tolerance: float) -> int:
-        """Its place in the canonical `values`, on or above the diagonal, or NONE."""
+    def passes(self, values: Floats, tolerance: float) -> bool:
+        """Whether the canonical `values` are finite and plainly symmetric."""
         board = new_board()
         run_together(self._threads, self._chunks, _screen, board, self._pattern, values, tolerance)
-        place: int = board.item(FAILED)
-        return NONE if place == NEVER else place
+        return bool(board.item(FAILED) == NEVER)
 
 
 @lean_kernel
@@ -62,23 +65,70 @@ def _screen(board: Ints, pattern: tuple[Ints, ...], values: Floats, tolerance: f
             for at in range(first, end):
                 mirror = np.uint64(mirrors[k - (end - at)])
                 gap = abs(values[mirror].conjugate() - values[at])
-                # |a_ij| <= sqrt(a_ii a_jj), so most entries pass without a look at the diagonal.
-                if not gap - tolerance * abs(values[at].real) <= 0:
-                    scale = np.sqrt(abs(own.real)) * np.sqrt(
-                        abs(values[_next_diagonal(diagonal, signposts, mirror)].real)
-                    )
-                    if not gap - tolerance * scale <= 0:
-                        atomic_min(board, FAILED, np.int64(at))
+                if gap - tolerance * abs(values[at].real) <= 0:
+                    continue
+                j = _row_below(diagonal, signposts, mirror)
+                smaller = min(abs(own.real), abs(values[np.uint64(diagonal[j])].real))
+                is_small = gap - tolerance * smaller <= 0
+                if not (is_small and _is_coupled(pattern, values, i) and _is_coupled(pattern, values, j)):
+                    atomic_min(board, FAILED, np.int64(at))
         finish(board)
 
 
 @inlined
-def _next_diagonal(diagonal: Ints, signposts: Ints, place: Index) -> int:
-    """The diagonal entry of the row that holds an entry of the lower triangle."""
+def _row_below(diagonal: Ints, signposts: Ints, place: Index) -> Index:
+    """The row that holds an entry of the lower triangle."""
     row = signposts[place // np.uint64(SIGNPOST_GAP)]
     while diagonal[row] < place:
         row += 1
-    return diagonal[row]
+    return np.uint64(row)
+
+
+@inlined
+def _is_coupled(pattern: tuple[Ints, ...], values: Floats, row: Index) -> bool:
+    """Whether a row holds a nonzero beside its diagonal entry, which a Dirichlet row does not."""
+    indptr, diagonal = pattern[0], pattern[1]
+    at, end = indptr[row], indptr[row + np.uint64(1)]
+    while at < end and (at == diagonal[row] or values[at] == 0):
+        at += 1
+    return bool(at < end)
+
+
+def first_asymmetry(symmetry: Symmetry, columns: Ints, values: Floats, tolerance: float) -> tuple[int, float]:
+    """The place of the first pair that differs by more than the tolerance, or NONE, and the largest relative gap.
+
+    An entry may be all that cancellation has left of terms as large as sqrt(a_ii a_jj), so that is its scale in any
+    units. But a penalty inflates a_ii. It shows in a row whose couplings |a_ik| / sqrt(a_ii a_kk) are all weak, so
+    the scale shrinks with the strongest coupling of either row. The values must be finite.
+    """
+    roots = np.sqrt(abs(values[symmetry.diagonal].real))
+    return _judge_pairs(symmetry, columns, values, tolerance, roots, np.zeros(len(roots)))
+
+
+@lean_kernel
+def _judge_pairs(
+    symmetry: Symmetry, columns: Ints, values: Floats, tolerance: float, roots: Floats, coupling: Floats
+) -> tuple[int, float]:
+    indptr, diagonal, mirrors = symmetry
+    k = 0
+    for i in range(len(roots)):
+        for at in range(diagonal[i] + 1, indptr[i + 1]):
+            j, shared, k = columns[at], min(abs(values[at]), abs(values[mirrors[k]])), k + 1
+            strength = min(shared / (STRONG_COUPLING * roots[i] * roots[j]), 1.0) if shared > 0 else 0.0
+            coupling[i], coupling[j] = max(coupling[i], strength), max(coupling[j], strength)
+    first, largest, k = NONE, 0.0, 0
+    for i in range(len(roots)):
+        for at in range(diagonal[i], indptr[i + 1]):
+            j, mirror = columns[at], values[at if at == diagonal[i] else mirrors[k]]
+            k += at != diagonal[i]
+            weaker, stronger = min(coupling[i], coupling[j]), max(coupling[i], coupling[j])
+            scale = max(abs(values[at]), abs(mirror), roots[i] * roots[j] * weaker)
+            if weaker > 0 or stronger <= tolerance:  # beside a Dirichlet row, even a tiny entry counts
+                scale = max(scale, min(roots[i], roots[j]) ** 2)
+            gap = abs(mirror.conjugate() - values[at]) / (2 if at == diagonal[i] else 1)
+            if gap > tolerance * scale:
+                first, largest = at if first == NONE else first, max(largest, gap / scale)
+    return first, largest
 
 
 @lean_kernel

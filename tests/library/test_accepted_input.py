@@ -203,7 +203,8 @@ def test_asymmetry_is_measured_against_the_diagonal():
 
 @pytest.mark.parametrize("j", [1, 37, 150, 151, 399])
 def test_asymmetry_is_measured_against_the_diagonal_of_its_own_column(j):
-    heavy = with_entry(poisson(20, 20), j, j, 4e12)  # the scale of entry (0, j) is 4e6, and that of all others 4
+    units = sp.diags(np.where(np.arange(400) == j, 1e6, 1.0))  # the scale of entry (0, j) becomes 4e6
+    heavy = sp.csr_array(units @ poisson(20, 20) @ units)
     entry = heavy[0, j]
     cholsolve.cholesky(with_entry(heavy, 0, j, entry + 3e-6))
     with pytest.raises(cholsolve.NotSymmetricError):

@@ -1,0 +1,36 @@
+"""Saying why a matrix is not symmetric. Each cause has its own remedy, and the wrong one gives a wrong answer."""
+
+import math
+
+import scipy.sparse as sp
+
+from cholsolve.errors import NotSymmetricError
+from cholsolve.inputs.pattern import DIRICHLET_REMEDY, one_sided_remedy
+
+ROUNDING = 1e-4  # single precision and finite differences leave relative gaps below this
+
+
+def asymmetry_error(matrix: sp.csr_array, i: int, j: int, gap: float) -> NotSymmetricError:
+    """The error for the pair (i, j), where `gap` is the largest relative difference of any pair."""
+    if i == j:
+        return NotSymmetricError(f"the matrix is not Hermitian: diagonal entry ({i}, {i}) is {matrix[i, i]}, not real")
+    return NotSymmetricError(
+        f"the matrix is not {'Hermitian' if matrix.dtype.kind == 'c' else 'symmetric'}: entry ({i}, {j}) is "
+        f"{matrix[i, j]} but entry ({j}, {i}) is {matrix[j, i]}. {_remedy(matrix, i, j, gap)}"
+    )
+
+
+def _remedy(matrix: sp.csr_array, i: int, j: int, gap: float) -> str:
+    if gap < ROUNDING:
+        return (
+            f"No pair differs by more than {gap:.1e} of its scale, which looks like rounding in single precision or "
+            f"in finite differences: accept it with check=1e{math.ceil(math.log10(gap)) + 1}"
+        )
+    rows, columns = matrix.nonzero()
+    rows, columns = rows[rows != columns], columns[rows != columns]
+    if (rows > columns).all() or (rows < columns).all():
+        return one_sided_remedy(rows, columns)
+    for row in (i, j):
+        if row not in rows:
+            return f"Row {row} holds only its diagonal entry. {DIRICHLET_REMEDY}"
+    return "Fix the assembly: a boundary condition must change a row and its column alike"

@@ -1,0 +1,52 @@
+"""Systems as engineers make them: with units, two materials, penalties and missing supports."""
+
+import numpy as np
+import scipy.sparse as sp
+import skfem
+from scipy.linalg import cho_solve
+from skfem.helpers import ddot, div, sym_grad
+
+
+def springs(first, second, stiffness):
+    n = max(np.max(first), np.max(second)) + 1
+    W = sp.coo_array((stiffness, (first, second)), shape=(n, n))
+    return sp.csr_array(sp.diags((W + W.T) @ np.ones(n)) - W - W.T)
+
+
+def chain(stiffness):
+    return springs(np.arange(len(stiffness)), np.arange(len(stiffness)) + 1, stiffness)
+
+
+def elastic_body(cells, dimension=2, contrast=1.0, modulus=1.0):
+    """A free unit square or cube with a stiff core, as assembled, and the unknowns on its left side."""
+    kind, element = (skfem.MeshQuad, skfem.ElementQuad1) if dimension == 2 else (skfem.MeshHex, skfem.ElementHex1)
+    basis = skfem.Basis(kind.init_tensor(*[np.linspace(0, 1, cells + 1)] * dimension), skfem.ElementVector(element()))
+
+    @skfem.BilinearForm
+    def form(u, v, w):
+        stiffness = modulus * np.where((abs(w.x - 0.5) < 0.26).all(axis=0), contrast, 1.0)
+        return stiffness * 0.7 * ddot(sym_grad(u), sym_grad(v)) + (stiffness * 0.6 * div(u)) * div(v)
+
+    return sp.csr_array(form.assemble(basis)), basis.get_dofs(lambda x: x[0] == 0).all()
+
+
+def in_units(A, units):
+    """Each unknown in a unit of its own. Rounding differs between the triangles."""
+    return sp.csr_array(sp.diags(units) @ A @ sp.diags(units))
+
+
+def with_diagonal(A, rows, value):
+    return sp.csr_array(A + sp.coo_array((np.broadcast_to(value, len(rows)), (rows, rows)), shape=A.shape))
+
+
+def with_dirichlet_rows(A, rows, diagonal=1.0):
+    return with_diagonal(sp.diags(1.0 - np.isin(np.arange(A.shape[0]), rows)) @ A, rows, diagonal)
+
+
+def scaled_dense_solve(A, b):
+    """The solution, and the condition number of A scaled to a unit diagonal."""
+    scale = abs(A.diagonal().astype(float)) ** -0.5
+    dense = scale[:, None] * A.toarray().astype(float) * scale
+    # Cholesky's errors do not depend on scaling. Those of LU with row exchanges would.
+    lower = np.linalg.cholesky(dense)
+    return scale * cho_solve((lower, True), scale * b), np.linalg.cond(dense)
