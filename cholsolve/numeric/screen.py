@@ -14,13 +14,14 @@ CHUNK = 1 << 15  # entries
 CHUNKS_PER_THREAD = 4
 SIGNPOST_GAP = 64  # entries
 STRONG_COUPLING = 0.25  # |a_ij| / sqrt(a_ii a_jj); at this strength a row shows that its diagonal holds no penalty
+ALIKE = 1e8  # the ratio up to which two diagonal entries are taken to be in the same units
 AHEAD = np.uint64(32)  # mirror images lie all over memory, so they are asked for this many entries early
 
 
 class Screen:
     """The quick test of symmetry, which nearly every symmetric matrix passes. `first_asymmetry` judges the others.
 
-    A pair passes if it differs by at most the tolerance times its own size or the smaller of its diagonal entries.
+    A pair passes if it differs by at most the tolerance times its own size, or the smaller of two like diagonals.
     """
 
     def __init__(self, symmetry: Symmetry, threads: int) -> None:
@@ -68,8 +69,8 @@ def _screen(board: Ints, pattern: tuple[Ints, ...], values: Floats, tolerance: f
                 if gap - tolerance * abs(values[at].real) <= 0:
                     continue
                 j = _row_below(diagonal, signposts, mirror)
-                smaller = min(abs(own.real), abs(values[np.uint64(diagonal[j])].real))
-                is_small = gap - tolerance * smaller <= 0
+                mine, other = abs(own.real), abs(values[np.uint64(diagonal[j])].real)
+                is_small = gap - tolerance * min(mine, other) <= 0 and max(mine, other) <= ALIKE * min(mine, other)
                 if not (is_small and _is_coupled(pattern, values, i) and _is_coupled(pattern, values, j)):
                     atomic_min(board, FAILED, np.int64(at))
         finish(board)
@@ -123,8 +124,10 @@ def _judge_pairs(
             k += at != diagonal[i]
             weaker, stronger = min(coupling[i], coupling[j]), max(coupling[i], coupling[j])
             scale = max(abs(values[at]), abs(mirror), roots[i] * roots[j] * weaker)
-            if weaker > 0 or stronger <= tolerance:  # beside a Dirichlet row, even a tiny entry counts
-                scale = max(scale, min(roots[i], roots[j]) ** 2)
+            smaller, larger = min(roots[i], roots[j]) ** 2, max(roots[i], roots[j]) ** 2
+            # Weak couplings may also be mere noise. That excuses nothing beside a penalty or a Dirichlet row.
+            if stronger <= tolerance or (weaker > 0 and larger <= ALIKE * smaller):
+                scale = max(scale, smaller)
             gap = abs(mirror.conjugate() - values[at]) / (2 if at == diagonal[i] else 1)
             if gap > tolerance * scale:
                 first, largest = at if first == NONE else first, max(largest, gap / scale)
