@@ -22,7 +22,13 @@ def task_times(factor, values):
     schedule, times = engine._setup.layout.schedule, []
     agenda = Agenda(schedule.tasks, schedule.shared_order, False, False)
     numbers = Numbers(
-        *factor._reader.read(None, values), engine.entries, engine.storage, engine.reciprocals, 0.0, 1e-16, False
+        *factor._reader.read(None, values),
+        engine.entries,
+        engine.storage,
+        engine.reciprocals,
+        0.0,
+        engine._singularity.floors,
+        False,
     )
     for _ in range(2):
         board, clock = new_board(), [time.perf_counter()]

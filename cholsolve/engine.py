@@ -1,6 +1,6 @@
 """A factor's memory, and the machinery that its options select."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,9 @@ from cholsolve.numeric.method import Method, Progress, Setup
 from cholsolve.numeric.mf import multifrontal
 from cholsolve.numeric.rl import right_looking
 from cholsolve.numeric.schedule import Rlb
-from cholsolve.numeric.singularity import weak_pivot
+from cholsolve.numeric.singularity import SingularityTest
 from cholsolve.numeric.solve import Solver, Triangle, aligned_empty
+from cholsolve.numeric.team import FAILED, NEVER, WEAK
 from cholsolve.numeric.thin import ThinRlb, ThinSolver
 from cholsolve.records import SLACK, Floats, Ints, Numbers
 from cholsolve.structure import Structure
@@ -28,6 +29,16 @@ from cholsolve.symbolic.plan import storage_size
 
 # Each compiles only when it is first used.
 OTHER_METHODS = {"rl": right_looking, "ll": left_looking, "mf": multifrontal, "column": by_columns}
+
+
+class Pivots(NamedTuple):
+    """The columns, in elimination order, of a pivot that is not positive and of one that is only rounding error."""
+
+    failed: int | None
+    vanished: int | None
+
+
+SOUND = Pivots(None, None)
 
 
 class Engine:
@@ -53,7 +64,6 @@ class Engine:
         self.plan, self._num_last = layout.plan, structure.decisions.num_last
         dense = dense_routines(dtype, self.plan.relind.dtype, uses_tiles, library)
         self._setup = Setup(layout, dense, library, self.threads, is_serial)
-        self._weak_pivot = weak_pivot(structure.n, dtype)
         self._incremental: Incremental | None = None
         triangle = Triangle(self.plan.panels, layout.branches, structure.place, self.storage, self.reciprocals)
         self.method: Method
@@ -65,12 +75,20 @@ class Engine:
                 Rlb(self._setup) if options.method == "rlb" else OTHER_METHODS[options.method](self._setup, dtype)
             )
             self.solver = Solver(triangle, self.threads)
+        self._singularity = SingularityTest(self.solver, structure.place, self.plan.diagonal, structure.symmetry.indptr)
 
-    def factor(self, values: Floats, conjugate: bool, shift: float, may_reuse: bool, progress: Progress | None) -> Ints:
-        """Returns the board, which tells of failed and weak pivots. `may_reuse` says that the old factor is whole."""
-        numbers = Numbers(
-            values, conjugate, self.entries, self.storage, self.reciprocals, shift, self._weak_pivot, False
-        )
+    def factor(
+        self, values: Floats, conjugate: bool, shift: float, may_reuse: bool, progress: Progress | None
+    ) -> Pivots:
+        """`may_reuse` says that the old factor is whole."""
+        test = self._singularity
+        numbers = Numbers(values, conjugate, self.entries, self.storage, self.reciprocals, shift, test.floors, False)
+        board = self._run(numbers, may_reuse, progress)
+        if (failed := board.item(FAILED)) != NEVER:
+            return Pivots(failed, None)
+        return Pivots(None, test.vanished_pivot(numbers)) if test.is_due or board.item(WEAK) != NEVER else SOUND
+
+    def _run(self, numbers: Numbers, may_reuse: bool, progress: Progress | None) -> Ints:
         if may_reuse and not isinstance(self.method, ThinRlb):  # which costs about as much as looking for changes
             self._incremental = self._incremental or Incremental(self._setup, self._num_last)
             if (board := self._incremental.run(numbers, progress)) is not None:

@@ -8,17 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 
-from cholsolve.engine import Engine
+from cholsolve.engine import Engine, Pivots
 from cholsolve.errors import CholsolveError, IllConditionedWarning, InputError, NotPositiveDefiniteError, warn_caller
 from cholsolve.inputs.options import FactorOptions, check_progress, real_number, refuse_unknown, whole_number
 from cholsolve.inputs.vectors import check_out, right_hand_side
 from cholsolve.kernels.libraries import find_mkl
 from cholsolve.numeric.export import as_csc, trailing_triangle
-from cholsolve.numeric.singularity import vanished_pivot
 from cholsolve.numeric.solve import BACKWARD, BOTH, FORWARD
-from cholsolve.numeric.team import FAILED, NEVER, WEAK
 from cholsolve.reading import ValueReader, split_step
-from cholsolve.records import Floats, Ints
+from cholsolve.records import Floats
 from cholsolve.solving import inverse_norm, solve_any, solve_refined
 from cholsolve.structure import Structure
 
@@ -44,7 +42,6 @@ class Factor:
         self._reader = ValueReader(structure, dtype, options.check, self._engine.threads)
         self._writing = threading.Lock()
         self._failure: int | None = UNFINISHED  # or the caller's column whose pivot failed, or None if all is well
-        self._may_be_weak = True  # an incremental step passes over pivots, so it must know of earlier weak ones
         self._shift, self._step = 0.0, 0
         self._matrix: tuple[sp.csr_array, float] | None = None
 
@@ -72,7 +69,7 @@ class Factor:
             may_reuse = bool(incremental) and self._failure is None and shift == self._shift
             self._failure, self._matrix = UNFINISHED, None
             self._shift, self._step = shift, self._step + 1
-            self._judge_pivots(self._engine.factor(values, by_rows, shift, may_reuse, progress), may_reuse)
+            self._judge_pivots(self._engine.factor(values, by_rows, shift, may_reuse, progress))
         finally:
             self._writing.release()
         if progress is not None:
@@ -207,23 +204,17 @@ class Factor:
         state = "" if self._failure is None else ", holding no factorization"
         return f"<Factor: n={self._structure.n:,}, {self.dtype}, {self._options.method}, threads={self.threads}{state}>"
 
-    def _judge_pivots(self, board: Ints, is_partial: bool) -> None:
-        if board.item(FAILED) != NEVER:
-            self._failure = column = int(self._structure.perm[board[FAILED]])
+    def _judge_pivots(self, pivots: Pivots) -> None:
+        if pivots.failed is not None:
+            self._failure = column = int(self._structure.perm[pivots.failed])
             raise NotPositiveDefiniteError(
                 f"the matrix is not positive definite: the pivot of column {column} is not positive in {self.dtype}. "
                 "Check the boundary conditions and the signs, or regularize it with shift=",
                 column,
             )
         self._failure = None
-        self._may_be_weak = board.item(WEAK) != NEVER or (is_partial and self._may_be_weak)
-        if self._may_be_weak:
-            self._warn_if_singular()
-
-    def _warn_if_singular(self) -> None:
-        engine, structure = self._engine, self._structure
-        diagonal = engine.entries.real[structure.lower.indptr[:-1]] + self._shift
-        if (column := vanished_pivot(engine.solver, diagonal, engine.reciprocals, structure.perm)) is not None:
+        if pivots.vanished is not None:
+            column = int(self._structure.perm[pivots.vanished])
             message = (
                 f"the matrix is singular to {self.dtype} precision: rounding error is all that is left of the pivot of "
                 f"column {column}. Is a boundary condition missing? See also condest()"

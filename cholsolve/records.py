@@ -188,5 +188,5 @@ class Numbers(NamedTuple):
     storage: Floats  # the panels of L
     reciprocals: Floats  # 1 / L[j, j]
     shift: float
-    weak_pivot: float  # a pivot below this share of its diagonal entry is reported
+    floors: Floats  # a pivot below this share of its diagonal entry is reported
     is_preloaded: bool  # A is added to what the panels hold, and not to zero

@@ -61,10 +61,11 @@ class Structure:
         return self._layouts[is_serial]
 
     def factor_bytes(self, dtype: np.dtype[Any], is_serial: bool) -> int:
-        """L, the reciprocal pivots, a solve's work vector, and a copy of A's lower triangle."""
+        """L, the reciprocal pivots and their floors, two work vectors, and a copy of A's lower triangle."""
         copy_of_matrix = len(self.lower.indices) * np.result_type(dtype, np.float64).itemsize
         sums = 0 if self.entry_map.slots is None else 2 * copy_of_matrix
-        return (storage_size(self._panels_for(is_serial)) + 2 * self.n) * dtype.itemsize + copy_of_matrix + sums
+        numbers = storage_size(self._panels_for(is_serial)) + 3 * self.n
+        return numbers * dtype.itemsize + 4 * self.n + copy_of_matrix + sums
 
     def position_of(self, place: int) -> tuple[int, int]:
         """The row and column of a canonical value."""

@@ -114,7 +114,7 @@ def cdiv(numbers: Numbers, dense: Dense, panel: Record, first_row: int, end_row:
 
 @inlined
 def check_pivots(board: Ints, plan: Plan, numbers: Numbers, first_column: int, end_column: int) -> None:
-    """Report the first pivot that failed, and the first that cancellation has all but wiped out."""
+    """Report the first pivot that failed, and the first that has fallen below its floor."""
     for column in range(np.uint64(first_column), np.uint64(end_column)):
         check_pivot(board, numbers, column, plan.diagonal[column])
 
@@ -123,5 +123,5 @@ def check_pivots(board: Ints, plan: Plan, numbers: Numbers, first_column: int, e
 def check_pivot(board: Ints, numbers: Numbers, column: Index, diagonal_entry: int) -> None:
     reciprocal = np.float64(numbers.reciprocals[column].real)
     diagonal = numbers.entries[np.uint64(diagonal_entry)].real + numbers.shift
-    if not 0 < (diagonal * reciprocal) * (reciprocal * numbers.weak_pivot) < 1:
+    if not 0 < (diagonal * reciprocal) * (reciprocal * numbers.floors[column]) < 1:
         atomic_min(board, WEAK if 0 < reciprocal < np.inf else FAILED, np.int64(column))
