@@ -27,6 +27,8 @@ from cholsolve.records import SLACK, Floats, Ints, Numbers
 from cholsolve.structure import Structure
 from cholsolve.symbolic.plan import storage_size
 
+LEAST_SINGLE_ENTRY = 1e-33  # a soft pivot over the root of a stiff one; weaker couplings are smaller still
+
 # Each compiles only when it is first used.
 OTHER_METHODS = {"rl": right_looking, "ll": left_looking, "mf": multifrontal, "column": by_columns}
 
@@ -96,6 +98,13 @@ class Engine:
         if self._incremental is not None:
             self._incremental.forget()
         return self.method.run(numbers, progress)
+
+    def may_have_underflowed(self) -> bool:
+        """Whether the pivots span so much of single precision's range that a penalty's column of L may be lost."""
+        if self.storage.dtype.char in "dD" or len(self.reciprocals) == 0:
+            return False
+        smallest, largest = float(self.reciprocals.real.min()), float(self.reciprocals.real.max())
+        return smallest / largest**2 < LEAST_SINGLE_ENTRY
 
     def inverse_entries(self) -> Floats:
         """A^-1 on the pattern of the permuted lower triangle."""

@@ -1,23 +1,24 @@
 """The numeric factorization."""
 
 import dataclasses
-import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from cholsolve.engine import Engine, Pivots
+from cholsolve.accuracy import Gauge
+from cholsolve.engine import Engine
 from cholsolve.errors import CholsolveError, IllConditionedWarning, InputError, NotPositiveDefiniteError, warn_caller
 from cholsolve.inputs.options import FactorOptions, check_progress, real_number, refuse_unknown, whole_number
-from cholsolve.inputs.vectors import check_out, right_hand_side
+from cholsolve.inputs.vectors import check_out, right_hand_side, solution_dtype
 from cholsolve.kernels.libraries import find_mkl
-from cholsolve.numeric.export import as_csc, trailing_triangle
+from cholsolve.numeric.export import as_csc, trailing_product
 from cholsolve.numeric.solve import BACKWARD, BOTH, FORWARD
 from cholsolve.reading import ValueReader, split_step
 from cholsolve.records import Floats
 from cholsolve.solving import inverse_norm, solve_any, solve_refined
+from cholsolve.step import UNFINISHED, OneWriter, Step
 from cholsolve.structure import Structure
 
 if TYPE_CHECKING:
@@ -25,7 +26,8 @@ if TYPE_CHECKING:
 
     from cholsolve.analysis import Analysis
 
-UNFINISHED = -1
+Result = TypeVar("Result")
+OWN_STEPS = 5  # of refinement that nobody asked for
 
 
 class Factor:
@@ -40,10 +42,7 @@ class Factor:
         self._analysis, self._structure, self._options = analysis, structure, options
         self._engine = Engine(structure, options, dtype)
         self._reader = ValueReader(structure, dtype, options.check, self._engine.threads)
-        self._writing = threading.Lock()
-        self._failure: int | None = UNFINISHED  # or the caller's column whose pivot failed, or None if all is well
-        self._shift, self._step = 0.0, 0
-        self._matrix: tuple[sp.csr_array, float] | None = None
+        self._writer, self._step = OneWriter(), Step()
 
     def refactor(
         self,
@@ -62,16 +61,7 @@ class Factor:
         refuse_unknown(unknown, ("shift", "incremental", "progress"))
         shift = real_number(shift, "shift")
         check_progress(progress)
-        if not self._writing.acquire(blocking=False):
-            raise CholsolveError("this factor is already being refactored: give each thread its own, with copy()")
-        try:
-            values, by_rows = self._reader.read(*split_step(A))
-            may_reuse = bool(incremental) and self._failure is None and shift == self._shift
-            self._failure, self._matrix = UNFINISHED, None
-            self._shift, self._step = shift, self._step + 1
-            self._judge_pivots(self._engine.factor(values, by_rows, shift, may_reuse, progress))
-        finally:
-            self._writing.release()
+        self._writer.run(self._refactor, A, shift, bool(incremental), progress)
         if progress is not None:
             progress(1.0)
         return self
@@ -83,15 +73,21 @@ class Factor:
         refine: the most steps of iterative refinement to take.
         """
         refuse_unknown(unknown, ("out", "refine"))
-        step, b = self._require_numbers(), right_hand_side(b, self._structure.n)
+        step, b = self._whole_step(), right_hand_side(b, self._structure.n)
         if out is not None:
             check_out(out, b, self.dtype)
-        if (type(refine) is int and refine == 0) or whole_number(refine, "refine", 0) == 0:
-            x = solve_any(self._engine.solver, b, out, BOTH)
+        is_refined = not (type(refine) is int and refine == 0) and whole_number(refine, "refine", 0) > 0
+        if step.is_delicate is None:
+            step.is_delicate = self._engine.may_have_underflowed()
+        if not (is_refined or step.is_delicate):
+            return self._unless_disturbed(step, solve_any(self._engine.solver, b, out, BOTH))
+        if is_refined:
+            x = solve_refined(self._engine.solver, self._gauge(step), b, refine)
         else:
-            x = solve_refined(self._engine.solver, *self._matrix_and_norm(), b, refine)
-            if out is not None:
-                out[...], x = x, out
+            x = solve_refined(self._engine.solver, self._gauge(step), b, OWN_STEPS, float(np.finfo(self.dtype).eps))
+            x = x.astype(solution_dtype(self.dtype, b.dtype), copy=False)
+        if out is not None:
+            out[...], x = x, out
         return self._unless_disturbed(step, x)
 
     def solve_lower(self, b: Any) -> Floats:
@@ -135,50 +131,41 @@ class Factor:
     @property
     def L(self) -> sp.csc_array:
         """A copy of the factor: `L @ L.conj().T` is `A[perm][:, perm]`."""
-        self._require_numbers()
-        return as_csc(self._engine.plan, self._engine.storage)
+        return self._read(lambda: as_csc(self._engine.plan, self._engine.storage))
 
     def pivots(self) -> Floats:
         """The squares of L's diagonal, in the caller's numbering."""
-        self._require_numbers()
-        return self._engine.reciprocals.real[self._structure.place] ** -2
+        return self._read(lambda: self._engine.reciprocals.real[self._structure.place] ** -2)
 
     def logdet(self) -> float:
         """The natural logarithm of A's determinant."""
-        self._require_numbers()
-        return 0.0 - 2 * float(np.log(self._engine.reciprocals.real, dtype=float).sum())
+        return self._read(lambda: 0.0 - 2 * float(np.log(self._engine.reciprocals.real, dtype=float).sum()))
 
     def condest(self) -> float:
         """An estimate of A's condition number in the 1-norm, from a few solves. It errs on the low side."""
-        self._require_numbers()
-        n = self._structure.n
-        return self._matrix_and_norm()[1] * inverse_norm(self._engine.solver, n) if n else 1.0
+        n, step = self._structure.n, self._whole_step()
+        return self._read(lambda: self._gauge(step).norm() * inverse_norm(self._engine.solver, n) if n else 1.0, step)
 
     def schur(self) -> Floats:
         """The dense Schur complement on the unknowns given to `analyze` as `last`, in that order."""
-        self._require_numbers()
         if not (size := self._structure.decisions.num_last):
             raise InputError("schur() needs to know the unknowns to keep: analyse with last=indices")
-        triangle = trailing_triangle(self._engine.plan.panels, self._engine.storage, size)
-        complement: Floats = triangle @ triangle.conj().T
-        return complement
+        return self._read(lambda: trailing_product(self._engine.plan.panels, self._engine.storage, size))
 
     def selected_inverse(self) -> sp.csr_array:
         """The entries of A^-1 on the analysed pattern, both triangles of it, in the caller's numbering."""
-        self._require_numbers()
-        return self._structure.matrix_of(self._engine.inverse_entries())
+        return self._read(lambda: self._structure.matrix_of(self._engine.inverse_entries()))
 
     def inverse_diagonal(self) -> Floats:
         """The diagonal of A^-1, which is real."""
-        self._require_numbers()
-        return self._engine.inverse_entries().real[self._structure.lower.indptr[self._structure.place]]
+        return self._read(self._engine.inverse_entries).real[self._structure.lower.indptr[self._structure.place]]
 
     def copy(self) -> "Factor":
         """An independent factor that shares the analysis."""
-        twin = Factor(self._analysis, self._structure, self._options, self.dtype)
+        step, twin = self._step, Factor(self._analysis, self._structure, self._options, self.dtype)
         twin._engine.copy_from(self._engine)
-        twin._failure, twin._shift = self._failure, self._shift
-        return twin
+        twin._step = Step(step.failure, step.shift)
+        return self._unless_disturbed(step, twin)
 
     __copy__ = copy
 
@@ -187,9 +174,10 @@ class Factor:
 
     def __getstate__(self) -> dict[str, Any]:
         options = dataclasses.replace(self._options, dtype=self.dtype.name)
-        numbers = self._engine.packed() if self._failure is None else {}
-        state = {"options": dataclasses.asdict(options), "shift": self._shift, "failure": self._failure}
-        return {"analysis": self._analysis, **state, **numbers}
+        step = self._step
+        numbers = self._engine.packed() if step.failure is None else {}
+        state = {"options": dataclasses.asdict(options), "shift": step.shift, "failure": step.failure}
+        return self._unless_disturbed(step, {"analysis": self._analysis, **state, **numbers})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         analysis, options = state["analysis"], FactorOptions(**state["options"])
@@ -198,21 +186,25 @@ class Factor:
         Factor.__init__(self, analysis, analysis._structure, options, np.dtype(options.dtype))
         if state["failure"] is None:
             self._engine.unpack(state)
-        self._failure, self._shift = state["failure"], state["shift"]
+        self._step = Step(state["failure"], state["shift"])
 
     def __repr__(self) -> str:
-        state = "" if self._failure is None else ", holding no factorization"
+        state = "" if self._step.failure is None else ", holding no factorization"
         return f"<Factor: n={self._structure.n:,}, {self.dtype}, {self._options.method}, threads={self.threads}{state}>"
 
-    def _judge_pivots(self, pivots: Pivots) -> None:
+    def _refactor(self, A: Any, shift: float, incremental: bool, progress: Callable[[float], object] | None) -> None:
+        values, by_rows = self._reader.read(*split_step(A))
+        may_reuse = incremental and self._step.failure is None and shift == self._step.shift
+        self._step = Step()
+        pivots = self._engine.factor(values, by_rows, shift, may_reuse, progress)
         if pivots.failed is not None:
-            self._failure = column = int(self._structure.perm[pivots.failed])
+            self._step = Step(column := int(self._structure.perm[pivots.failed]), shift)
             raise NotPositiveDefiniteError(
                 f"the matrix is not positive definite: the pivot of column {column} is not positive in {self.dtype}. "
                 "Check the boundary conditions and the signs, or regularize it with shift=",
                 column,
             )
-        self._failure = None
+        self._step = Step(None, shift)
         if pivots.vanished is not None:
             column = int(self._structure.perm[pivots.vanished])
             message = (
@@ -221,10 +213,10 @@ class Factor:
             )
             warn_caller(IllConditionedWarning(message, column))
 
-    def _require_numbers(self) -> int:
-        """Raise unless the factor is whole. Returns the number of the step that it belongs to."""
-        step, failure = self._step, self._failure
-        if failure is None:
+    def _whole_step(self) -> Step:
+        """The current step. Raises unless it succeeded."""
+        step = self._step
+        if (failure := step.failure) is None:
             return step
         if failure == UNFINISHED:
             raise CholsolveError("the last refactorization was interrupted or is still running: refactor first")
@@ -232,19 +224,23 @@ class Factor:
             f"the last matrix was not positive definite (column {failure}): refactor with one that is first", failure
         )
 
-    def _unless_disturbed(self, step: int, x: Floats) -> Floats:
-        if step != self._step:
-            raise CholsolveError("another thread refactored during this solve: give each its own factor, with copy()")
-        return x
+    def _unless_disturbed(self, step: Step, result: Result) -> Result:
+        if step is not self._step:
+            raise CholsolveError("another thread refactored during this call: give each its own factor, with copy()")
+        return result
+
+    def _read(self, compute: Callable[[], Result], step: Step | None = None) -> Result:
+        """Compute something from the numbers of one whole step."""
+        step = step or self._whole_step()
+        with np.errstate(all="ignore"):
+            return self._unless_disturbed(step, compute())
 
     def _solve_half(self, b: Any, half: int) -> Floats:
-        step, b = self._require_numbers(), right_hand_side(b, self._structure.n)
-        return self._unless_disturbed(step, solve_any(self._engine.solver, b, None, half))
+        return self._read(lambda: solve_any(self._engine.solver, right_hand_side(b, self._structure.n), None, half))
 
-    def _matrix_and_norm(self) -> tuple[sp.csr_array, float]:
-        if self._matrix is None:
+    def _gauge(self, step: Step) -> Gauge:
+        if step.gauge is None:
             entries = self._engine.entries.copy()
-            entries[self._structure.lower.indptr[:-1]] += self._shift
-            matrix = self._structure.matrix_of(entries)
-            self._matrix = matrix, float((abs(matrix) @ np.ones(self._structure.n)).max(initial=0))
-        return self._matrix
+            entries[self._structure.lower.indptr[:-1]] += step.shift
+            step.gauge = Gauge(self._structure.matrix_of(entries))
+        return step.gauge

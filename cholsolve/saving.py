@@ -13,7 +13,7 @@ def save(path: str | os.PathLike[str], item: Analysis | Factor) -> None:
     if isinstance(item, Analysis):
         write_archive(path, {"analysis": item.__getstate__()})
     elif isinstance(item, Factor):
-        item._require_numbers()  # a failed step must not replace a good checkpoint
+        item._whole_step()  # a failed step must not replace a good checkpoint
         state = item.__getstate__()
         write_archive(path, {"analysis": state.pop("analysis").__getstate__(), "factor": state})
     else:

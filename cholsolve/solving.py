@@ -1,16 +1,19 @@
 """Solves for right-hand sides of any dtype and memory layout, and iterative refinement."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
+from cholsolve.accuracy import Gauge, Residual
 from cholsolve.errors import IllConditionedWarning, warn_caller
 from cholsolve.inputs.vectors import is_plain, solution_dtype
-from cholsolve.numeric.solve import BOTH, Solver
+from cholsolve.numeric.solve import BOTH, FORWARD, Solver
 from cholsolve.records import Floats
 
-ACCEPTABLE_ERROR = 20  # normwise backward error, in units of the solution's eps
+# Backward errors, in units of the solution's eps. Computing a long row's residual alone can leave tens of them.
+CONVERGED_ERROR, ACCEPTABLE_ERROR = 2, 200
+# Single precision spans only 1e-38 to 1e38. Scaling a solve to about this size leaves room for growth above it.
+SINGLE_TOP, SINGLE_BOTTOM = 1e27, 1e-36
 
 
 def solve_any(solver: Solver, b: Floats, out: Floats | None, halves: int) -> Floats:
@@ -30,43 +33,66 @@ def _solve_converted(solver: Solver, b: Floats, halves: int) -> Floats:
     dtype = solver.dtype
     if b.dtype.kind == "c" and dtype.kind != "c":
         return _solve_converted(solver, b.real, halves) + 1j * _solve_converted(solver, b.imag, halves)
-    if dtype.char in "dD" or b.dtype.char not in "dDgG":
+    if dtype.char in "dD" or b.dtype.char not in "dDgG" or b.size == 0:
         return solve_any(solver, b.astype(dtype), None, halves)
-    # Single precision has a narrow range, so bring each column near 1. Powers of two lose nothing.
-    scale = np.ldexp(0.5, np.frexp(abs(b).max(axis=0, initial=0))[1])
-    result: Floats = solve_any(solver, (b / scale).astype(dtype), None, halves).astype(b.dtype) * scale
-    return result
+    with np.errstate(all="ignore"):
+        return _solve_in_single(solver, b.reshape(len(b), -1), halves).reshape(b.shape)
 
 
-def solve_refined(solver: Solver, matrix: sp.csr_array, norm: float, b: Floats, steps: int) -> Floats:
-    """Solve, then correct by the residual until the backward error is at rounding level or stops falling."""
+def _solve_in_single(solver: Solver, b: Floats, halves: int) -> Floats:
+    """Solve for double-precision columns, whose entries may span more than single precision can hold.
+
+    With r = 1 / diag(L), the numbers in a solve are about b, b r and b r^2. Each column is scaled by a power of two,
+    which loses nothing, so that all of those fit. Entries that then underflow get a solve of their own if they matter.
+    """
+    reciprocals, magnitudes = solver.reciprocals()[:, None], abs(b)
+    halfway = (magnitudes * reciprocals if halves & FORWARD else magnitudes).max(axis=0)
+    scale = np.ldexp(1.0, np.frexp(halfway * max(reciprocals.max(), 1 / reciprocals.min()) / SINGLE_TOP)[1])
+    if halves != BOTH:
+        return solve_any(solver, (b / scale).astype(solver.dtype), None, halves) * scale
+    is_lost = magnitudes * np.minimum(reciprocals**2, 1) < SINGLE_BOTTOM * scale
+    x = solve_any(solver, np.where(is_lost, 0, b / scale).astype(solver.dtype), None, BOTH) * scale
+    matters = is_lost & (magnitudes * reciprocals**2 > np.finfo(solver.dtype).eps * abs(x))
+    if matters.any() and not (is_lost | (magnitudes == 0)).all():
+        x += _solve_in_single(solver, np.where(is_lost, b, 0), BOTH)
+    return x
+
+
+def solve_refined(solver: Solver, gauge: Gauge, b: Floats, steps: int, eps: float = 0.0) -> Floats:
+    """Refine to the solution's precision, or to `eps` if that is coarser, and warn if `steps` do not get there."""
     dtype = solution_dtype(solver.dtype, b.dtype if b.dtype.kind in "fc" else np.dtype(float))
-    eps, b = float(np.finfo(dtype).eps), b.astype(np.result_type(dtype, np.float64))
-    x = solve_any(solver, b, None, BOTH)
-    residual, error = _residual(matrix, norm, x, b)
-    for _ in range(steps):
-        if not error.max(initial=0) > eps:
-            break
-        corrected = x + solve_any(solver, residual, None, BOTH)
-        new_residual, new_error = _residual(matrix, norm, corrected, b)
-        if not (is_better := new_error < error).any():
-            break
-        x, residual = np.where(is_better, corrected, x), np.where(is_better, new_residual, residual)
-        error = np.minimum(error, new_error)
-    if not error.max(initial=0) <= ACCEPTABLE_ERROR * eps:
+    eps, columns = max(eps, float(np.finfo(dtype).eps)), b[:, None] if b.ndim == 1 else b
+    columns = columns.astype(np.result_type(dtype, np.float64))
+    x, error = refined(lambda vectors: solve_any(solver, vectors, None, BOTH), gauge, columns, steps, eps)
+    if not error <= ACCEPTABLE_ERROR * eps:
         message = (
-            f"refinement stopped at a backward error of {error.max():.1e}, short of {dtype} accuracy: "
+            f"refinement stopped at a backward error of {error:.1e}, short of {dtype} accuracy: "
             "allow more steps, or factor in double precision"
         )
         warn_caller(IllConditionedWarning(message))
-    return x.astype(dtype, copy=False)
+    with np.errstate(all="ignore"):
+        return x.astype(dtype, copy=False).reshape(b.shape)
 
 
-def _residual(matrix: sp.csr_array, norm: float, x: Floats, b: Floats) -> tuple[Floats, Any]:
-    """b - A x, and each column's normwise backward error."""
-    residual = b - matrix @ x
-    largest_r, largest_x, largest_b = (abs(vector).max(axis=0, initial=0) for vector in (residual, x, b))
-    return residual, largest_r / np.maximum(norm * largest_x + largest_b, np.finfo(float).tiny)
+def refined(solve: Callable[[Floats], Floats], gauge: Gauge, b: Floats, steps: int, eps: float) -> tuple[Floats, float]:
+    """Solve for the columns of b, and correct each by its residual until that is at rounding level or stops falling.
+
+    Returns the solutions and their largest backward error.
+    """
+    with np.errstate(all="ignore"):
+        x = solve(b)
+        old = gauge.residual(x, b)
+        for _ in range(steps):
+            if not (old.error > CONVERGED_ERROR * eps).any():
+                break
+            corrected = x + solve(old.vectors)
+            new = gauge.residual(corrected, b)
+            # Rows whose solution is zero keep their error until all the others have nearly converged.
+            if not (is_better := (new.error < old.error) | (new.size < old.size / 2)).any():
+                break
+            x = np.where(is_better, corrected, x)
+            old = Residual(*(np.where(is_better, *pair) for pair in zip(new, old, strict=True)))
+    return x, float(old.error.max(initial=0))
 
 
 def inverse_norm(solver: Solver, n: int) -> float:

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 import cholsolve
+from cholsolve.accuracy import Gauge
 from cholsolve.cli.picture import draw_factor
 from cholsolve.cli.progress import progress_bar
 from cholsolve.cli.warmup import compile_kernels
@@ -50,9 +51,10 @@ def solve(options: Namespace) -> Report:
         b = b if options.rhs else A @ np.ones_like(b)
     with _timed(times, "solve"):
         x = factor.solve(b, refine=options.refine)
+    error = float(Gauge(A).residual(x, b).error.max(initial=0))
     if options.output:
         _write_vectors(options.output, x)
-    return {**_sizes(A, analysis), "threads": factor.threads, **times, "backward_error": _backward_error(A, x, b)}
+    return {**_sizes(A, analysis), "threads": factor.threads, **times, "backward_error": error}
 
 
 def analyze(options: Namespace) -> Report:
@@ -109,11 +111,6 @@ def _mirrored(A: Any, triangle: str) -> Any:
 
     kept, strict = (tril(A), tril(A, -1)) if triangle == "lower" else (triu(A), triu(A, 1))
     return (kept + strict.conj().T).tocsr()
-
-
-def _backward_error(A: Any, x: Floats, b: Floats) -> float:
-    scale = (abs(A) @ np.ones(len(x))).max(initial=0) * abs(x).max(axis=0, initial=0) + abs(b).max(axis=0, initial=0)
-    return float((abs(A @ x - b).max(axis=0, initial=0) / np.where(scale > 0, scale, 1)).max(initial=0))
 
 
 def _write_vectors(path: str, x: Floats) -> None:

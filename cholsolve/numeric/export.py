@@ -37,13 +37,13 @@ def panel_matrix(storage: Floats, panel: np.void) -> Floats:
     return storage[start : start + width * stride].reshape(width, stride).T[: panel["height"]]
 
 
-def trailing_triangle(panels: Table, storage: Floats, size: int) -> Floats:
-    """The last `size` rows and columns of L, which are whole panels of one supernode, as a dense matrix."""
+def trailing_product(panels: Table, storage: Floats, size: int) -> Floats:
+    """T T^H, where T is the last `size` rows and columns of L, which are whole panels of one supernode."""
     triangle = np.zeros((size, size), storage.dtype)
     for panel in panels[panels["first_column"] >= panels["first_column"][-1] + panels["width"][-1] - size]:
         corner = size - panel["height"]
         triangle[corner:, corner : corner + panel["width"]] = np.tril(panel_matrix(storage, panel))
-    return triangle
+    return triangle @ triangle.conj().T
 
 
 @lean_kernel

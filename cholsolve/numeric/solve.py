@@ -68,6 +68,10 @@ class Solver:
             )
             done += columns
 
+    def reciprocals(self) -> Floats:
+        """1 / diag(L) in double precision, in the caller's numbering."""
+        return self._triangle.reciprocals.real[self._triangle.place].astype(float)
+
     def _run(self, job: Job, sweeps: Sweeps) -> None:
         work = self._borrow(sweeps.breadth)
         traffic = self._triangle.storage.nbytes * (1 + sweeps.breadth // 4)

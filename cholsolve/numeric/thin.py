@@ -68,8 +68,8 @@ def _solve(factor: tuple[Table, Ints, Floats, Floats], b: Floats, x: Floats, wor
     for j in range(len(place)):
         work[np.uint64(place[j] if halves & FORWARD else j)] = b[j]
     if halves & FORWARD:
-        for link in links:
-            work[link.row] -= storage[link.offset] * reciprocals[link.column].real * work[link.column]
+        for link in links:  # in any other order, the product could underflow beside a penalty
+            work[link.row] -= storage[link.offset] * (reciprocals[link.column].real * work[link.column])
     for _ in range(2 if halves == BOTH else 1):
         for j in range(len(place)):
             work[j] *= reciprocals[j].real

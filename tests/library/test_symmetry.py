@@ -60,9 +60,9 @@ def test_a_tolerance_accepts_rounding_in_single_precision():
     rng = np.random.default_rng(0)
     J, W = sp.csr_array(rng.standard_normal((60, 20)), dtype=np.float32), sp.diags(rng.random(60, np.float32))
     A = J.T @ W @ J + sp.eye(20)
-    with pytest.raises(NotSymmetricError, match=r"rounding.*check=1e-5"):
+    with pytest.raises(NotSymmetricError, match=r"rounding.*check=1e-6"):
         cholsolve.cholesky(A)
-    factor = pickle.loads(pickle.dumps(cholsolve.cholesky(A, check=1e-5)))
+    factor = pickle.loads(pickle.dumps(cholsolve.cholesky(A, check=1e-6)))
     assert_solves(factor.refactor(2 * A), 2 * A, 1e-6)
     with pytest.raises(NotSymmetricError, match="assembly"):
         factor.refactor(with_entry(A, 0, 1, A[1, 0] + 0.1))

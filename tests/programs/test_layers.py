@@ -10,7 +10,7 @@ import cholsolve
 # Each may import only from itself and from what is listed before it.
 LAYERS = [
     *("errors", "records", "machine", "kernels", "symbolic", "ordering", "numeric", "io", "inputs"),
-    *("structure", "planning", "snapshot", "solving", "asymmetry", "reading", "engine"),
+    *("structure", "planning", "snapshot", "accuracy", "step", "solving", "asymmetry", "reading", "engine"),
     *("factor", "analysis", "oneshot", "saving", "environment", "__init__", "cli", "__main__"),
 ]
 

@@ -1,0 +1,64 @@
+"""How well a vector solves a system, measured so that units, penalties and contrasts of materials do not matter.
+
+The backward error is the least relative change of the entries of A and b that makes x exact: the largest
+|r_i| / (|A| |x| + |b|)_i (Oettli and Prager, 1964). Where the solution all but vanishes, as far from a point load,
+no method can keep that small. Such a row is measured against the forces in the body that it belongs to, after Arioli,
+Demmel and Duff (1989).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cholsolve.records import Floats, Ints
+
+NEGLIGIBLE = 1e-8  # the share of its body's forces below which a row counts as vanishing
+SMALLEST = np.finfo(float).tiny / np.finfo(float).eps  # below this, underflow takes digits away
+
+
+class Residual(NamedTuple):
+    vectors: Floats  # b - A x, a column for each right-hand side
+    error: Floats  # the backward error of each column
+    size: Floats  # the same, with every row measured against the forces in the whole system
+
+
+class Gauge:
+    """Measures solutions of one matrix. It holds that matrix and its absolute values."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self.matrix = matrix
+        self._diagonal = abs(matrix.diagonal())[:, None]
+        self._roots = np.sqrt(np.maximum(self._diagonal, SMALLEST))
+        self._couplings = abs(matrix)
+        self._couplings.data[matrix.indices == np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))] = 0
+        self._couplings.eliminate_zeros()
+        self._bodies: tuple[Ints, Ints, Ints] | None = None
+
+    def norm(self) -> float:
+        """The matrix's 1-norm."""
+        return float((self._couplings @ np.ones_like(self._diagonal) + self._diagonal).max(initial=0))
+
+    def residual(self, x: Floats, b: Floats) -> Residual:
+        """Both have a column for each right-hand side."""
+        vectors, magnitudes = b - self.matrix @ x, abs(x)
+        forces, gaps = self._couplings @ magnitudes, abs(vectors)
+        scale = forces + self._diagonal * magnitudes + abs(b)
+        forces /= self._roots  # they leave out the diagonal, where a penalty would be
+        overall = self._roots * forces.max(axis=0, initial=0)
+        size = (gaps / np.maximum(scale + overall, SMALLEST)).max(axis=0, initial=0)
+        if (scale < NEGLIGIBLE * overall).any():
+            typical = self._roots * self._largest_in_body(forces)
+            scale = np.where(scale < NEGLIGIBLE * typical, typical, scale)
+        return Residual(vectors, (gaps / np.maximum(scale, SMALLEST)).max(axis=0, initial=0), size)
+
+    def _largest_in_body(self, values: Floats) -> Floats:
+        """For each row, the largest of the values in its connected component."""
+        if self._bodies is None:
+            from scipy.sparse.csgraph import connected_components
+
+            body = connected_components(self._couplings, directed=False)[1]
+            order = np.argsort(body, kind="stable")
+            self._bodies = body, order, np.flatnonzero(np.diff(body[order], prepend=-1))
+        body, order, starts = self._bodies
+        return np.maximum.reduceat(values[order], starts)[body]
