@@ -26,7 +26,6 @@ class Rival(NamedTuple):
 
 DISSECTION = Rival("dissection", dissection_order, 1000.0, 200.0, saves=0.5)
 SECOND_GREEDY = Rival("amf", partial(amd_order, score=DAMPED_FILL), 400.0, 10.0, saves=0.1)  # no score wins everywhere
-METIS = Rival("metis", metis_order, 4000.0, 100.0, saves=0.002)
 BY_NAME: dict[str, Method] = {"amd": amd_order, "dissection": dissection_order, "metis": metis_order}
 MANY_STEPS = 64  # an ordering is tried if it could pay for itself within this many refactorizations
 CLOSE = 1.1  # a greedy ordering that is further behind gets no second try
@@ -49,7 +48,7 @@ def choose_ordering(graph: Graph, ordering: str | Ints, last: Ints, steps: int) 
     best = _challenged(("amf", greedy), DISSECTION, compressed, steps)
     if _step_time(greedy) < CLOSE * _step_time(best[1]):
         best = _challenged(best, SECOND_GREEDY, compressed, steps)
-    return _challenged(best, METIS, compressed, steps)
+    return best
 
 
 def _challenged(best: Choice, rival: Rival, compressed: Compressed, steps: int) -> Choice:

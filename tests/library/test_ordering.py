@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -50,11 +52,9 @@ def test_a_single_solve_does_not_pay_for_dissection_where_steps_would(monkeypatc
         cholsolve.cholesky(A)
 
 
-def test_metis_gets_a_turn_only_where_factoring_dwarfs_it(monkeypatch):
-    monkeypatch.setattr(choice, "METIS", choice.METIS._replace(method=None))
-    assert cholsolve.analyze(poisson(20, 20, 20)).ordering == "dissection"
-    with pytest.raises(TypeError):
-        cholsolve.analyze(random_spd(7000, 0.002))
+def test_the_default_never_calls_metis(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    assert cholsolve.analyze(random_spd(7000, 0.002)).ordering in ("amf", "dissection")
 
 
 def test_a_given_permutation_keeps_its_fill():
