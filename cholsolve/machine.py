@@ -14,11 +14,14 @@ WORTH_RETURNING = 4 << 20
 
 
 def default_threads() -> int:
-    """The least of the CPU affinity, any container quota, and OMP_NUM_THREADS."""
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    """The usable cores, or OMP_NUM_THREADS if that is less."""
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    if asked.isdecimal() and int(asked) > 0:
-        limits.append(int(asked))
+    return min(usable_cores(), int(asked)) if asked.isdecimal() and int(asked) > 0 else usable_cores()
+
+
+def usable_cores() -> int:
+    """The least of the CPU affinity and any container quota."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     for group in _cgroups("cpu"):
         quota = _numbers(group / "cpu.max") or _numbers(group / "cpu.cfs_quota_us") + _numbers(
             group / "cpu.cfs_period_us"
@@ -35,7 +38,8 @@ def available_bytes() -> float:
     for group in _cgroups("memory"):
         for limit in _numbers(group / "memory.max") + _numbers(group / "memory.limit_in_bytes"):
             usage = _fields(group / "memory.stat")  # file pages give way, so only the others count
-            limits.append(limit - usage.get("anon", usage.get("total_rss", 0)))
+            shared = usage.get("total_shmem", usage.get("shmem", 0))
+            limits.append(limit - usage.get("anon", usage.get("total_rss", 0)) - shared)
     return min(limits)
 
 
@@ -70,7 +74,9 @@ def _cgroups(controller: str) -> Iterator[Path]:
         _, controllers, path = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
             group = Path(path.lstrip("/"))
-            yield from (CGROUPS / controllers / folder for folder in (group, *group.parents))
+            # Some kernels list the controllers of a shared folder in another order than its name has them.
+            for name in {controllers, ",".join(sorted(controllers.split(","))), controllers and controller}:
+                yield from (CGROUPS / name / folder for folder in (group, *group.parents))
 
 
 def _text(path: Path) -> str:

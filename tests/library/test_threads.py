@@ -117,17 +117,17 @@ def test_default_threads_and_memory_follow_the_limits(monkeypatch, tmp_path):
     monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(12)))
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    (tmp_path / "membership").write_text("0::/job/step\n3:cpu,cpuacct:/\n")
+    (tmp_path / "membership").write_text("0::/job/step\n3:cpuacct,cpu:/\n")
     for name, content, threads in [
         ("job/step/cpu.max", "max 100000", 12),
         ("job/cpu.max", "750000 100000", 8),
         ("cpu,cpuacct/cpu.cfs_period_us", "100000", 8),
         ("cpu,cpuacct/cpu.cfs_quota_us", "600000", 6),
         ("job/memory.max", "5000000", 6),
-        ("job/memory.stat", "anon 1000000\nfile 3000000", 6),
+        ("job/memory.stat", "anon 1000000\nfile 3000000\nshmem 500000", 6),
     ]:
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(content)
         assert cholsolve.info()["threads"] == threads
     monkeypatch.setenv("OMP_NUM_THREADS", "3,2")
-    assert (cholsolve.cholesky([[1.0]]).threads, machine.available_bytes()) == (3, 4_000_000)
+    assert (cholsolve.cholesky([[1.0]]).threads, machine.available_bytes()) == (3, 3_500_000)
