@@ -1,6 +1,5 @@
 """What an analysis has found, in the form that factors use."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +30,8 @@ class Decisions(NamedTuple):
 
 class Structure:
     def __init__(self, source: Source, decisions: Decisions, supernodes: Supernodes) -> None:
-        self.triangle, self.graph, self.symmetry, self.entry_map = source
+        self.triangle, self.symmetry, self.entry_map = source.triangle, source.symmetry, source.entry_map
+        self._graph: Graph | None = source.graph
         self.n, self.perm, self.decisions, self.supernodes = len(decisions.perm), decisions.perm, decisions, supernodes
         self.place = inverse_of(self.perm)
         self.lower = lower_triangle(self.graph, self.symmetry, self.perm, self.place)
@@ -39,12 +39,14 @@ class Structure:
         self._panels: dict[bool, Table] = {}
         if fits_in_memory(self.factor_bytes(np.dtype(float), is_serial=False)):
             self.layout(is_serial=False)
-        del self.graph
+        self._graph = None
 
-    @cached_property
+    @property
     def graph(self) -> Graph:
         """The canonical pattern. Usual steps never need it, so it is only rebuilt on demand."""
-        return graph_of(self.symmetry)
+        if self._graph is None:  # before Python 3.12, cached_property takes a lock that a fork would strand
+            self._graph = graph_of(self.symmetry)
+        return self._graph
 
     def pattern_of(self, entry_map: EntryMap) -> Pattern:
         kept = entry_map.pattern

@@ -2,11 +2,13 @@
 
 numba's own notices edits to a function's file but not to its helpers', cannot be read from a read-only
 install, and keeps an index that MPI ranks race for. This one keeps a file per compiled signature,
-stamped with every source file that went into it.
+named by every source file that went into it.
 """
 
 import contextlib
 import hashlib
+import importlib.util
+import marshal
 import os
 import pickle
 import re
@@ -17,6 +19,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
 from numba.core import config, serialize
 from numba.core.caching import NullCache
@@ -24,6 +27,7 @@ from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 
 PACKAGE = Path(__file__).resolve().parent.parent
+CODE_SETTINGS = ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT", "ENABLE_AVX")
 
 
 def directories() -> list[Path]:
@@ -36,10 +40,14 @@ def directories() -> list[Path]:
 
 @cache
 def source_stamp(module: str) -> bytes:
-    """A digest of a module's source and of all that it imports from this package."""
-    source = PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
-    imported = re.findall(rb"^from (cholsolve[\w.]+) import", source, re.MULTILINE)
-    return hashlib.sha256(source + b"".join(source_stamp(name.decode()) for name in imported)).digest()
+    """A digest of a module's code and of all that it imports from this package, wherever its loader keeps them."""
+    spec: Any = importlib.util.find_spec(module)
+    if (source := spec.loader.get_source(module)) is not None:
+        content, imported = source.encode(), re.findall(r"^from (cholsolve[\w.]+) import", source, re.MULTILINE)
+    else:
+        code = spec.loader.get_code(module)
+        content, imported = marshal.dumps(code, 2), [name for name in code.co_names if name.startswith("cholsolve.")]
+    return hashlib.sha256(content + b"".join(map(source_stamp, imported))).digest()
 
 
 @cache
@@ -51,7 +59,6 @@ def announce_compilation() -> None:
 class KernelCache(NullCache):  # type: ignore[misc]  # numba is untyped
     def __init__(self, function: Callable[..., Any]) -> None:
         self._module, self._name = function.__module__, function.__name__
-        self._stamp = source_stamp(self._module)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)  # all that loading needs; refreshing the context, as numba does, takes 0.3 s
@@ -80,9 +87,12 @@ class KernelCache(NullCache):  # type: ignore[misc]  # numba is untyped
                     partial.unlink()
 
     def _seal(self, payload: bytes) -> bytes:
-        return hashlib.sha256(self._stamp + payload).digest()
+        return hashlib.sha256(payload).digest()
 
     def _file_name(self, signature: Any, context: Any) -> str:
-        build = (numba.__version__, sys.version_info[:2], config.BOUNDSCHECK, context.codegen().magic_tuple())
-        variant = hashlib.sha256(f"{signature}{build}".encode()).hexdigest()[:20]
+        """It depends on all that the machine code does, so that different installations can share a folder."""
+        python = (sys.implementation.cache_tag, getattr(sys, "abiflags", ""))
+        settings = [getattr(config, name, None) for name in CODE_SETTINGS]
+        build = (python, numba.__version__, llvmlite.__version__, settings, context.codegen().magic_tuple())
+        variant = hashlib.sha256(f"{signature}{build}".encode() + source_stamp(self._module)).hexdigest()[:20]
         return f"{self._module}.{self._name}-{variant}.nbc"

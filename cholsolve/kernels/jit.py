@@ -1,12 +1,15 @@
 """The decorators that turn Python functions into machine code."""
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba import types
+from numba.core.compiler_lock import global_compiler_lock
 
+from cholsolve.errors import CholsolveError
 from cholsolve.kernels.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -16,7 +19,19 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 wide = cast(Callable[[Any], int], np.int64)
 
 
+# A child that was forked while another thread compiled would wait for ever for that thread's lock.
+if hasattr(os, "register_at_fork"):
+    _release = global_compiler_lock._lock.release
+    os.register_at_fork(before=global_compiler_lock._lock.acquire, after_in_parent=_release, after_in_child=_release)
+
+
+def _refuse_without_jit(*_: object) -> None:
+    raise CholsolveError("cholsolve's kernels exist only as compiled code: unset NUMBA_DISABLE_JIT")
+
+
 def _cached(function: Function, **options: bool) -> Function:
+    if numba.config.DISABLE_JIT:  # importing must still work, for programs that set it to test their own code
+        return cast(Function, _refuse_without_jit)
     dispatcher: Any = numba.njit(nogil=True, **OPTIONS, **options)(function)
     dispatcher._cache = KernelCache(function)
     return cast(Function, dispatcher)
