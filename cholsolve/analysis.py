@@ -1,7 +1,6 @@
 """`analyze` and its result."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from cholsolve.inputs.options import (
     whole_number,
 )
 from cholsolve.inputs.pattern import split_matrix
+from cholsolve.kernels.traps import without_traps
 from cholsolve.machine import readable_size
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.planning import plan_structure
@@ -62,6 +62,7 @@ class Analysis:
             raise InputError("an Analysis is made by cholsolve.analyze(A)")
         self.__dict__["_structure"] = structure
 
+    @without_traps
     def factor(
         self,
         A: Any,
@@ -126,7 +127,7 @@ class Analysis:
     def num_supernodes(self) -> int:
         return len(self._structure.supernodes.parent)
 
-    @cached_property
+    @property
     def num_blocks(self) -> int:
         """The blocks below the diagonal."""
         return len(self.blocks.size)

@@ -9,7 +9,7 @@ from cholsolve.inputs.options import FactorOptions
 from cholsolve.kernels.dense import dense_routines
 from cholsolve.kernels.host import tiles_match_blas
 from cholsolve.kernels.libraries import library_named
-from cholsolve.machine import available_bytes, default_threads, fits_in_memory, readable_size
+from cholsolve.machine import available_bytes, default_threads, fits_in_memory, readable_size, usable_cores
 from cholsolve.numeric.column import by_columns
 from cholsolve.numeric.export import column_starts, copy_columns, packed_columns
 from cholsolve.numeric.incremental import Incremental
@@ -65,7 +65,9 @@ class Engine:
         library = self.library if needs_blas else None
         self.plan, self._num_last = layout.plan, structure.decisions.num_last
         dense = dense_routines(dtype, self.plan.relind.dtype, uses_tiles, library)
-        self._setup = Setup(layout, dense, library, self.threads, is_serial)
+        # BLAS's own threads spin, so they must not outnumber the cores.
+        most = usable_cores() if is_serial else self.threads if library is None else library.limit().most_callers
+        self._setup = Setup(layout, dense, library, min(self.threads, most), is_serial)
         self._incremental: Incremental | None = None
         triangle = Triangle(self.plan.panels, layout.branches, structure.place, self.storage, self.reciprocals)
         self.method: Method

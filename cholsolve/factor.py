@@ -13,6 +13,7 @@ from cholsolve.errors import CholsolveError, IllConditionedWarning, InputError, 
 from cholsolve.inputs.options import FactorOptions, check_progress, real_number, refuse_unknown, whole_number
 from cholsolve.inputs.vectors import check_out, right_hand_side, solution_dtype
 from cholsolve.kernels.libraries import find_mkl
+from cholsolve.kernels.traps import without_any_traps, without_traps
 from cholsolve.numeric.export import as_csc, trailing_product
 from cholsolve.numeric.solve import BACKWARD, BOTH, FORWARD
 from cholsolve.reading import ValueReader, split_step
@@ -44,6 +45,7 @@ class Factor:
         self._reader = ValueReader(structure, dtype, options.check, self._engine.threads)
         self._writer, self._step = OneWriter(), Step()
 
+    @without_traps
     def refactor(
         self,
         A: Any,
@@ -66,6 +68,7 @@ class Factor:
             progress(1.0)
         return self
 
+    @without_traps
     def solve(self, b: Any, *, out: Floats | None = None, refine: int = 0, **unknown: Any) -> Floats:
         """Solve A x = b, for b of shape (n,) or (n, k).
 
@@ -79,16 +82,9 @@ class Factor:
         is_refined = not (type(refine) is int and refine == 0) and whole_number(refine, "refine", 0) > 0
         if step.is_delicate is None:
             step.is_delicate = self._engine.may_have_underflowed()
-        if not (is_refined or step.is_delicate):
-            return self._unless_disturbed(step, solve_any(self._engine.solver, b, out, BOTH))
-        if is_refined:
-            x = solve_refined(self._engine.solver, self._gauge(step), b, refine)
-        else:
-            x = solve_refined(self._engine.solver, self._gauge(step), b, OWN_STEPS, float(np.finfo(self.dtype).eps))
-            x = x.astype(solution_dtype(self.dtype, b.dtype), copy=False)
-        if out is not None:
-            out[...], x = x, out
-        return self._unless_disturbed(step, x)
+        if is_refined or step.is_delicate:
+            return self._solve_refined(step, b, out, refine)
+        return self._unless_disturbed(step, solve_any(self._engine.solver, b, out, BOTH))
 
     def solve_lower(self, b: Any) -> Floats:
         """The first half of a solve: `L^-1 b[perm]`."""
@@ -160,6 +156,7 @@ class Factor:
         """The diagonal of A^-1, which is real."""
         return self._read(self._engine.inverse_entries).real[self._structure.lower.indptr[self._structure.place]]
 
+    @without_any_traps
     def copy(self) -> "Factor":
         """An independent factor that shares the analysis."""
         step, twin = self._step, Factor(self._analysis, self._structure, self._options, self.dtype)
@@ -179,6 +176,7 @@ class Factor:
         state = {"options": dataclasses.asdict(options), "shift": step.shift, "failure": step.failure}
         return self._unless_disturbed(step, {"analysis": self._analysis, **state, **numbers})
 
+    @without_any_traps
     def __setstate__(self, state: dict[str, Any]) -> None:
         analysis, options = state["analysis"], FactorOptions(**state["options"])
         if options.blas == "mkl" and find_mkl() is None:
@@ -229,11 +227,23 @@ class Factor:
             raise CholsolveError("another thread refactored during this call: give each its own factor, with copy()")
         return result
 
+    @without_any_traps
     def _read(self, compute: Callable[[], Result], step: Step | None = None) -> Result:
         """Compute something from the numbers of one whole step."""
         step = step or self._whole_step()
-        with np.errstate(all="ignore"):
-            return self._unless_disturbed(step, compute())
+        return self._unless_disturbed(step, compute())
+
+    def _solve_refined(self, step: Step, b: Floats, out: Floats | None, steps: int) -> Floats:
+        """With no `steps`, it only makes sure of the accuracy that a plain solve should have."""
+        eps = 0.0 if steps else float(np.finfo(self.dtype).eps)
+        solver = self._engine.solver
+        x, doubt = self._read(lambda: solve_refined(solver, self._gauge(step), b, steps or OWN_STEPS, eps), step)
+        if doubt is not None:
+            warn_caller(doubt)
+        if out is None:
+            return x if steps else x.astype(solution_dtype(self.dtype, b.dtype), copy=False)
+        out[...] = x
+        return out
 
     def _solve_half(self, b: Any, half: int) -> Floats:
         return self._read(lambda: solve_any(self._engine.solver, right_hand_side(b, self._structure.n), None, half))

@@ -9,6 +9,7 @@ from cholsolve.inputs.arrays import distinct_indices
 from cholsolve.inputs.entry_map import canonical_form
 from cholsolve.inputs.options import AnalysisOptions
 from cholsolve.inputs.pattern import Pattern, checked_copy
+from cholsolve.kernels.traps import without_any_traps
 from cholsolve.machine import return_freed_memory
 from cholsolve.ordering.choice import choose_ordering
 from cholsolve.records import EliminationTree, Graph, Ints, Supernodes
@@ -23,6 +24,7 @@ from cholsolve.symbolic.thin import is_thin
 from cholsolve.symbolic.tsp import tour
 
 
+@without_any_traps
 def plan_structure(pattern: Pattern, options: AnalysisOptions, steps: int) -> Structure:
     """Analyse a pattern that is expected to be factored `steps` times."""
     source = canonical_form(checked_copy(pattern), options.triangle)

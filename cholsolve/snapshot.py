@@ -12,17 +12,20 @@ from cholsolve.errors import InputError
 from cholsolve.inputs.arrays import distinct_indices
 from cholsolve.inputs.entry_map import canonical_form
 from cholsolve.inputs.pattern import Pattern, checked_copy
+from cholsolve.kernels.traps import without_any_traps
 from cholsolve.structure import Decisions, Structure
 from cholsolve.symbolic.rows import find_rows, with_sorted_rows
 
 Snapshot: TypeAlias = dict[str, Any]
 
 
+@without_any_traps
 def snapshot_structure(structure: Structure) -> Snapshot:
     pattern = structure.pattern_of(structure.entry_map)
     return {**pattern._asdict(), "triangle": structure.triangle, **structure.decisions._asdict()}
 
 
+@without_any_traps
 def restore_structure(snapshot: Snapshot) -> Structure:
     pattern = checked_copy(Pattern(*(snapshot[name] for name in Pattern._fields)))
     n, decisions = pattern.n, Decisions(*(snapshot[name] for name in Decisions._fields))

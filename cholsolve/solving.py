@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cholsolve.accuracy import Gauge, Residual
-from cholsolve.errors import IllConditionedWarning, warn_caller
+from cholsolve.errors import IllConditionedWarning
 from cholsolve.inputs.vectors import is_plain, solution_dtype
 from cholsolve.numeric.solve import BOTH, FORWARD, Solver
 from cholsolve.records import Floats
@@ -58,20 +58,22 @@ def _solve_in_single(solver: Solver, b: Floats, halves: int) -> Floats:
     return x
 
 
-def solve_refined(solver: Solver, gauge: Gauge, b: Floats, steps: int, eps: float = 0.0) -> Floats:
-    """Refine to the solution's precision, or to `eps` if that is coarser, and warn if `steps` do not get there."""
+def solve_refined(
+    solver: Solver, gauge: Gauge, b: Floats, steps: int, eps: float = 0.0
+) -> tuple[Floats, IllConditionedWarning | None]:
+    """Refine to the solution's precision, or to `eps` if that is coarser. The warning says that this fell short."""
     dtype = solution_dtype(solver.dtype, b.dtype if b.dtype.kind in "fc" else np.dtype(float))
     eps, columns = max(eps, float(np.finfo(dtype).eps)), b[:, None] if b.ndim == 1 else b
-    columns = columns.astype(np.result_type(dtype, np.float64))
-    x, error = refined(lambda vectors: solve_any(solver, vectors, None, BOTH), gauge, columns, steps, eps)
-    if not error <= ACCEPTABLE_ERROR * eps:
-        message = (
-            f"refinement stopped at a backward error of {error:.1e}, short of {dtype} accuracy: "
-            "allow more steps, or factor in double precision"
-        )
-        warn_caller(IllConditionedWarning(message))
     with np.errstate(all="ignore"):
-        return x.astype(dtype, copy=False).reshape(b.shape)
+        columns = columns.astype(np.result_type(dtype, np.float64))
+        x, error = refined(lambda vectors: solve_any(solver, vectors, None, BOTH), gauge, columns, steps, eps)
+        x = x.astype(dtype, copy=False).reshape(b.shape)
+    if error <= ACCEPTABLE_ERROR * eps:
+        return x, None
+    return x, IllConditionedWarning(
+        f"refinement stopped at a backward error of {error:.1e}, short of {dtype} accuracy: "
+        "allow more steps, or factor in double precision"
+    )
 
 
 def refined(solve: Callable[[Floats], Floats], gauge: Gauge, b: Floats, steps: int, eps: float) -> tuple[Floats, float]:

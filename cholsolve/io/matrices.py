@@ -13,6 +13,7 @@ from cholsolve.io.numbers import read_table
 from cholsolve.io.petsc_binary import parse_petsc, petsc_class
 from cholsolve.io.scipy_formats import parse_matlab, parse_npy, parse_npz
 from cholsolve.io.unwrap import as_text, read_content
+from cholsolve.kernels.traps import without_any_traps
 from cholsolve.records import Floats
 
 MATLAB = re.compile(rb"MATLAB [57]\.\d MAT-file|.{124}(?:\x00\x01IM|\x01\x00MI)", re.DOTALL)
@@ -31,6 +32,7 @@ def read_vectors(path: str | os.PathLike[str]) -> Floats:
     return _read(path, bare_numbers=True).toarray()
 
 
+@without_any_traps
 def _read(path: str | os.PathLike[str], bare_numbers: bool) -> sp.csr_array:
     try:
         return _parse(read_content(path), bare_numbers)

@@ -1,24 +1,28 @@
-"""Finding MKL and SciPy's OpenBLAS, and borrowing their thread settings."""
+"""Finding MKL and SciPy's BLAS."""
 
 import ctypes
 import os
 import sys
-import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache, cached_property
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numba.extending import get_cython_function_address
 
 from cholsolve.errors import InputError
 from cholsolve.kernels.blas import Blas
+from cholsolve.kernels.blas_threads import LimitPerThread, ThreadLimit, limit_for
 from cholsolve.kernels.host import processor
 
+Result = TypeVar("Result")
 PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
-GNU_THREADING = 3
+SEQUENTIAL_LAYER, GNU_LAYER = 1, 3  # for MKL_Set_Threading_Layer
+# MKL's runtime loads these by itself at the first call, and ends the process if one is missing.
+MKL_PARTS = ("core", "intel_thread", "sequential", "avx2", *(() if sys.platform == "win32" else ("intel_lp64",)))
+MKL_PARTS += ("avx512", "def") if sys.platform != "darwin" else ()
 
 
 class Library:
@@ -28,110 +32,99 @@ class Library:
         names = ("gemm", "herk" if dtype.kind == "c" else "syrk", "trsm", "potrf")
         return Blas(*(self._address(PREFIXES[dtype.char] + name) for name in names))
 
-    def using_threads(self, count: int) -> AbstractContextManager[None]:
-        """Within this context, the calling thread's BLAS calls use `count` threads."""
+    def limit(self) -> ThreadLimit:
         raise NotImplementedError
-
-    def adopt_thread(self) -> None:
-        """Make BLAS sequential for good in the calling thread, one of our own, if the library can."""
 
     def _address(self, routine: str) -> int:
         raise NotImplementedError
 
 
 class OpenBlas(Library):
-    """The BLAS that SciPy was built with, which in its wheels is OpenBLAS.
-
-    Its thread count belongs to the whole process, so the first borrower sets it and the last restores it.
-    """
+    """The BLAS that SciPy was built with, which in its wheels is OpenBLAS. It is loaded only when it is needed."""
 
     name = "openblas"
 
     def __init__(self) -> None:
-        self._lock, self._borrowers = threading.Lock(), 0
-        self._original: list[int] = []
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._forget_borrowers)
+        self._limits: list[ThreadLimit] = []
 
-    @cached_property
-    def _pools(self) -> list[Any]:
-        import scipy.linalg.cython_blas  # noqa: F401  (loads the library that we look for)
-        from threadpoolctl import ThreadpoolController
-
-        return list(ThreadpoolController().select(internal_api=["openblas", "blis", "flexiblas"]).lib_controllers)
-
-    @contextmanager
-    def using_threads(self, count: int) -> Iterator[None]:
-        with self._lock:
-            if self._borrowers == 0:
-                self._original = [pool.num_threads for pool in self._pools]
-            if self._borrowers == 0 or count == 1:  # a task graph needs sequential calls; the others only prefer
-                self._set([count] * len(self._pools))
-            self._borrowers += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._borrowers -= 1
-                if self._borrowers == 0:
-                    self._set(self._original)
-
-    def _set(self, counts: list[int]) -> None:
-        for pool, count in zip(self._pools, counts, strict=True):
-            pool.set_num_threads(count)
-
-    def _forget_borrowers(self) -> None:
-        if self._borrowers:
-            self._set(self._original)
-        self._lock, self._borrowers = threading.Lock(), 0
+    def limit(self) -> ThreadLimit:
+        if not self._limits:  # threads that race here all go on with the first one's
+            self._limits.append(next(filter(None, map(limit_for, _scipy_libraries())), ThreadLimit()))
+        return self._limits[0]
 
     def _address(self, routine: str) -> int:
         module = "cython_lapack" if routine.endswith("potrf") else "cython_blas"
         return int(get_cython_function_address(f"scipy.linalg.{module}", routine))
 
 
+def _scipy_libraries() -> Iterator[ctypes.CDLL]:
+    from scipy.linalg import cython_blas
+
+    yield ctypes.CDLL(cython_blas.__file__)  # a look-up here also searches what it is linked to, except on Windows
+    from threadpoolctl import threadpool_info
+
+    paths = [pool["filepath"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+    yield from map(ctypes.CDLL, sorted(paths, key=lambda path: "numpy" in path))
+
+
 class Mkl(Library):
     name = "mkl"
 
     def __init__(self, path: Path) -> None:
-        self._library, self._may_thread = ctypes.CDLL(str(path)), True
-        if _gnu_openmp_is_in_charge() and "MKL_THREADING_LAYER" not in os.environ:
+        """Raises OSError if this copy of MKL cannot be used."""
+        for part in MKL_PARTS:
+            if not _has_part(path, part):
+                raise OSError(f"{path} has no mkl_{part} library beside it")
+        self._library = ctypes.CDLL(str(path))
+        if not hasattr(self._library, "MKL_Set_Threading_Layer"):
+            raise OSError(f"{path} is not MKL's runtime")
+        self._limit = limit_for(self._library) or ThreadLimit()
+        if "MKL_THREADING_LAYER" in os.environ or sys.platform != "linux":
+            return
+        process = ctypes.CDLL(None)
+        if hasattr(process, "__kmpc_fork_call"):
+            return
+        if hasattr(process, "GOMP_parallel"):
             # Intel's runtime would get half of MKL's calls and GNU's the rest, with wrong results.
-            self._library.MKL_Set_Threading_Layer(GNU_THREADING)
+            self._library.MKL_Set_Threading_Layer(GNU_LAYER if _has_part(path, "gnu_thread") else SEQUENTIAL_LAYER)
             os.register_at_fork(after_in_child=self._stop_threading)
+        elif not _has_intel_openmp(path.parent):
+            self._library.MKL_Set_Threading_Layer(SEQUENTIAL_LAYER)
+
+    def limit(self) -> ThreadLimit:
+        return self._limit
 
     def _stop_threading(self) -> None:
-        self._may_thread = False  # GNU's runtime hangs in a forked child
-
-    @contextmanager
-    def using_threads(self, count: int) -> Iterator[None]:
-        original = self._library.MKL_Set_Num_Threads_Local(count if self._may_thread else 1)
-        try:
-            yield
-        finally:
-            self._library.MKL_Set_Num_Threads_Local(original)
-
-    def adopt_thread(self) -> None:
-        self._library.MKL_Set_Num_Threads_Local(1)
+        """GNU's runtime hangs in a forked child."""
+        self._limit = LimitPerThread(lambda: 1, self._library.MKL_Set_Num_Threads_Local, returns_old=True)
 
     def _address(self, routine: str) -> int:
         return ctypes.cast(getattr(self._library, routine), ctypes.c_void_p).value or 0
 
 
-def _gnu_openmp_is_in_charge() -> bool:
-    if sys.platform != "linux":
-        return False
-    process = ctypes.CDLL(None)
-    return hasattr(process, "GOMP_parallel") and not hasattr(process, "__kmpc_fork_call")
+def _has_part(runtime: Path, part: str) -> bool:
+    """Whether a library of the runtime's own version, and of its own file format, lies beside it."""
+    sibling = runtime.with_name(runtime.name.replace("mkl_rt", f"mkl_{part}"))
+    with suppress(OSError), open(runtime, "rb") as own, open(sibling, "rb") as other:
+        return own.read(6) == other.read(6)
+    return False
 
 
-def borrowed(library: Library | None, threads: int) -> AbstractContextManager[None]:
-    return nullcontext() if library is None else library.using_threads(threads)
+def _has_intel_openmp(folder: Path) -> bool:
+    if (folder / "libiomp5.so").exists():
+        return True
+    with suppress(OSError):
+        return bool(ctypes.CDLL("libiomp5.so"))
+    return False
+
+
+def with_blas_threads(library: Library | None, threads: int, work: Callable[[], Result]) -> Result:
+    return work() if library is None else library.limit().run(threads, work)
 
 
 @cache
-def find_mkl() -> Path | None:
-    """MKL's runtime library: from the `mkl` wheel, a conda environment or MKLROOT."""
+def mkl_runtimes() -> list[Path]:
+    """The copies of MKL's runtime library: from the `mkl` wheel, a conda environment or MKLROOT."""
     from importlib import metadata
 
     try:
@@ -142,7 +135,12 @@ def find_mkl() -> Path | None:
         for folder in ("lib", "lib/intel64", "bin", "Library/bin"):
             candidates += sorted(Path(root, folder).glob("*mkl_rt*"))
     runtimes = (path for path in candidates if "mkl_rt" in path.name and {".so", ".dll", ".dylib"} & set(path.suffixes))
-    return next((path.resolve() for path in runtimes if path.exists()), None)
+    return list(dict.fromkeys(path.resolve() for path in runtimes if path.exists()))
+
+
+def find_mkl() -> Path | None:
+    """The first copy of MKL that is complete. It is not loaded."""
+    return next((path for path in mkl_runtimes() if all(_has_part(path, part) for part in MKL_PARTS)), None)
 
 
 def _is_intel() -> bool:
@@ -156,13 +154,18 @@ _OPENBLAS = OpenBlas()
 @cache
 def library_named(name: str) -> Library:
     """The library for `blas=name`. MKL is at its best only on Intel processors."""
-    if name == "auto":
-        return library_named("mkl" if _is_intel() and find_mkl() else "openblas")
-    if name == "openblas":
+    if name == "auto" and _is_intel():
+        with suppress(InputError):
+            return library_named("mkl")
+    if name != "mkl":
         return _OPENBLAS
-    if (path := find_mkl()) is None:
-        raise InputError(
-            "blas='mkl' needs Intel MKL, which was not found: run `pip install mkl` (the extra cholsolve[mkl]; "
-            "x86-64 only), set MKLROOT, or use blas='openblas'"
-        )
-    return Mkl(path)
+    cause = "was not found"
+    for path in mkl_runtimes():
+        try:
+            return Mkl(path)
+        except OSError as error:
+            cause = f"cannot be used ({error})"
+    raise InputError(
+        f"blas='mkl' needs Intel MKL, which {cause}: run `pip install mkl` (the extra cholsolve[mkl]; "
+        "x86-64 only), set MKLROOT, or use blas='openblas'"
+    )

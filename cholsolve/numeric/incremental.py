@@ -8,7 +8,7 @@ import numpy as np
 from cholsolve.kernels.blas import clear
 from cholsolve.kernels.dense import Dense
 from cholsolve.kernels.jit import lean_kernel, wide
-from cholsolve.kernels.libraries import borrowed
+from cholsolve.kernels.libraries import with_blas_threads
 from cholsolve.numeric.method import Progress, Setup
 from cholsolve.numeric.panel import first_change
 from cholsolve.numeric.schedule import Rlb
@@ -51,8 +51,8 @@ class Incremental:
     def _restore_contribution(self, storage: Floats) -> None:
         tail = storage[self._plan.panels["offset"][self._first_last] :]
         if self._contribution is None:
-            with borrowed(self._setup.library, 1):
-                _sum_contribution(self._plan, storage, self._setup.dense, self._first_last)
+            arguments = (self._plan, storage, self._setup.dense, self._first_last)
+            with_blas_threads(self._setup.library, 1, lambda: _sum_contribution(*arguments))
             self._contribution = tail.copy()
         else:
             tail[:] = self._contribution

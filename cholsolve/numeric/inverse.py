@@ -15,7 +15,7 @@ from cholsolve.kernels.blas import ADJOINT, PLAIN, Blas, View, clear, gemm, move
 from cholsolve.kernels.jit import inlined, lean_kernel, wide
 from cholsolve.kernels.libraries import Library
 from cholsolve.numeric.panel import panel_view
-from cholsolve.numeric.team import OWN, claim, finish, new_board, run_together
+from cholsolve.numeric.team import OWN, claim, finish, lead_team, new_board
 from cholsolve.records import NONE, Branches, Floats, Ints, Layout, Plan, Record
 
 STRIP = 128  # the columns of Z[R, R] that are gathered at once, unless a single update has more
@@ -29,18 +29,22 @@ class Arrays(NamedTuple):
 
 
 def inverse_entries(layout: Layout, storage: Floats, library: Library, threads: int) -> Floats:
-    plan, count = layout.plan, len(layout.branches.branches)
+    plan, count, limit = layout.plan, len(layout.branches.branches), library.limit()
     arrays = Arrays(storage, np.empty_like(storage), np.empty(len(plan.places), storage.dtype))
-    threads = max(min(threads, (count + 1) // 2, len(storage) // ENTRIES_PER_THREAD), 1)
+    threads = max(min(threads, (count + 1) // 2, len(storage) // ENTRIES_PER_THREAD, limit.most_callers), 1)
     room = max(STRIP, int(plan.panels["width"].max(initial=0))) * int(plan.panels["height"].max(initial=0))
     blas = library.routines(storage.dtype)
 
-    def work(board: Ints) -> None:
-        library.adopt_thread()
+    board = new_board(count)
+
+    def work() -> None:
         _invert_branches(board, plan, layout.branches, arrays, blas, np.empty((3, room), storage.dtype))
 
-    with library.using_threads(1):
-        run_together(threads, count, work, new_board(count))
+    def help_out() -> None:
+        limit.adopt_thread()
+        work()
+
+    limit.run(1, lambda: lead_team(threads, count, board, work, help_out))
     return arrays.entries
 
 

@@ -1,11 +1,13 @@
 """Running RLB's tasks: on a team of threads, or one after another over threaded BLAS."""
 
+from functools import partial
+
 import numpy as np
 
-from cholsolve.kernels.libraries import borrowed
+from cholsolve.kernels.libraries import with_blas_threads
 from cholsolve.numeric.method import Progress, Setup
 from cholsolve.numeric.rlb import DIAGONAL_DONE, Agenda, factor_rlb
-from cholsolve.numeric.team import FAILED, FINISHED, NEVER, OWN, TEAM, cancel, new_board, settle
+from cholsolve.numeric.team import FAILED, FINISHED, NEVER, OWN, lead_team, new_board
 from cholsolve.records import Flags, Ints, Numbers, Schedule
 
 STINT = 100e6  # predicted ns between returns to Python, where Ctrl-C is noticed
@@ -43,16 +45,9 @@ class Rlb:
         board = new_board(len(self._plan.panels) if threads > 1 else 0)
         if threads > 1 and is_finished is not None:
             board[OWN:][is_finished] = 2 * DIAGONAL_DONE
-        with borrowed(setup.library, setup.threads if setup.is_serial else 1):
-            try:
-                if threads > 1:
-                    TEAM.invite(threads - 1, self._help, board, agenda, numbers)
-                self._lead(board, agenda, numbers, progress)
-            except BaseException:
-                cancel(board)
-                raise
-            finally:
-                settle(board, len(agenda.order))  # also alone, so that it compiles along with the rest
+        lead = partial(self._lead, board, agenda, numbers, progress)
+        run = partial(lead_team, threads, len(agenda.order), board, lead, self._help, board, agenda, numbers)
+        with_blas_threads(setup.library, setup.threads if setup.is_serial else 1, run)
         return board
 
     def _lead(self, board: Ints, agenda: Agenda, numbers: Numbers, progress: Progress | None) -> None:
@@ -68,5 +63,5 @@ class Rlb:
 
     def _help(self, board: Ints, agenda: Agenda, numbers: Numbers) -> None:
         if self._setup.library is not None:
-            self._setup.library.adopt_thread()
+            self._setup.library.limit().adopt_thread()
         factor_rlb(board, agenda, self._plan, numbers, self._setup.dense, np.inf)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from cholsolve.kernels.jit import lean_kernel
+from cholsolve.kernels.traps import without_any_traps
 from cholsolve.numeric.solve import BACKWARD, FORWARD, Solver
 from cholsolve.records import Floats, Ints, Numbers
 
@@ -32,6 +33,7 @@ class SingularityTest:
         self.floors = np.full(len(place), np.finfo(np.float32).tiny, np.float32)
         self.is_due = True
 
+    @without_any_traps
     def vanished_pivot(self, numbers: Numbers) -> int | None:
         """The column, in elimination order, whose pivot is only rounding error. None if the matrix is regular."""
         self.is_due = True

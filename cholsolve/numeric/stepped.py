@@ -10,7 +10,7 @@ import numpy as np
 
 from cholsolve.kernels.dense import Dense
 from cholsolve.kernels.jit import inlined, wide
-from cholsolve.kernels.libraries import borrowed
+from cholsolve.kernels.libraries import with_blas_threads
 from cholsolve.numeric.method import Progress, Setup
 from cholsolve.numeric.panel import cdiv, check_pivots
 from cholsolve.numeric.team import FAILED, NEVER, new_board
@@ -28,15 +28,17 @@ class Stepped:
         self.workspace_bytes = workspace.nbytes
 
     def run(self, numbers: Numbers, progress: Progress | None) -> Ints:
+        return with_blas_threads(self._setup.library, self._setup.threads, lambda: self._run(numbers, progress))
+
+    def _run(self, numbers: Numbers, progress: Progress | None) -> Ints:
         setup, board, done = self._setup, new_board(), np.cumsum(self._tasks["work"])
         arguments = (board, setup.layout.plan, numbers, setup.dense, self._workspace, self._state)
-        with borrowed(setup.library, setup.threads):
-            for (first, end), work in zip(self._tasks[["first_panel", "end_panel"]].tolist(), done, strict=True):
-                self._kernel(*arguments, first, end)
-                if board[FAILED] != NEVER:
-                    break
-                if progress is not None and work < done[-1]:
-                    progress(float(work / done[-1]))
+        for (first, end), work in zip(self._tasks[["first_panel", "end_panel"]].tolist(), done, strict=True):
+            self._kernel(*arguments, first, end)
+            if board[FAILED] != NEVER:
+                break
+            if progress is not None and work < done[-1]:
+                progress(float(work / done[-1]))
         return board
 
 

@@ -7,12 +7,13 @@ up. Plain threads are used because numba's own pools abort under concurrent call
 import os
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
 
-from cholsolve.kernels.atomics import atomic_add, atomic_read, wait_until
+from cholsolve.kernels.atomics import atomic_add, atomic_min, atomic_read, wait_until
 from cholsolve.kernels.jit import inlined, lean_kernel
 from cholsolve.records import NONE, Ints
 
@@ -28,7 +29,7 @@ class Team:
 
     def reset(self) -> None:
         self._jobs: SimpleQueue[tuple[Callable[..., Any], tuple[Any, ...]]] = SimpleQueue()
-        self._size, self._lock = 0, threading.Lock()
+        self._size = 0
 
     def invite(self, helpers: int, kernel: Callable[..., Any], *arguments: Any) -> None:
         """Ask `helpers` threads to call the kernel, without waiting for them."""
@@ -38,19 +39,21 @@ class Team:
             self._jobs.put((kernel, arguments))
 
     def _grow(self, size: int) -> None:
-        with self._lock:
+        """Callers that race here may start a thread too many, which does no harm."""
+        with suppress(RuntimeError):  # no more threads are allowed, and fewer give the same result
             while self._size < size:
-                try:
-                    threading.Thread(target=self._serve, name=f"cholsolve-{self._size + 1}", daemon=True).start()
-                except RuntimeError:  # no more threads are allowed, and fewer give the same result
-                    return
+                threading.Thread(target=self._serve, name=f"cholsolve-{self._size + 1}", daemon=True).start()
                 self._size += 1
 
     def _serve(self) -> None:
         while True:
-            kernel, arguments = self._jobs.get()
-            kernel(*arguments)
-            del kernel, arguments
+            # A kernel raises nothing once it holds a task, so the caller does whatever a failed helper has left.
+            with suppress(BaseException):
+                _call(*self._jobs.get())
+
+
+def _call(kernel: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    kernel(*arguments)
 
 
 TEAM = Team()
@@ -74,16 +77,27 @@ def run_together(threads: int, tasks: int, kernel: Callable[..., Any], board: In
     if threads == 1:
         kernel(board, *arguments)
         return
+    lead_team(threads, tasks, board, lambda: kernel(board, *arguments), kernel, board, *arguments)
+
+
+def lead_team(
+    threads: int, tasks: int, board: Ints, lead: Callable[[], object], kernel: Callable[..., Any], *arguments: Any
+) -> None:
+    """Call `lead` here, and `kernel(*arguments)` on the other threads. However this ends, no helper writes after it."""
     try:
-        TEAM.invite(threads - 1, kernel, board, *arguments)
-        kernel(board, *arguments)
-    finally:
-        settle(board, tasks)
+        TEAM.invite(threads - 1, kernel, *arguments)
+        lead()
+        settle(board, tasks, False)  # also alone, so that it compiles along with the rest
+    except BaseException:
+        settle(board, tasks, True)
+        raise
 
 
 @lean_kernel
-def settle(board: Ints, tasks: int) -> None:
-    """Hand out no more tasks, and wait for those under way, so that no helper writes after this returns."""
+def settle(board: Ints, tasks: int, cancel: bool) -> None:
+    """Hand out no more tasks, and wait for those under way."""
+    if cancel:
+        atomic_min(board, FAILED, CANCELLED)
     wait_until(board, FINISHED, min(atomic_add(board, CLAIMED, tasks), tasks))
 
 
@@ -97,10 +111,6 @@ def claim(board: Ints, tasks: int) -> int:
 @inlined
 def finish(board: Ints) -> None:
     atomic_add(board, FINISHED, 1)
-
-
-def cancel(board: Ints) -> None:
-    board[FAILED] = CANCELLED
 
 
 @inlined

@@ -155,7 +155,7 @@ def test_other_refusals():
 
 
 def test_a_missing_mkl_says_what_to_install(monkeypatch):
-    monkeypatch.setattr(libraries, "find_mkl", lambda: None)
+    monkeypatch.setattr(libraries, "mkl_runtimes", list)
     with pytest.raises(InputError, match="pip install mkl"):
         libraries.library_named.__wrapped__("mkl")
 
