@@ -11,7 +11,7 @@ from cholsolve.kernels.jit import lean_kernel, wide
 from cholsolve.records import NONE, EliminationTree, Flags, Graph, Ints
 from cholsolve.symbolic.counts import counted_tree
 from cholsolve.symbolic.graph import are_twins, prefetch_list, subgraph
-from cholsolve.symbolic.indexing import offsets, owners, ranges
+from cholsolve.symbolic.indexing import offsets, owners, ranges, sorting_order
 
 Method = Callable[[Graph, Ints, Flags], Ints]  # from a graph, its weights and the vertices to leave out
 WORTH_COMPRESSING = 0.8  # runs per unknown
@@ -28,7 +28,7 @@ class Compressed:
         self.vertex_of = (np.cumsum(is_leader, dtype=np.int32) - 1)[leader]
         self.graph = subgraph(graph, np.flatnonzero(is_leader), loops=False)
         self.weights = np.bincount(self.vertex_of)
-        self._members = unknowns[np.argsort(self.vertex_of[unknowns], kind="stable")]
+        self._members = unknowns[sorting_order(self.vertex_of[unknowns])]
         self._last = self.vertex_of[last]
 
     def ordered_by(self, method: Method) -> EliminationTree:

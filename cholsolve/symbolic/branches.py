@@ -9,7 +9,7 @@ import numpy as np
 from cholsolve.kernels.jit import kernel
 from cholsolve.records import BRANCH, NONE, SLACK, Branches, Floats, Ints, Plan, Table
 from cholsolve.symbolic.etree import path_sums, subtree_sums
-from cholsolve.symbolic.indexing import inverse_of, offsets, ranges
+from cholsolve.symbolic.indexing import inverse_of, offsets, ranges, sorting_order
 
 BRANCHES = 128
 SMALLEST_BRANCH = 30e3  # entries of L
@@ -20,7 +20,7 @@ def cut_branches(plan: Plan) -> Branches:
     entries = panels["width"] * panels["height"].astype(np.float64)
     branch_of = _assign(parent, subtree_sums(parent, entries), max(entries.sum() / BRANCHES, SMALLEST_BRANCH))
     branch_of = _deepest_first(branch_of.max(initial=0) - branch_of, parent, entries)
-    members, bounds = np.argsort(branch_of, kind="stable").astype(np.int32), offsets(np.bincount(branch_of))
+    members, bounds = sorting_order(branch_of), offsets(np.bincount(branch_of))
 
     top = panels[members[bounds[1:] - 1]]
     slots = len(plan.diagonal) - 1 + offsets(top["height"] - top["width"])

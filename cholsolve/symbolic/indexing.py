@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cholsolve.kernels.jit import inlined
+from cholsolve.kernels.jit import inlined, lean_kernel
 from cholsolve.records import Ints
 
 
@@ -38,6 +38,21 @@ def inverse_of(perm: Ints) -> Ints:
     inverse = np.empty_like(perm)
     inverse[perm] = np.arange(len(perm), dtype=perm.dtype)
     return inverse
+
+
+def sorting_order(keys: Ints) -> Ints:
+    """A stable argsort in linear time, for keys that are small and not negative."""
+    order = np.empty(len(keys), np.int32)
+    _deal(np.ascontiguousarray(keys, np.int32), offsets(np.bincount(keys)), order)
+    return order
+
+
+@lean_kernel
+def _deal(keys: Ints, next_place: Ints, order: Ints) -> None:
+    for item in range(len(keys)):
+        key = np.uint32(keys[item])
+        order[np.uint64(next_place[key])] = item
+        next_place[key] += 1
 
 
 @inlined

@@ -5,7 +5,7 @@ import numpy as np
 from cholsolve.kernels.jit import lean_kernel
 from cholsolve.records import NONE, PANEL, SLACK, UPDATE, Graph, Ints, Plan, Supernodes, Table
 from cholsolve.symbolic.graph import prefetch_list
-from cholsolve.symbolic.indexing import offsets, owners, ranges, round_up
+from cholsolve.symbolic.indexing import offsets, owners, ranges, round_up, sorting_order
 
 # Narrow panels store little above the diagonal and make many tasks. Threaded BLAS wants wide ones, and
 # is only kept from whole supernodes so that Ctrl-C gets a turn.
@@ -45,7 +45,7 @@ def storage_size(panels: Table) -> int:
 def make_plan(supernodes: Supernodes, panels: Table, graph: Graph, perm: Ints, lower: Graph) -> Plan:
     """`lower` lists each column's entries of A by their places in `graph`. Completes `panels` in place."""
     updates, relind = _list_updates(supernodes, panels)
-    incoming = np.argsort(updates["target"], kind="stable").astype(np.int32)
+    incoming = sorting_order(updates["target"])
     bounds = offsets(np.bincount(updates["target"], minlength=len(panels)))
     panels["first_incoming"], panels["end_incoming"] = bounds[:-1], bounds[1:]
     panels["first_source"] = np.arange(len(panels))
@@ -89,7 +89,7 @@ def _relate_segments(supernodes: Supernodes, start: Ints) -> tuple[Ints, Ints]:
 
     They count from the bottom, so all the panels of a source and a target supernode share one list.
     """
-    source = np.searchsorted(supernodes.row_start, start, side="right") - 1
+    source = owners(np.diff(np.searchsorted(start, supernodes.row_start)))
     target = owners(np.diff(supernodes.first_column))[supernodes.rows[start]]
     is_used = start != supernodes.row_start[source]  # nothing in a supernode updates its first panel
     opens_list = is_used.copy()
@@ -99,7 +99,7 @@ def _relate_segments(supernodes: Supernodes, start: Ints) -> tuple[Ints, Ints]:
     is_short = np.diff(supernodes.row_start).max(initial=0) <= SHORT_INDICES_UP_TO
     relind = np.zeros(list_start[-1] + SLACK, np.int16 if is_short else np.int32)
     indmap = np.empty(supernodes.first_column[-1], relind.dtype)
-    _fill_relind(supernodes, np.argsort(target), first, target, indmap, Graph(list_start, relind))
+    _fill_relind(supernodes, sorting_order(target), first, target, indmap, Graph(list_start, relind))
     return np.append(0, list_start[:-1] - first)[np.cumsum(opens_list)] + start, relind
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cholsolve.records import NONE, EliminationTree, Flags, Ints, Partition
 from cholsolve.symbolic.etree import postorder_ranks
-from cholsolve.symbolic.indexing import offsets, owners, ranges
+from cholsolve.symbolic.indexing import offsets, owners, ranges, sorting_order
 
 
 def fundamental_partition(tree: EliminationTree, is_last: Flags) -> Partition:
@@ -29,6 +29,6 @@ def regroup(partition: Partition, top: Ints) -> tuple[Ints, Ints]:
     group[tops] = np.arange(len(tops))
     group, above = group[top], partition.parent[tops]
     group = postorder_ranks(np.where(above == NONE, np.int32(NONE), group[above]))[group]
-    order = np.argsort(group, kind="stable")
+    order = sorting_order(group)
     columns = ranges(offsets(partition.width)[order], partition.width[order])
     return columns, offsets(np.bincount(group, partition.width).astype(np.int64)).astype(np.int32)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from cholsolve.kernels.jit import lean_kernel
 from cholsolve.records import NONE, THIN_COLUMN, THIN_LINK, Ints, Plan, Thin
 from cholsolve.symbolic.etree import path_sums
-from cholsolve.symbolic.indexing import offsets, owners, ranges
+from cholsolve.symbolic.indexing import lower_bound, owners, ranges
 
 THIN_FLOPS_PER_COLUMN = 40
 WINDOW = 2048  # columns
@@ -30,10 +31,10 @@ def thin_program(plan: Plan) -> Thin | None:
     links = np.empty(below.sum(), THIN_LINK)
     links["row"], links["column"] = plan.rows[ranges(row_start[order] + 1, below)], np.repeat(order, below)
     links["offset"] = ranges(offset[order] + 1, below)
-    keys = owners(height).astype(np.int64) << 32 | plan.rows[ranges(row_start, height)]
-    targets = ranges(offset, height)[np.searchsorted(keys, _updated_keys(links["row"], below))]
+    targets = np.empty((below.astype(np.int64) * (below + 1) // 2).sum(), np.uint32)
+    _find_targets(order, plan.rows, row_start, height, offset, targets)
     places = np.repeat(panels["offset"], panels["end_entry"] - panels["first_entry"]) + plan.places
-    return Thin(columns, links, places.astype(np.uint32), targets.astype(np.uint32))
+    return Thin(columns, links, places.astype(np.uint32), targets)
 
 
 def _independent_together(parent: Ints, height: Ints) -> Ints:
@@ -41,8 +42,14 @@ def _independent_together(parent: Ints, height: Ints) -> Ints:
     return np.lexsort((height, -path_sums(parent, np.ones(len(parent))), np.arange(len(parent)) // WINDOW))
 
 
-def _updated_keys(rows: Ints, below: Ints) -> Ints:
-    """Entries (i, k) and (j, k) of a column, with i >= j > k, update entry (i, j). Its key is j << 32 | i."""
-    link = np.arange(len(rows))
-    count = np.repeat(offsets(below)[1:], below) - link
-    return np.repeat(rows.astype(np.int64) << 32, count) | rows[ranges(link, count)]
+@lean_kernel
+def _find_targets(order: Ints, rows: Ints, row_start: Ints, height: Ints, offset: Ints, targets: Ints) -> None:
+    """Entries (i, k) and (j, k) of a column, with i >= j > k, update entry (i, j)."""
+    done = 0
+    for k in order:
+        end = row_start[k] + height[k]
+        for first in range(row_start[k] + 1, end):
+            j = rows[first]
+            for i in rows[first:end]:
+                place = lower_bound(rows, row_start[j], row_start[j] + height[j], i)
+                targets[done], done = offset[j] + place - row_start[j], done + 1
