@@ -5,6 +5,7 @@ import scipy.sparse as sp
 import skfem
 from scipy.linalg import cho_solve
 from skfem.helpers import ddot, div, sym_grad
+from support import poisson
 
 
 def springs(first, second, stiffness):
@@ -15,6 +16,18 @@ def springs(first, second, stiffness):
 
 def chain(stiffness):
     return springs(np.arange(len(stiffness)), np.arange(len(stiffness)) + 1, stiffness)
+
+
+def tied_to_hubs(n, hubs):
+    """Each of n unknowns is tied to three of a few others."""
+    return springs(np.arange(3 * n) // 3, n + np.random.default_rng(0).integers(0, hubs, 3 * n), np.ones(3 * n))
+
+
+def grid_with_groups(side, groups):
+    """A grid whose nodes are dealt at random into groups, each tied to one more unknown."""
+    n, edges = side * side, sp.triu(poisson(side, side), 1)
+    first, second = np.append(edges.row, np.arange(n)), n + np.random.default_rng(0).integers(0, groups, n)
+    return springs(first, np.append(edges.col, second), np.ones(len(first)))
 
 
 def elastic_body(cells, dimension=2, contrast=1.0, modulus=1.0):

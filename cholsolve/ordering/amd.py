@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cholsolve.kernels.jit import inlined, lean_kernel, wide
+from cholsolve.ordering.dense_rows import dense_rows, graph_after_elimination
 from cholsolve.records import NONE, Flags, Graph, Ints, Record, Table, table_type
 from cholsolve.symbolic.graph import subgraph
 
@@ -44,6 +45,7 @@ class Score(NamedTuple):
 
 
 DEGREE, MEAN_FILL, DAMPED_FILL = Score(0.0, 0.0), Score(1.0, 1.0), Score(0.8, 0.5)
+FEW_DENSE_ROWS = 200  # the order among so few hardly matters
 
 
 class Quotient(NamedTuple):
@@ -54,11 +56,6 @@ class Quotient(NamedTuple):
     score: Score
 
 
-def dense_rows(graph: Graph) -> Flags:
-    """A nearly dense row would be scanned at every step, and would come last anyway."""
-    return np.diff(graph.indptr) > max(16, 10 * (len(graph.indptr) - 1) ** 0.5)
-
-
 def amd_order(graph: Graph, weights: Ints, is_last: Flags, score: Score = DEGREE, stages: Ints | int = 0) -> Ints:
     """Order the vertices that are not last, stage by stage. `weights` says how many unknowns each stands for."""
     stage, is_dense = np.where(is_last, NONE, stages), dense_rows(graph)
@@ -66,7 +63,10 @@ def amd_order(graph: Graph, weights: Ints, is_last: Flags, score: Score = DEGREE
         return _order_sparse(graph, weights, stage, score)
     sparse = np.flatnonzero(~is_dense)
     order = sparse[_order_sparse(subgraph(graph, sparse, loops=False), weights[sparse], stage[sparse], score)]
-    return np.concatenate([order, np.flatnonzero(is_dense & ~is_last)]).astype(np.int32)
+    dense = np.flatnonzero(is_dense)
+    if len(dense) > FEW_DENSE_ROWS and (rest := graph_after_elimination(graph, order, dense)) is not None:
+        dense = dense[_order_sparse(rest, weights[dense], np.where(is_last[dense], NONE, 0), score)]
+    return np.concatenate([order, dense[~is_last[dense]]]).astype(np.int32)
 
 
 def _order_sparse(graph: Graph, weights: Ints, stage: Ints, score: Score) -> Ints:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cholsolve.ordering.amd import DAMPED_FILL, MEAN_FILL, amd_order
+from cholsolve.ordering.dense_rows import dense_rows
 from cholsolve.ordering.dissection import dissection_order
 from cholsolve.ordering.metis import metis_order
 from cholsolve.ordering.twins import Compressed, Method, compress, tree_in_order
@@ -45,7 +46,9 @@ def choose_ordering(graph: Graph, ordering: str | Ints, last: Ints, steps: int) 
     greedy = compressed.ordered_by(partial(amd_order, score=MEAN_FILL))
     if ordering == "amf":
         return ordering, min(greedy, compressed.ordered_by(SECOND_GREEDY.method), key=_step_time)
-    best = _challenged(("amf", greedy), DISSECTION, compressed, steps)
+    # Dense rows add the same flops to any ordering, which leaves less to save.
+    dissection = DISSECTION._replace(saves=DISSECTION.saves / 4) if dense_rows(compressed.graph).any() else DISSECTION
+    best = _challenged(("amf", greedy), dissection, compressed, steps)
     if _step_time(greedy) < CLOSE * _step_time(best[1]):
         best = _challenged(best, SECOND_GREEDY, compressed, steps)
     return best

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cholsolve.ordering.amd import DAMPED_FILL, amd_order, dense_rows
+from cholsolve.ordering.amd import DAMPED_FILL, amd_order
+from cholsolve.ordering.dense_rows import dense_rows
 from cholsolve.ordering.level_sets import Landmarks
 from cholsolve.ordering.multilevel import multilevel_cut
 from cholsolve.ordering.pieces import SEPARATOR, Cut, Piece, best_cut, components

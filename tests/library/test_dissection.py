@@ -8,7 +8,8 @@ from scipy.spatial import Delaunay
 from support import assert_solves, poisson, random_spd
 
 import cholsolve
-from cholsolve.ordering.amd import amd_order, dense_rows
+from cholsolve.ordering.amd import amd_order
+from cholsolve.ordering.dense_rows import dense_rows
 from cholsolve.ordering.level_sets import Landmarks
 from cholsolve.ordering.multilevel import multilevel_cut
 from cholsolve.ordering.pieces import LEFT, RIGHT, SEPARATOR, Piece, components

@@ -3,10 +3,13 @@ import sys
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from models import grid_with_groups, springs, tied_to_hubs
 from support import assert_solves, poisson, random_spd
 
 import cholsolve
 from cholsolve.ordering import choice
+from cholsolve.ordering.dense_rows import dense_rows
+from cholsolve.records import Graph
 
 
 def test_amd_orders_a_tree_without_fill():
@@ -61,3 +64,23 @@ def test_a_given_permutation_keeps_its_fill():
     A, perm = poisson(9, 9), np.random.default_rng(0).permutation(81)
     dense = np.linalg.cholesky(A.toarray()[np.ix_(perm, perm)])
     assert cholsolve.analyze(A, ordering=perm.tolist()).nnz == np.count_nonzero(dense)
+
+
+def scans(A):
+    """What minimum degree pays for the rows that it is given, per entry."""
+    degree = np.diff(A.indptr)[~dense_rows(Graph(A.indptr, A.indices))].astype(float)
+    return degree @ degree / A.nnz
+
+
+@pytest.mark.parametrize("hubs", [110, 1100])
+def test_fairly_dense_rows_are_left_out_of_the_greedy_ordering(hubs):
+    assert scans(tied_to_hubs(100_000, hubs)) < 20
+    assert scans(grid_with_groups(316, hubs // 3)) < 20
+
+
+def test_many_dense_rows_are_ordered_among_themselves():
+    grid, leaves = poisson(30, 30).tocoo(), np.arange(900 * 100)
+    names = np.random.default_rng(0).permutation(900)
+    A = springs(np.append(names[grid.row], leaves // 100), np.append(names[grid.col], 900 + leaves), np.ones(94_380))
+    assert dense_rows(Graph(A.indptr, A.indices)).sum() == 900
+    assert cholsolve.analyze(A).nnz < 2 * len(leaves) + 1.2 * cholsolve.analyze(grid).nnz
