@@ -22,7 +22,7 @@ def task_times(factor, values):
     schedule, times = engine._setup.layout.schedule, []
     agenda = Agenda(schedule.tasks, schedule.shared_order, False, False)
     numbers = Numbers(
-        *factor._reader.read(None, values),
+        *factor._reader.read(values),
         engine.entries,
         engine.storage,
         engine.reciprocals,

@@ -49,7 +49,9 @@ def analyze(
     """
     refuse_unknown(unknown, ANALYSIS_OPTIONS)
     options = AnalysisOptions(ordering, reorder, merge, triangle, last)
-    return Analysis(plan_structure(split_matrix(A)[0], options, MANY_STEPS))
+    structure = plan_structure(split_matrix(A)[0], options, MANY_STEPS)
+    structure.watch(A)
+    return Analysis(structure)
 
 
 class Analysis:
@@ -73,7 +75,7 @@ class Analysis:
         schedule: str = "auto",
         kernels: str = "auto",
         dtype: DTypeLike | None = None,
-        shift: float = 0.0,
+        shift: ArrayLike = 0.0,
         check: bool | float = True,
         progress: Callable[[float], object] | None = None,
         **unknown: Any,

@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from cholsolve.accuracy import Gauge
 from cholsolve.engine import Engine
 from cholsolve.errors import CholsolveError, IllConditionedWarning, InputError, NotPositiveDefiniteError, warn_caller
-from cholsolve.inputs.options import FactorOptions, check_progress, real_number, refuse_unknown, whole_number
-from cholsolve.inputs.vectors import check_out, right_hand_side, solution_dtype
+from cholsolve.inputs.options import FactorOptions, check_progress, refuse_unknown, whole_number
+from cholsolve.inputs.vectors import check_out, checked_shift, right_hand_side, solution_dtype
 from cholsolve.kernels.libraries import find_mkl
 from cholsolve.kernels.traps import without_any_traps, without_traps
 from cholsolve.numeric.export import as_csc, trailing_product
 from cholsolve.numeric.solve import BACKWARD, BOTH, FORWARD
-from cholsolve.reading import ValueReader, split_step
+from cholsolve.reading import ValueReader
 from cholsolve.records import Floats
 from cholsolve.solving import inverse_norm, solve_any, solve_refined
 from cholsolve.step import UNFINISHED, OneWriter, Step
@@ -50,20 +51,20 @@ class Factor:
         self,
         A: Any,
         *,
-        shift: float = 0.0,
+        shift: ArrayLike = 0.0,
         incremental: bool = False,
         progress: Callable[[float], object] | None = None,
         **unknown: Any,
     ) -> "Factor":
         """Factor `A + shift I` in place. `A` is a matrix, or values lined up with the analysed matrix's `data`.
 
-        `incremental=True` recomputes only what depends on the entries that changed. An `InputError` leaves the
-        factor as it was. After any other error, it refuses to solve until a refactorization succeeds.
+        `shift` is a number, or one for each row. `incremental=True` recomputes only what depends on the entries that
+        changed. An `InputError` leaves the factor as it was. After any other error, it refuses to solve until a
+        refactorization succeeds.
         """
         refuse_unknown(unknown, ("shift", "incremental", "progress"))
-        shift = real_number(shift, "shift")
         check_progress(progress)
-        self._writer.run(self._refactor, A, shift, bool(incremental), progress)
+        self._writer.run(self._refactor, A, checked_shift(shift, self._structure.n), bool(incremental), progress)
         if progress is not None:
             progress(1.0)
         return self
@@ -190,8 +191,11 @@ class Factor:
         state = "" if self._step.failure is None else ", holding no factorization"
         return f"<Factor: n={self._structure.n:,}, {self.dtype}, {self._options.method}, threads={self.threads}{state}>"
 
-    def _refactor(self, A: Any, shift: float, incremental: bool, progress: Callable[[float], object] | None) -> None:
-        values, by_rows = self._reader.read(*split_step(A))
+    def _refactor(
+        self, A: Any, shift: float | Floats, incremental: bool, progress: Callable[[float], object] | None
+    ) -> None:
+        shift, row_shifts = (shift, None) if isinstance(shift, float) else (0.0, shift)
+        values, by_rows = self._reader.read(A, row_shifts)
         may_reuse = incremental and self._step.failure is None and shift == self._step.shift
         self._step = Step()
         pivots = self._engine.factor(values, by_rows, shift, may_reuse, progress)

@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from cholsolve.analysis import Analysis
 from cholsolve.factor import Factor
 from cholsolve.inputs.arrays import numeric_array
 from cholsolve.inputs.options import ANALYSIS_OPTIONS, FACTOR_OPTIONS, AnalysisOptions, refuse_unknown
 from cholsolve.inputs.pattern import split_matrix
+from cholsolve.inputs.vectors import checked_shift
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.planning import plan_structure
 from cholsolve.records import Floats
@@ -27,4 +30,7 @@ def _factor(A: Any, options: dict[str, Any], steps: int) -> Factor:
     refuse_unknown({name: value for name, value in options.items() if name not in valid}, valid)
     for_analysis = AnalysisOptions(**{name: options.pop(name) for name in ANALYSIS_OPTIONS if name in options})
     pattern, values = split_matrix(A)
-    return Analysis(plan_structure(pattern, for_analysis, steps)).factor(numeric_array(values, "the matrix"), **options)
+    is_shifted = bool(np.any(checked_shift(options.get("shift", 0.0), pattern.n)))
+    analysis = Analysis(structure := plan_structure(pattern, for_analysis, steps, is_shifted))
+    structure.watch(A)
+    return analysis.factor(numeric_array(values, "the matrix"), **options)

@@ -25,9 +25,9 @@ from cholsolve.symbolic.tsp import tour
 
 
 @without_any_traps
-def plan_structure(pattern: Pattern, options: AnalysisOptions, steps: int) -> Structure:
+def plan_structure(pattern: Pattern, options: AnalysisOptions, steps: int, fills_diagonal: bool = False) -> Structure:
     """Analyse a pattern that is expected to be factored `steps` times."""
-    source = canonical_form(checked_copy(pattern), options.triangle)
+    source = canonical_form(checked_copy(pattern), options.triangle, fills_diagonal)
     structure = Structure(source, *_decide(source.graph, options, steps))
     del source  # it holds the column indices, which the structure has let go
     return_freed_memory(structure.factor_bytes(np.dtype(float), is_serial=False))

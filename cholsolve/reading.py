@@ -16,6 +16,10 @@ from cholsolve.structure import Structure
 
 # How far an entry may be from its mirror image, relative to the scale that `first_asymmetry` gives it.
 DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-12, 1e-5
+REORDERED = (
+    "the analysed matrix has been reordered in place since, as SciPy does in operations such as abs(A).max(), so "
+    "values taken from it no longer line up: pass the matrix itself, or call A.sum_duplicates() before analysing it"
+)
 
 
 def split_step(given: Any) -> tuple[Pattern | None, Floats]:
@@ -41,8 +45,25 @@ class ValueReader:
         self._other_map: EntryMap | None = None
         self._buffers: dict[str, Floats] = {}
 
-    def read(self, pattern: Pattern | None, given: Floats) -> tuple[Floats, bool]:
+    def read(self, A: Any, row_shifts: Floats | None = None) -> tuple[Floats, bool]:
         """Returns the canonical values in double precision, and whether they are A's and not its transpose's."""
+        pattern, given = split_step(A)
+        matrix = self._structure.matrix_sorted_since() if pattern is None else None
+        if matrix is not None and given is matrix.data:  # its own indices say how these values lie now
+            pattern = split_matrix(matrix)[0]
+        try:
+            values, by_rows = self._checked_values(pattern, given)
+        except InputError as error:
+            if pattern is None and matrix is not None and not self._is_as_analysed(split_matrix(matrix)[0]):
+                error.args = (f"{REORDERED}. In the analysed order, {str(error).partition('. ')[0]}",)
+            raise
+        if row_shifts is not None:
+            values = self._shifted(values, row_shifts)
+        if self._dtype != self._double:
+            self._check_range(values[self._structure.symmetry.diagonal].real)
+        return values, by_rows
+
+    def _checked_values(self, pattern: Pattern | None, given: Floats) -> tuple[Floats, bool]:
         entry_map = self._structure.entry_map if pattern is None else self._map_for(pattern)
         if given.shape != (entry_map.size,):
             raise InputError(
@@ -59,9 +80,16 @@ class ValueReader:
             self._refuse_non_finite(values, by_rows)
             if self._screen is not None:
                 self._refuse_asymmetry(values, by_rows, tolerance)
-        if self._dtype != self._double:
-            self._check_range(values[self._structure.symmetry.diagonal].real)
         return values, by_rows
+
+    def _is_as_analysed(self, pattern: Pattern) -> bool:
+        return self._structure.entry_map.is_for(pattern, self._structure.symmetry.indptr)
+
+    def _shifted(self, values: Floats, row_shifts: Floats) -> Floats:
+        shifted = self._buffer("shifted", len(values))
+        shifted[:] = values
+        shifted[self._structure.symmetry.diagonal] += row_shifts
+        return read_only(shifted)
 
     def _map_for(self, pattern: Pattern) -> EntryMap:
         structure = self._structure

@@ -39,6 +39,6 @@ def restore_structure(snapshot: Snapshot) -> Structure:
         or n - decisions.num_last not in first
     ):
         raise InputError("the saved analysis does not fit its own pattern")
-    source = canonical_form(pattern, snapshot["triangle"])
+    source = canonical_form(pattern, snapshot["triangle"], fills_diagonal=True)
     supernodes = with_sorted_rows(find_rows(source.graph, perm, first))
     return Structure(source, decisions._replace(perm=perm, first_column=first), supernodes)

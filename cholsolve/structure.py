@@ -1,5 +1,6 @@
 """What an analysis has found, in the form that factors use."""
 
+import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ class Structure:
         self.n, self.perm, self.decisions, self.supernodes = len(decisions.perm), decisions.perm, decisions, supernodes
         self.place = inverse_of(self.perm)
         self.lower = lower_triangle(self.graph, self.symmetry, self.perm, self.place)
+        self._unsorted_matrix: weakref.ref[Any] | None = None
         self._layouts: dict[bool, Layout] = {}
         self._panels: dict[bool, Table] = {}
         if fits_in_memory(self.factor_bytes(np.dtype(float), is_serial=False)):
@@ -47,6 +49,16 @@ class Structure:
         if self._graph is None:  # before Python 3.12, cached_property takes a lock that a fork would strand
             self._graph = graph_of(self.symmetry)
         return self._graph
+
+    def watch(self, matrix: object) -> None:
+        """SciPy sorts a matrix in place during many operations. Note one that it may sort, but do not keep it."""
+        if self.entry_map.slots is not None and not _is_sorted(matrix):
+            self._unsorted_matrix = weakref.ref(matrix)
+
+    def matrix_sorted_since(self) -> Any:
+        """The analysed matrix if it is still alive and has been sorted since, and otherwise None."""
+        matrix = None if self._unsorted_matrix is None else self._unsorted_matrix()
+        return matrix if matrix is not None and _is_sorted(matrix) else None
 
     def pattern_of(self, entry_map: EntryMap) -> Pattern:
         kept = entry_map.pattern
@@ -85,3 +97,9 @@ class Structure:
         if is_serial not in self._panels:
             self._panels[is_serial] = cut_panels(self.supernodes, SERIAL_PANEL_WIDTH if is_serial else TASK_PANEL_WIDTH)
         return self._panels[is_serial]
+
+
+def _is_sorted(matrix: Any) -> bool:
+    """Other formats are converted anew at each step, so their order cannot change."""
+    layout = getattr(matrix, "format", None)
+    return matrix.has_canonical_format if layout == "coo" else layout not in ("csr", "csc") or matrix.has_sorted_indices

@@ -43,14 +43,18 @@ class Source(NamedTuple):
     entry_map: EntryMap
 
 
-def canonical_form(pattern: Pattern, triangle: str | None) -> Source:
+def canonical_form(pattern: Pattern, triangle: str | None, fills_diagonal: bool = False) -> Source:
+    """With `fills_diagonal`, diagonal entries that are not stored count as zeros, and otherwise they are an error."""
     graph = Graph(pattern.outer, pattern.inner)
     if pattern.format != "coo" and triangle is None and (symmetry := find_symmetry(graph)):
         return Source(triangle, graph, symmetry, _identity(pattern))
     rows, columns = pattern.coordinates()
-    require_diagonal(pattern.n, rows, columns)
+    if not fills_diagonal:
+        require_diagonal(pattern.n, rows, columns)
     if (used := entries_used(rows, columns, triangle)) is not None:
         rows, columns = rows[used], columns[used]
+    if fills_diagonal:
+        rows, columns = (np.append(indices, np.arange(pattern.n, dtype=np.int32)) for indices in (rows, columns))
     graph = adjacency(pattern.n, rows, columns)
     symmetry = find_symmetry(graph)
     assert symmetry is not None

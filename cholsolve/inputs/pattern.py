@@ -100,7 +100,7 @@ def require_diagonal(n: int, rows: Ints, columns: Ints) -> None:
         i = int(seen.argmin())
         raise MissingDiagonalError(
             f"the diagonal entry ({i}, {i}) is missing, so the matrix is not positive definite: "
-            "store every diagonal entry, as an explicit zero if a shift or a later step fills it",
+            "store it, as an explicit zero if a later step fills it, or give `cholesky` a shift",
             i,
         )
 

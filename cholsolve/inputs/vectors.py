@@ -1,5 +1,6 @@
-"""Right-hand sides, and arrays for solutions."""
+"""Right-hand sides, shifts, and arrays for solutions."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,19 @@ import scipy.sparse as sp
 
 from cholsolve.errors import InputError
 from cholsolve.inputs.arrays import numeric_array
+from cholsolve.inputs.options import real_number
+from cholsolve.machine import fits_in_memory, readable_size
 from cholsolve.numeric.screen import is_finite
 from cholsolve.records import Floats
 
 
 def right_hand_side(given: Any, n: int) -> Floats:
     if type(given) is not np.ndarray and sp.issparse(given):
+        if not fits_in_memory(size := 2 * math.prod(given.shape) * max(given.dtype.itemsize, 8)):
+            raise MemoryError(
+                f"the solution for a sparse right-hand side is dense, and this one needs {readable_size(size)}: "
+                "solve for fewer columns at a time"
+            )
         given = given.toarray()
     b = numeric_array(given, "the right-hand side")
     if not 1 <= b.ndim <= 2 or len(b) != n:
@@ -21,6 +29,16 @@ def right_hand_side(given: Any, n: int) -> Floats:
         where = tuple(np.argwhere(~np.isfinite(b))[0].tolist())
         raise InputError(f"entry {list(where)} of the right-hand side is {b[where]}: it must be finite, not NaN or Inf")
     return b
+
+
+def checked_shift(given: Any, n: int) -> float | Floats:
+    """A number, or one for each row."""
+    if type(given) is float or np.ndim(given) == 0:
+        return real_number(given[()] if isinstance(given, np.ndarray) else given, "shift")
+    shifts = numeric_array(given, "shift")
+    if shifts.shape != (n,) or shifts.dtype.kind == "c" or not np.isfinite(shifts).all():
+        raise InputError(f"shift must be a finite real number, or {n} of them, one for each row")
+    return shifts
 
 
 def is_plain(array: Floats) -> bool:

@@ -1,5 +1,7 @@
 """Input that must simply work."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -218,3 +220,33 @@ def test_later_changes_to_the_callers_arrays_do_not_reach_the_factor():
         array[:] = 0
     assert backward_error(A, factor.solve(b, refine=2), b) < 1e-15
     assert_solves(factor.refactor(2 * A.data), 2 * A)
+
+
+@pytest.mark.parametrize("shift", [0.1, np.array(0.1), np.linspace(1, 2, 6), [1, 2, 3, 4, 5, 6]])
+@pytest.mark.parametrize("triangle", [None, "lower"])
+def test_a_shift_fills_a_diagonal_that_is_not_stored(shift, triangle):
+    J = sp.csr_array(vectors(9, 6) * (np.arange(6) != 4))
+    normal, added = J.T @ J, np.diag(np.ones(6) * shift)
+    stored = sp.tril(normal) if triangle else normal
+    factor = pickle.loads(pickle.dumps(cholsolve.cholesky(stored, shift=shift, triangle=triangle)))
+    assert_solves(factor, normal + added)
+    assert_solves(factor.refactor(2 * stored.data, shift=shift, incremental=True), 2 * normal + added)
+    np.testing.assert_allclose((2 * normal + added) @ factor.solve(np.ones(6), refine=2), 1)
+    with pytest.raises(cholsolve.NotPositiveDefiniteError, match="column 4"):
+        factor.refactor(stored)
+
+
+def test_a_matrix_that_scipy_has_sorted_since_its_analysis():
+    product = poisson(5, 5) @ poisson(5, 5)
+    factor, before = cholsolve.cholesky(product), product.data.copy()
+    abs(product).max()
+    assert not np.array_equal(product.data, before)
+    assert_solves(factor.refactor(product.data), product)
+    assert_solves(factor.refactor(2 * before), 2 * product)
+    with pytest.raises(cholsolve.NotSymmetricError, match="reordered in place"):
+        factor.refactor(2 * product.data)
+
+
+def test_a_sparse_right_hand_side_whose_solution_cannot_fit():
+    with pytest.raises(MemoryError, match="sparse right-hand side is dense"):
+        cholsolve.solve(sp.eye(10**6), sp.eye(10**6))

@@ -106,6 +106,8 @@ def test_a_step_that_does_not_fit_the_analysis(given, error, message):
         ({"kernels": ["blas"]}, "'blas'"),
         ({"dtype": int}, "float64, float32"),
         ({"shift": 1j}, "shift"),
+        ({"shift": np.ones(35)}, "36 of them"),
+        ({"shift": np.full(36, np.nan)}, "finite"),
         ({"check": "no"}, "check"),
         ({"progress": True}, "progress"),
         ({"orderng": "amd"}, "unknown option 'orderng'; the valid ones are ordering"),
