@@ -3,6 +3,7 @@
 import ctypes
 import math
 import os
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -40,6 +41,8 @@ def available_bytes() -> float:
             usage = _fields(group / "memory.stat")  # file pages give way, so only the others count
             shared = usage.get("total_shmem", usage.get("shmem", 0))
             limits.append(limit - usage.get("anon", usage.get("total_rss", 0)) - shared)
+    if match := re.search(r"^Max address space +(\d+)", _text(Path("/proc/self/limits")), re.MULTILINE):  # ulimit -v
+        limits.append(int(match[1]) - 1024 * _fields(Path("/proc/self/status")).get("VmSize", 0))
     return min(limits)
 
 

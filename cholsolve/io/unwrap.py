@@ -9,11 +9,21 @@ import os
 import re
 import tarfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from cholsolve.errors import InputError
+from cholsolve.machine import available_bytes, fits_in_memory, readable_size
 
-DECOMPRESSORS = {rb"\x1f\x8b": gzip.decompress, rb"BZh[1-9]1AY&SY": bz2.decompress, rb"\xfd7zXZ\x00": lzma.decompress}
+DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+ALWAYS_UNPACKED, MOST_COMPRESSION = 256 << 20, 200  # bytes, and the ratio that is believed beyond them
+COPIES = 6  # reading a file takes up to this many times its size in memory
+PIECE = 1 << 22
 MATRIX_SUFFIXES = {".mtx", ".mm", ".rb", ".hb", ".rsa", ".rua", ".mat", ".npz"}
 MOST_LAYERS = 4
 BYTE_ORDER_MARKS = {
@@ -24,34 +34,61 @@ BYTE_ORDER_MARKS = {
 }
 
 
-def read_content(path: str | os.PathLike[str]) -> bytes:
-    content = Path(path).read_bytes()
+def read_content(path: str | os.PathLike[str], member: str | None = None) -> tuple[bytes, bool]:
+    """The innermost content, and whether it came from an archive, of which `member` may name a file."""
+    require_room(os.path.getsize(path))
+    content, was_archived = Path(path).read_bytes(), False
+    stored = len(content)
     try:
         for _ in range(MOST_LAYERS):
-            if decompress := next((f for magic, f in DECOMPRESSORS.items() if re.match(magic, content)), None):
-                content = decompress(content)
+            if opener := next((f for magic, f in DECOMPRESSORS.items() if re.match(magic, content)), None):
+                content = _unpacked(opener, content, stored)
             elif content[257:262] == b"ustar" and content[262:263] in b"\0 " and b"\0" in content[:257]:
-                content = _main_member(content)
+                content, was_archived = _main_member(content, member), True
     except InputError:
         raise
     except (EOFError, OSError, ValueError, lzma.LZMAError, tarfile.TarError, zlib.error) as error:
         raise InputError(f"the compressed file or archive is truncated or corrupt ({error})") from None
     if not content:
         raise InputError("the file is empty")
-    return content
+    return content, was_archived
+
+
+def require_room(size: int) -> None:
+    if not fits_in_memory(COPIES * size):
+        raise InputError(
+            f"the file holds {readable_size(size)} or more, which is too large: reading needs {COPIES} times that, "
+            f"and only {readable_size(available_bytes())} of memory are available"
+        )
+
+
+def _unpacked(opener: Callable[[io.BytesIO], Any], packed: bytes, stored: int) -> bytes:
+    """Unpack piece by piece, to stop as soon as the result is beyond belief. `stored` is the size on disk."""
+    source, result, room = io.BytesIO(packed), io.BytesIO(), available_bytes() / COPIES
+    with opener(source) as stream:
+        while piece := stream.read(PIECE):
+            result.write(piece)
+            if result.tell() > max(ALWAYS_UNPACKED, MOST_COMPRESSION * stored * source.tell() / len(packed)):
+                raise InputError(
+                    f"the file unpacks to over {MOST_COMPRESSION} times its size, which is the limit beyond "
+                    f"{readable_size(ALWAYS_UNPACKED)}: if it really is that large a matrix, unpack it first"
+                )
+            if result.tell() > room:
+                require_room(result.tell())
+    return result.getvalue()
 
 
 def as_text(content: bytes) -> str:
-    """Lower-case text with \\n line ends. Only comments hold anything but ASCII, so code pages do not matter."""
+    """Text with \\n line ends. Only comments hold anything but ASCII, so code pages do not matter."""
     encoding = next((name for mark, name in BYTE_ORDER_MARKS.items() if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and content[:8].count(0) >= 3:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     text = content.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a\0")
     text = re.sub("\r+\n?", "\n", text) if "\r" in text else text
-    return text.replace("\xa0", " ").replace("\u2212", "-").lower()
+    return text.replace("\xa0", " ").replace("\u2212", "-")
 
 
-def _main_member(content: bytes) -> bytes:
+def _main_member(content: bytes, wanted: str | None) -> bytes:
     """The SuiteSparse collection packs NAME/NAME.mtx with extras such as NAME/NAME_b.mtx."""
     with tarfile.open(fileobj=io.BytesIO(content)) as archive:
         files = {PurePosixPath(member.name): member for member in archive if member.isfile()}
@@ -61,10 +98,13 @@ def _main_member(content: bytes) -> bytes:
             name for name in matrices if all(other.name.startswith((name.name, name.stem + "_")) for other in matrices)
         ]
         main = main or [name for name in matrices if name.stem == name.parent.name]
+        if wanted is not None:
+            main = [name for name in names if wanted in (str(name), name.name, name.stem)]
         if len(main) != 1:
             raise InputError(
-                f"cannot tell which of the archive's files is the matrix: unpack one of {[*map(str, names)]}"
+                f"cannot tell which of the archive's files is the matrix: choose one of {[*map(str, names)]} with name="
             )
+        require_room(files[main[0]].size)
         member = archive.extractfile(files[main[0]])
         assert member is not None
         return member.read()
