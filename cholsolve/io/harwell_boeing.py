@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Iterator
-from itertools import islice
-from typing import NamedTuple
+from itertools import cycle, islice
 
 import numpy as np
 import scipy.sparse as sp
 
 from cholsolve.errors import InputError
 from cholsolve.io.assemble import PATTERN_ONLY, assemble, check_size
+from cholsolve.io.fortran_format import Field, formats_in
 from cholsolve.io.numbers import fortran_exponents
 from cholsolve.records import Floats
 
@@ -19,19 +19,8 @@ HEADER = re.compile(
     r"(?P<type>[rcipq][suhzr][ae])(?P<sizes>(?:[ \t]+\d{1,99}){3}).*\n",
     re.MULTILINE,
 )
-FORMAT = re.compile(
-    r"\((?:(?P<scale>[+-]?\d{1,2})p,?)?(?P<count>[1-9]\d{0,3})?\(?"
-    r"(?:e[sn]|[idefg])(?P<width>[1-9]\d?)(?:\.(?P<decimals>\d\d?))?"
-)
 EXPONENT = re.compile(r"[\d.][de]?[+-]\d\d+$")
 SYMMETRIES = {"s": "symmetric", "h": "hermitian", "z": "skew-symmetric", "u": "general", "r": "general"}
-
-
-class Format(NamedTuple):
-    scale: int
-    per_line: int
-    width: int
-    decimals: int
 
 
 def is_harwell_boeing(text: str) -> bool:
@@ -55,7 +44,7 @@ def parse_harwell_boeing(text: str) -> sp.csr_array:
         )
 
     lines = (line for line in text[header.end() :].split("\n") if line.strip())
-    formats = [Format(*map(int, _with_defaults(match))) for match in FORMAT.finditer("".join(next(lines, "").split()))]
+    formats = formats_in(next(lines, ""))
     if len(formats) < 3:
         raise InputError(
             "the fourth line must give three Fortran formats, like (16I5) (16I5) (4E20.12): is it truncated?"
@@ -73,25 +62,24 @@ def parse_harwell_boeing(text: str) -> sp.csr_array:
     )
 
 
-def _with_defaults(match: re.Match[str]) -> tuple[str, ...]:
-    return match["scale"] or "0", match["count"] or "1", match["width"], match["decimals"] or "0"
-
-
-def _read_section(lines: Iterator[str], form: Format, count: int, name: str) -> Floats:
+def _read_section(lines: Iterator[str], form: list[Field], count: int, name: str) -> Floats:
     """Fields may touch, so spaces part them only where that gives the right number."""
-    section = list(islice(lines, -(-count // form.per_line)))
+    section = list(islice(lines, -(-count // len(form))))
     fields = " ".join(section).split()
     if len(fields) != count:
-        cuts = range(0, form.per_line * form.width, form.width)
-        fields = [field for line in section for cut in cuts if (field := line[cut : cut + form.width].strip())]
+        fields = [field for line in section for cut in form if (field := line[cut.start : cut.end].strip())]
     if len(fields) != count:
         raise InputError(
             f"expected {count} {name}, but found {len(fields)}: the file is truncated or its columns have shifted"
         )
-    if count > 1 and len(section[-1].rstrip()) % form.width and _lacks_exponent(fields[-1], fields[-2]):
+    if (
+        count > 1
+        and len(section[-1].rstrip()) not in {cut.end for cut in form}
+        and _lacks_exponent(fields[-1], fields[-2])
+    ):
         raise InputError(f"the file is truncated within the last of the {name}, {fields[-1]!r}")
     try:
-        return np.array([_number(field, form) for field in fields], float)
+        return np.array(list(map(_number, fields, cycle(form))), float)
     except ValueError as error:
         raise InputError(f"one of the {name} is not a number ({error}): the file is truncated or corrupt") from None
 
@@ -101,7 +89,7 @@ def _lacks_exponent(last: str, previous: str) -> bool:
     return EXPONENT.search(previous) is not None and EXPONENT.search(last) is None
 
 
-def _number(field: str, form: Format) -> float:
+def _number(field: str, form: Field) -> float:
     """Fortran applies the scale only to a field with no exponent, and the decimals only to one with no point."""
     if "e" not in field or " " in field:
         field = fortran_exponents(field.replace(" ", ""))

@@ -18,7 +18,7 @@ SIZES = re.compile(r"^[^\S\n]*[^\s%#].*", re.MULTILINE)
 WORDS = (
     ("matrix",),
     ("coordinate", "array"),
-    ("real", "double", "integer", "complex", "pattern"),
+    ("real", "double", "integer", "unsigned-integer", "complex", "pattern"),
     ("general", *MIRRORS),
 )
 

@@ -10,8 +10,8 @@ from cholsolve.records import Floats
 
 
 def fortran_exponents(text: str) -> str:
-    """1.5d3 and 1.5+103 become 1.5e3 and 1.5e+103."""
-    return re.sub(r"(?<=[\d.])([+-]\d{3})\b", r"e\1", text.replace("d", "e"))
+    """1.5d3, 1.5+03 and 15+103 become 1.5e3, 1.5e+03 and 15e+103."""
+    return re.sub(r"(\.\d*|\d(?=[+-]\d{3}))([+-]\d{1,3})(?![\w.])", r"\1e\2", text.replace("d", "e"))
 
 
 def read_table(text: str, first_line: int = 1) -> Floats:
