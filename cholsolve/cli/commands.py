@@ -11,6 +11,7 @@ from importlib import metadata
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
 import cholsolve
 from cholsolve.accuracy import Gauge
@@ -19,7 +20,7 @@ from cholsolve.cli.progress import progress_bar
 from cholsolve.cli.warmup import compile_kernels
 from cholsolve.inputs.vectors import right_hand_side
 from cholsolve.io.atomic import replacing
-from cholsolve.io.matrices import read_vectors
+from cholsolve.io.matrices import Request, read_vectors
 from cholsolve.records import Floats
 
 Report: TypeAlias = dict[str, Any]
@@ -37,14 +38,14 @@ def solve(options: Namespace) -> Report:
         raise cholsolve.InputError(f"the output would overwrite the matrix {options.matrix}: choose another file")
     times: Report = {}
     with _timed(times, "read"):
-        A = cholsolve.read_matrix(options.matrix)
-        b = read_vectors(options.rhs) if options.rhs else A @ np.ones((A.shape[1], 1), A.dtype)
+        A = _read_matrix(options)
+        b = _read_rhs(options, A.shape[0]) if options.rhs else A @ np.ones((A.shape[1], 1), A.dtype)
     if options.rhs:
         b = right_hand_side(b.T if len(b) == 1 < A.shape[0] else b, A.shape[0])
     with _timed(times, "analyze"):
         analysis = cholsolve.analyze(A, ordering=options.ordering, triangle=options.triangle)
     with _timed(times, "factor"), progress_bar("factoring") as progress:
-        settings = {name: getattr(options, name) for name in ("threads", "blas", "method", "dtype")}
+        settings = {name: getattr(options, name) for name in ("threads", "blas", "method", "dtype", "check")}
         factor = analysis.factor(A, progress=progress, **settings)
     if options.triangle:
         A = _mirrored(A, options.triangle)
@@ -60,7 +61,7 @@ def solve(options: Namespace) -> Report:
 def analyze(options: Namespace) -> Report:
     times: Report = {}
     with _timed(times, "read"):
-        A = cholsolve.read_matrix(options.matrix)
+        A = _read_matrix(options)
     with _timed(times, "analyze"):
         analysis = cholsolve.analyze(A, ordering=options.ordering, triangle=options.triangle)
     report = {**_sizes(A, analysis), "supernodes": analysis.num_supernodes, "blocks": analysis.num_blocks, **times}
@@ -90,6 +91,17 @@ def _timed(report: Report, phase: str) -> Iterator[None]:
     start = time.perf_counter()
     yield
     report[f"{phase}_seconds"] = time.perf_counter() - start
+
+
+def _read_matrix(options: Namespace) -> sp.csr_array:
+    return cholsolve.read_matrix(options.matrix, options.name, decimal=options.decimal, scalar=options.scalar)
+
+
+def _read_rhs(options: Namespace, rows: int) -> Floats:
+    try:
+        return read_vectors(options.rhs, Request(options.rhs_name, options.decimal, options.scalar, rows))
+    except cholsolve.InputError as error:
+        raise cholsolve.InputError(str(error).replace(" name=", " --rhs-name")) from None
 
 
 def _sizes(A: Any, analysis: cholsolve.Analysis) -> Report:

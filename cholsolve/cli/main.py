@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,6 +11,8 @@ from collections.abc import Sequence
 import cholsolve
 from cholsolve.cli import commands
 from cholsolve.inputs.options import CHOICES, DTYPES
+from cholsolve.io.matrices import DECIMAL_MARKS
+from cholsolve.io.petsc_scalars import SCALAR_BYTES
 from cholsolve.machine import readable_size
 
 FAILED, INTERRUPTED = 1, 130  # argparse exits with 2
@@ -26,6 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     except (cholsolve.CholsolveError, OSError, MemoryError) as error:
         message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
+        message = _with_flags(message)
         print(f"cholsolve: error: {message}", file=sys.stderr)
         if options.json:
             print(json.dumps({"error": message, "type": type(error).__name__}))
@@ -39,6 +43,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     else:
         print("\n".join(_line(key, value) for key, value in report.items()))
     return 0
+
+
+def _with_flags(message: str) -> str:
+    """Spell the library's options as the command line does."""
+    message = message.replace(", or regularize it with shift=", "").replace("'comma' or 'point'", "comma or point")
+    return re.sub(r" (name|decimal|scalar|triangle|check|ordering|blas)=(?:'(\w+)')?", r" --\1 \2", message).rstrip()
 
 
 def _line(key: str, value: object) -> str:
@@ -57,6 +67,9 @@ def _parser() -> argparse.ArgumentParser:
     common.add_argument("--json", action="store_true", help="print the report as JSON")
     matrix = argparse.ArgumentParser(add_help=False, parents=[common])
     matrix.add_argument("matrix", metavar="MATRIX", help="a matrix file in any supported format")
+    matrix.add_argument("--name", help="the variable to read, such as K or S.K, if the file holds several")
+    matrix.add_argument("--decimal", choices=DECIMAL_MARKS, help="the decimal mark of tables, if it is ambiguous")
+    matrix.add_argument("--scalar", choices=SCALAR_BYTES, help="the scalar type of PETSc files, if it is ambiguous")
     matrix.add_argument("--ordering", choices=CHOICES["ordering"], default="auto")
     matrix.add_argument("--triangle", choices=("lower", "upper"), help="read only this triangle")
 
@@ -66,6 +79,8 @@ def _parser() -> argparse.ArgumentParser:
 
     solve = add("solve", parents=[matrix], help="solve A x = b, and report the times and the backward error")
     solve.add_argument("--rhs", metavar="FILE", help="the right-hand sides, as columns (default: A times ones)")
+    solve.add_argument("--rhs-name", metavar="NAME", help="the variable that holds them")
+    solve.add_argument("--check", type=float, default=True, metavar="TOLERANCE", help="the asymmetry to accept")
     solve.add_argument("-o", "--output", metavar="FILE", help="write x: .npy, .mtx, or else plain text")
     solve.add_argument("--threads", type=int, metavar="N")
     solve.add_argument("--blas", choices=CHOICES["blas"], default="auto")

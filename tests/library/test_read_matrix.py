@@ -23,6 +23,12 @@ BOEING = (
     f"{'Müller':72}KEY     \n{4:14}{1:14}{1:14}{2:14}{0:14}\nRSA{3:25}{3:14}{5:14}{0:14}\n"
     f"{'(4I1)':16}{'(5I2)':16}(1P,3E10.4)\n1356\n 1 2 2 3 3\n4.0000E+02-1.500E+005.0000E+00\n2.5000E-026.0000E+00\n"
 )
+TRIPLETS = "row,col,value\n1,1,4E+02\n2,1,-1.5\n2,2,5\n3,2,2.5E-02\n3,3,6\n"
+OCTAVE = (
+    "# Created by Octave\n# name: dt\n# type: scalar\n0.1\n\n\n# name: S\n# type: scalar struct\n# ndims: 2\n 1 1\n"
+    "# length: 1\n# name: K\n# type: sparse matrix\n# nnz: 7\n# rows: 3\n# columns: 3\n"
+    "1 1 400\n2 1 -1.5\n1 2 -1.5\n2 2 5\n3 2 0.025\n2 3 0.025\n3 3 6\n\n\n"
+)
 matrices = st.builds(
     random_spd, st.integers(2, 9), st.just(0.4), st.integers(0, 999), st.sampled_from([float, complex])
 )
@@ -32,9 +38,9 @@ matrices = st.builds(
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("files") / "no-suffix"
 
-    def read_content(content):
+    def read_content(content, *name, **options):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return cholsolve.read_matrix(path).toarray()
+        return cholsolve.read_matrix(path, *name, **options).toarray()
 
     return read_content
 
@@ -106,9 +112,112 @@ AS_PEOPLE_SAVE = {
 
 
 @pytest.mark.parametrize("change", AS_PEOPLE_SAVE)
-@pytest.mark.parametrize("text", [MARKET, BOEING], ids=["market", "boeing"])
+@pytest.mark.parametrize("text", [MARKET, BOEING, TRIPLETS, OCTAVE], ids=["market", "boeing", "triplets", "octave"])
 def test_files_as_people_save_them(read, text, change):
     np.testing.assert_array_equal(read(AS_PEOPLE_SAVE[change](text)), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("formats", "indent", "gap"), [("(1X,4I1) (1X,5I2) (1X,3E10.4)", " ", ""), ("(4I1) (5I2) (3(1X,1PE10.4))", "", " ")]
+)
+def test_fortran_formats_with_groups_and_gaps(read, formats, indent, gap):
+    values = [["   4.0+02", "-1.500E+00", "5.0000E+00"], ["2.5000E-02", "6.0000E+00"]]
+    lines = ["1356", " 1 2 2 3 3", *("".join(f"{gap}{value:>10}" for value in line) for line in values)]
+    text = "\n".join([*BOEING.split("\n")[:3], formats, *(indent + line for line in lines)])
+    np.testing.assert_array_equal(read(text), EXPECTED)
+    np.testing.assert_array_equal(read(BOEING.replace("(1P,3E10.4)", "(3(1PE10.4))")), EXPECTED)
+
+
+@pytest.mark.parametrize("half", [sp.tril, sp.triu, sp.coo_array])
+@pytest.mark.parametrize("base", [0, 1])
+@pytest.mark.parametrize(
+    ("header", "line"),
+    [
+        ("", "{i} {j} {v:.13e}"),
+        ("", "{i:.7e} {j:.7e} {v:.7e}"),
+        ("3 3 {count}\n", "{i} {j} {v}"),
+        ("3 {count}\n", "{i} {j} {v}"),
+        ("i\tj\tv\n", "{i}\t{j}\t{v}"),
+        ("value,row,col\n", "{v},{i},{j}"),
+        (",row,col,data\n", "{k},{i},{j},{v}"),
+        ("Zeile;Spalte;Wert\n", "{i};{j};{comma}"),
+        ("", "({i},{j}) {v}"),
+        ("** Assembled\n*MATRIX\n", "{node_i},{dof_i}, {node_j},{dof_j}, {v:.15e}"),
+    ],
+)
+def test_entries_as_programs_export_them(read, half, base, header, line):
+    A, lines = half(EXPECTED), []
+    for k, (i, j, v) in enumerate(zip(A.row, A.col, A.data, strict=True)):
+        nodes = {"node_i": 7 + 5 * (i // 2), "dof_i": 1 + i % 2, "node_j": 7 + 5 * (j // 2), "dof_j": 1 + j % 2}
+        lines.append(line.format(k=k, i=i + base, j=j + base, v=v, comma=str(v).replace(".", ","), **nodes))
+    np.testing.assert_array_equal(read(header.format(count=A.nnz) + "\n".join(lines)), EXPECTED)
+
+
+@pytest.mark.parametrize("dense", [EXPECTED, np.array([[2, 1, 0], [1, 2, 1], [0, 1, 2]]), np.eye(5) + 1])
+def test_a_dense_table(read, dense):
+    np.testing.assert_array_equal(read(written(np.savetxt, dense, "%g", ",")), dense)
+
+
+@pytest.mark.parametrize(
+    ("variables", "name"),
+    [
+        ({"S": {"K": sp.csc_array(EXPECTED)}, "dt": 0.1}, None),
+        ({"S": {"T": {"K": EXPECTED, "title": "x"}}, "nodes": np.ones((3, 2))}, None),
+        ({"K": sp.csc_array(EXPECTED), "f": sp.csc_array(np.ones((3, 1)))}, None),
+        ({"S": {"K": EXPECTED, "M": np.eye(3)}, "A": np.eye(3)}, "S.K"),
+        ({"C": np.array([sp.eye(2), sp.csc_array(EXPECTED)], object)}, "C{2}"),
+    ],
+)
+def test_the_matrix_among_matlabs_variables(read, variables, name):
+    np.testing.assert_array_equal(read(written(scipy.io.savemat, variables, do_compression=True), name), EXPECTED)
+
+
+def test_names(read):
+    np.testing.assert_array_equal(read(OCTAVE, "dt"), [[0.1]])
+    np.testing.assert_array_equal(read(written(np.savez, K=EXPECTED, M=np.eye(3)), "K"), EXPECTED)
+    np.testing.assert_array_equal(read(archive({"a.mtx": "", "b.mtx": MARKET}), "b.mtx"), EXPECTED)
+    for content, message in [(OCTAVE, r"no matrix named 'K'.*'S\.K'"), (MARKET, "only MATLAB")]:
+        with pytest.raises(cholsolve.InputError, match=message):
+            read(content, "K")
+
+
+@pytest.mark.parametrize("values", [[1, 0, 1, 0, 1, 0], [2, 1e30, 2, 1e30], [4, -1, -1, 4, 1e-35]])
+@pytest.mark.parametrize("following", [b"", *(np.array([kind, 0], ">i4").tobytes() for kind in (1211219, 1211221))])
+def test_petsc_files_in_single_precision_and_with_other_objects(read, values, following):
+    A = sp.csr_array((values, range(len(values)), range(len(values) + 1)), dtype=np.float32)
+    for scalar in (">f4", ">f8"):
+        np.testing.assert_array_equal(read(petsc(A, scalar=scalar) + following), A.toarray())
+
+
+def quadruple(number):
+    fraction, exponent = np.frexp(abs(number))
+    bits = int(number < 0) << 127 | int(exponent + 16382) << 112 | int(fraction * 2**53) - 2**52 << 60
+    return bits.to_bytes(16, "big")
+
+
+@pytest.mark.parametrize("scale", [1, 0.1, 7e10, 1e11 / 3, 1024])
+def test_petsc_files_in_quadruple_precision_are_right_or_refused(read, scale):
+    A = scale * poisson(3, 3)
+    content = petsc(A)[: -8 * A.nnz] + b"".join(map(quadruple, A.data))
+    np.testing.assert_array_equal(read(content, scalar="float128"), A.toarray())
+    np.testing.assert_array_equal(read(petsc(A, scalar=">c16")), A.toarray())
+    if scale in (0.1, 1e11 / 3):
+        np.testing.assert_array_equal(read(content), A.toarray())
+    else:
+        with pytest.raises(cholsolve.InputError, match="scalar="):
+            read(content)
+
+
+def test_other_types_of_numbers(read):
+    np.testing.assert_array_equal(read(written(np.save, EXPECTED.astype(np.clongdouble) * 1j)), EXPECTED * 1j)
+    np.testing.assert_array_equal(read(written(scipy.io.mmwrite, sp.eye(3, dtype=np.uint32))), np.eye(3))
+    for A in (EXPECTED, sp.csc_array(EXPECTED)):
+        np.testing.assert_array_equal(read(written(scipy.io.savemat, {"K": A, "dt": 1.0}, format="4")), EXPECTED)
+
+
+def test_a_file_that_unpacks_without_end_is_refused(read):
+    with pytest.raises(cholsolve.InputError, match="over 200 times"):
+        read(gzip.compress(MARKET.encode()) + gzip.compress(b"1 1 1\n" * 10**7) * 400)
 
 
 def test_fortran_scale_factors_and_implied_points(read):
@@ -144,7 +253,12 @@ def test_damage_gives_a_matrix_or_our_error(read, A, form, random):
     ("content", "message"),
     [
         ("", "empty"),
-        ("1 1 4\n", "format is unknown"),
+        ("1 1\n", "format is unknown"),
+        ("1 1 4\n2 2 5\n3 3\n", "line 3 has 2 numbers"),
+        ("1,1,4\n2,,5\n", "line 2 has an empty cell"),
+        ("i,j,v\n#N/A,1,4\n2,2,5\n", "line 2 has .*not a number"),
+        ("1 1 4x\n2 2 5\n", "line 1 has '4x'"),
+        ("9 9 20\n1 1 4\n2 1 -1\n", "sizes"),
         (MARKET[:-6], "promises 5 entries, but the file has 4.*truncated"),
         (MARKET[:-3], "line 8 has 2 numbers.*truncated"),
         (MARKET + "3 1 1\n", "the file has 6"),

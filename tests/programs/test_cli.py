@@ -12,7 +12,6 @@ from support import backward_error, hermitian_like, neumann, poisson, run, vecto
 
 import cholsolve
 from cholsolve.cli.main import main
-from cholsolve.io.matrices import read_vectors
 
 A = poisson(7, 6)
 
@@ -46,8 +45,56 @@ def test_right_hand_sides_in_and_solutions_out(report, name, write, output, dtyp
     scipy.io.mmwrite("A.mtx", matrix := hermitian_like(A, dtype), precision=17)
     write(name, b := vectors(42, 3))
     assert report("solve", "A.mtx", "--rhs", name, "-o", output)["backward_error"] < 1e-15
-    x = np.loadtxt(output, dtype) if output == "x.txt" else read_vectors(output)
+    x = np.loadtxt(output, dtype) if output == "x.txt" else cholsolve.read_matrix(output).toarray()
     assert backward_error(matrix, x, b) < 1e-15
+
+
+SHEETS = {
+    "commas": "1.5,-2\n0.25,1e3\n",
+    "a header": "Load cases\n\nwind,snow\n1.5,-2\n0.25,1000\n",
+    "semicolons": "\ufeffsep=;\r\nWind;Schnee;\r\n1,5;-2;\r\n0,25;1.000,0;\r\n;;\r\n",
+    "tabs": "wind load\tsnow load\n1,5\t-2\n0,25\t1,00E+03\n",
+    "quotes": '"wind","snow"\n"1.5","-2"\n"0.25","1,000.0"\n',
+    "spaced thousands": "1,5;-2\n0,25;1\xa0000\n",
+    "pandas": ",0,1\n0,1.5,-2.0\n1,0.25,1000.0\n",
+    "an empty column": ";1,5;-2\n;0,25;1000\n",
+}
+
+
+@pytest.mark.parametrize("sheet", SHEETS)
+def test_right_hand_sides_from_a_spreadsheet(report, sheet, tmp_path):
+    scipy.io.mmwrite("I.mtx", sp.eye(2))
+    (tmp_path / "b.csv").write_bytes(SHEETS[sheet].encode())
+    report("solve", "I.mtx", "--rhs", "b.csv", "-o", "x.npy")
+    assert np.load("x.npy").tolist() == [[1.5, -2], [0.25, 1000]]
+
+
+@pytest.mark.parametrize(
+    ("text", "comma", "point"),
+    [("1,5\n2,25\n", [1.5, 2.25], [[1, 5], [2, 25]]), ('"1,500"\n"2,250"\n', [1.5, 2.25], [1500, 2250])],
+)
+def test_an_ambiguous_comma_names_the_option_that_settles_it(report, text, comma, point, tmp_path):
+    scipy.io.mmwrite("I.mtx", sp.eye(2))
+    (tmp_path / "b.csv").write_text(text)
+    command = ["solve", "I.mtx", "--rhs", "b.csv", "-o", "x.npy"]
+    assert "line 1 has '1,5" in (message := report(*command, status=1)["error"]) and "--decimal comma" in message
+    for mark, expected in (("comma", comma), ("point", point)):
+        report(*command, "--decimal", mark)
+        assert np.load("x.npy").tolist() == expected
+
+
+def test_a_matrix_and_its_loads_by_name(report):
+    scipy.io.savemat("model.mat", {"K": A, "M": 2 * A, "f": A @ np.ones(42), "g": A @ np.full(42, 6)})
+    command = ["solve", "model.mat", "--rhs", "model.mat", "-o", "x.npy"]
+    assert "['K', 'M']: choose one with --name" in report(*command, status=1)["error"]
+    assert "['f', 'g']: choose one with --rhs-name" in report(*command, "--name", "M", status=1)["error"]
+    report(*command, "--name", "M", "--rhs-name", "g")
+    np.testing.assert_allclose(np.load("x.npy"), 3)
+
+
+def test_a_penalty_hides_no_backward_error(report):
+    scipy.io.mmwrite("P.mtx", A + sp.diags(1e30 * (np.arange(42) < 7)))
+    assert 1e-9 < report("solve", "P.mtx", "--dtype", "float32")["backward_error"] < 1e-6
 
 
 def test_one_triangle_and_single_precision(report):
