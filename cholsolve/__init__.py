@@ -1,5 +1,6 @@
 """Sparse Cholesky for simulations: analyse a pattern once, then refactor it at every step."""
 
+from cholsolve import dependencies  # noqa: F401
 from cholsolve.analysis import Analysis, analyze
 from cholsolve.environment import info
 from cholsolve.errors import (

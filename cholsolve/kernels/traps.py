@@ -10,8 +10,6 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
-import numpy as np
-
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Environment = ctypes.c_uint64 * 8  # room for any platform's fenv_t
@@ -44,6 +42,7 @@ def without_traps(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
 def without_any_traps(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Also sets aside `numpy.seterr`."""
+    import numpy as np  # not at the top, because this module guards NumPy's own loading
 
     @wraps(function)
     def call(*arguments: Any, **options: Any) -> Result:
