@@ -11,7 +11,6 @@ from petsc4py import PETSc
 
 from petsc_plugin.records import Array, Pattern
 
-NO_ERROR, NUMERIC_ZERO_PIVOT = 0, 2  # PCFailedReason; ranks combine these by maximum
 INITIAL_MATRIX = 0
 
 
@@ -29,8 +28,7 @@ def _call(name: str, *arguments: Any) -> None:
         raise PETSc.Error(code)
 
 
-def set_failed(pc: PETSc.PC, has_failed: bool) -> None:
-    reason = NUMERIC_ZERO_PIVOT if has_failed else NO_ERROR
+def set_failed_reason(pc: PETSc.PC, reason: int) -> None:
     if hasattr(pc, "setFailedReason"):
         pc.setFailedReason(reason)
     else:
@@ -39,6 +37,25 @@ def set_failed(pc: PETSc.PC, has_failed: bool) -> None:
 
 def set_type(kind: str, handle: int, name: str) -> None:
     _call(f"{kind}SetType", ctypes.c_void_p(handle), name.encode())
+
+
+def option_text(owner: PETSc.Object, name: str) -> str | None:
+    """An option's value in the database that an object uses, which may be its own. None if it is not set."""
+    if not is_available():
+        return (PETSc.Options().getString(name, "") or "") if PETSc.Options().hasName(name) else None
+    database, text, is_set = ctypes.c_void_p(), ctypes.c_char_p(), ctypes.c_int()
+    _call("PetscObjectGetOptions", ctypes.c_void_p(owner.handle), ctypes.byref(database))
+    _call("PetscOptionsFindPair", database, None, f"-{name}".encode(), ctypes.byref(text), ctypes.byref(is_set))
+    return (text.value or b"").decode() if is_set.value else None
+
+
+def transposed_type(mat: PETSc.Mat) -> str:
+    """The type of the Mat that one of type "transpose" or "hermitiantranspose" stands for."""
+    inner, name = ctypes.c_void_p(), ctypes.c_char_p()
+    routine = "MatTransposeGetMat" if mat.getType() == "transpose" else "MatHermitianTransposeGetMat"
+    _call(routine, ctypes.c_void_p(mat.handle), ctypes.byref(inner))
+    _call("MatGetType", inner, ctypes.byref(name))
+    return (name.value or b"").decode()
 
 
 @contextmanager

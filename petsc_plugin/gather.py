@@ -1,8 +1,13 @@
-"""Bringing a system to the first rank of a communicator, and its solutions back."""
+"""Bringing a system to the first rank of a communicator, and its solutions back.
 
+Whatever can fail on one rank runs in `on_root` or `everywhere`, so that all ranks learn of it and none is left waiting.
+"""
+
+import copy
+import pickle
 import time
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,10 +16,14 @@ from cholsolve import InputError
 from petsc_plugin.cores import allowed_cores, running_on
 from petsc_plugin.records import Array, Pattern
 
+if TYPE_CHECKING:
+    from mpi4py.MPI import Request
+
 Result = TypeVar("Result")
 
 SPIN_SECONDS = 2e-4
 LONGEST_NAP = 0.02
+LARGEST_COUNT = 2**31 - 1  # MPI counts in C's int
 
 
 class OneRank:
@@ -30,10 +39,14 @@ class OneRank:
 
     def on_root(self, work: Callable[[], Result]) -> Result:
         """Run `work` on the first rank. Every rank gets its result, or its exception."""
+        return _detached(work)
+
+    def everywhere(self, work: Callable[[], Result]) -> Result:
+        """Run `work`, which must not communicate, on every rank. If it raises on one, it raises on all."""
         return work()
 
-    def solve(self, solver: Callable[[Array, Array], None], b: Array, x: Array) -> None:
-        solver(b, x)
+    def solve(self, solver: Callable[[Array, Array], Result], b: Array, x: Array) -> Result:
+        return self.on_root(lambda: solver(b, x))
 
 
 class ManyRanks(OneRank):
@@ -50,52 +63,60 @@ class ManyRanks(OneRank):
 
     def gather_matrix(self, pattern: Pattern, values: Array) -> tuple[Pattern, Array]:
         """The pattern travels only if it has changed on some rank."""
-        reports = self._comm.allgather((len(pattern.indptr) - 1, len(values), pattern.equals(self._mine)))
-        self._rows, entries, are_unchanged = np.array(reports).T
+        report = self.everywhere(lambda: (len(pattern.indptr) - 1, len(values), pattern.equals(self._mine)))
+        self._rows, entries, are_unchanged = np.array(self._comm.allgather(report)).T
         if not are_unchanged.all():
-            lengths = self._gather(np.diff(pattern.indptr), self._rows)
-            self._whole = Pattern(np.append(0, np.cumsum(lengths)), self._gather(pattern.indices, entries))
-            self._mine = pattern.copy()
+            self._mine = None
+            mine, lengths = self.everywhere(lambda: (pattern.copy(), np.diff(pattern.indptr)))
+            lengths, indices = self._gather(lengths, self._rows), self._gather(pattern.indices, entries)
+            self._whole = self.everywhere(lambda: Pattern(np.append(0, np.cumsum(lengths, dtype=np.int64)), indices))
+            self._mine = mine
         return self._whole, self._gather(values, entries)
 
     def gather_rows(self, rows: Array) -> Array:
         return self._gather(rows, self._rows)
 
     def on_root(self, work: Callable[[], Result]) -> Result:
-        result: Any = None
-        error: BaseException | None = None
+        outcome: list[object] = [None, None]
         if self.is_root:
-            try:
-                with running_on(self._cores):
-                    result = work()
-            except BaseException as caught:  # the others would wait for ever
-                error = caught
-        has_news = np.array([result is not None or error is not None], np.int8)
+            with running_on(self._cores):
+                outcome = _outcome(work)
+        has_news = np.array([any(part is not None for part in outcome)], np.int8)
         self._wait(self._comm.Ibcast(has_news, root=0))
-        if has_news[0]:
-            result, copied_error = self._comm.bcast((result, error), root=0)
-            error = error or copied_error
-        if error is not None:
-            raise error
+        return _delivered(self._comm.bcast(outcome, root=0) if has_news[0] else outcome)
+
+    def everywhere(self, work: Callable[[], Result]) -> Result:
+        outcome, failures = _outcome(work), np.empty(1, np.int32)
+        self._comm.Allreduce(np.array([outcome[1] is not None], np.int32), failures)
+        if failures[0]:
+            outcome = [None, next(error for error in self._comm.allgather(outcome[1]) if error is not None)]
+        return _delivered(outcome)
+
+    def solve(self, solver: Callable[[Array, Array], Result], b: Array, x: Array) -> Result:
+        mine, whole = self.everywhere(lambda: np.empty(x.shape, x.dtype)), self.gather_rows(b)
+        result = self.on_root(lambda: solver(whole, whole))
+        for all_parts, my_part in self._rounds(whole, mine, self._rows):
+            self._comm.Scatterv(all_parts, my_part, root=0)
+        x[...] = mine
         return result
 
-    def solve(self, solver: Callable[[Array, Array], None], b: Array, x: Array) -> None:
-        whole, mine = self.gather_rows(b), np.empty(x.shape, x.dtype)
-        self.on_root(lambda: solver(whole, whole))
-        self._comm.Scatterv([whole, self._counts(self._rows, x)] if self.is_root else None, mine, root=0)
-        x[...] = mine
-
     def _gather(self, rows: Array, lengths: Array) -> Array:
-        whole = np.empty((lengths.sum() if self.is_root else 0, *rows.shape[1:]), rows.dtype)
-        target = [whole, self._counts(lengths, rows)] if self.is_root else None
-        self._comm.Gatherv(np.require(rows, requirements=["C", "W"]), target, root=0)
+        shape = (lengths.sum() if self.is_root else 0, *rows.shape[1:])
+        whole, mine = self.everywhere(lambda: (np.empty(shape, rows.dtype), np.require(rows, None, ["C", "W"])))
+        for all_parts, my_part in self._rounds(whole, mine, lengths):
+            self._comm.Gatherv(my_part, all_parts, root=0)
         return whole
 
-    @staticmethod
-    def _counts(lengths: Array, rows: Array) -> list[int]:
-        return (lengths * (rows.shape[1] if rows.ndim == 2 else 1)).tolist()
+    def _rounds(self, whole: Array, mine: Array, lengths: Array) -> Iterator[tuple[list[object] | None, Array]]:
+        """The buffers for moving `whole` in stretches that MPI can count."""
+        starts = np.append(0, np.cumsum(lengths)) * (mine.shape[1] if mine.ndim == 2 else 1)
+        whole, mine, rank = whole.reshape(-1), mine.reshape(-1), self._comm.rank
+        for first in range(0, starts[-1], LARGEST_COUNT):
+            edges = np.clip(starts, first, first + LARGEST_COUNT)
+            my_part = mine[np.clip(edges[rank] - starts[rank], 0, len(mine)) :][: edges[rank + 1] - edges[rank]]
+            yield [whole[first : edges[-1]], np.diff(edges).tolist()] if self.is_root else None, my_part
 
-    def _wait(self, request: Any) -> None:
+    def _wait(self, request: "Request") -> None:
         """MPI's own wait spins on a core that the first rank could use. Naps add at most 3% to the wait."""
         start = time.perf_counter()
         while not request.Test():
@@ -105,3 +126,30 @@ class ManyRanks(OneRank):
 
 def ranks_of(comm: PETSc.Comm) -> OneRank:
     return OneRank() if comm.size == 1 else ManyRanks(comm)
+
+
+def _detached(work: Callable[[], Result]) -> Result:
+    """Call `work` from a generator, whose frame forgets its caller's.
+
+    Compiling leaves frames behind in cycles. Through their callers they would keep the PC alive on one rank alone,
+    and the other ranks would then wait for ever for that one to destroy it.
+    """
+    (result,) = (work() for _ in range(1))
+    return result
+
+
+def _outcome(work: Callable[[], object]) -> list[object]:
+    """The result and None, or None and the exception, in a form that can travel and holds no traceback."""
+    try:
+        return [_detached(work), None]
+    except BaseException as error:
+        try:
+            return [None, pickle.loads(pickle.dumps(error))]
+        except Exception:
+            return [None, RuntimeError(repr(error))]
+
+
+def _delivered(outcome: list[Any]) -> Any:
+    if outcome[1] is not None:
+        raise copy.copy(outcome[1])  # no frame names the copy, so its traceback forms no cycle
+    return outcome[0]

@@ -11,45 +11,92 @@ from petsc_plugin import capi
 from petsc_plugin.records import Array, Pattern
 
 # Asking any other type for its entries can crash PETSc.
-ASSEMBLED = ("aij", "baij", "sbaij", "dense", "sell", "diagonal", "constantdiagonal")
+ASSEMBLED = ("aij", "baij", "sbaij", "dense", "sell", "diagonal", "constantdiagonal", "hypre")
+AIJ = ("seqaij", "mpiaij")
+MOST_CONVERSIONS = 3
 
 
-@contextmanager
-def local_rows(mat: PETSc.Mat) -> Iterator[tuple[Pattern, Array]]:
-    """This rank's rows, both triangles of them. The arrays may be PETSc's own, valid only within the context."""
+def require_readable(mat: PETSc.Mat) -> None:
+    """Raise unless `local_rows` can read this Mat. No other rank takes part, and their verdicts may differ."""
     _require_entries(mat)
     if mat.getSize()[0] != mat.getSize()[1]:
         raise InputError(f"the matrix must be square, but its size is {mat.getSize()}")
+    rows, columns = mat.getLocalSize()
+    if rows != columns:
+        raise InputError(
+            f"rank {mat.comm.rank} owns {rows} rows of the matrix but {columns} columns: "
+            "give MatSetSizes the same local size for both"
+        )
+    if not mat.assembled and mat.getType() != "nest":
+        raise InputError("the matrix is not assembled: call MatAssemblyBegin and MatAssemblyEnd first")
+
+
+@contextmanager
+def as_aij(mat: PETSc.Mat) -> Iterator[PETSc.Mat]:
+    """The Mat itself, or a temporary copy. All ranks must enter together."""
     with ExitStack() as stack:
-        while mat.getType() not in ("seqaij", "mpiaij"):
-            converted = PETSc.Mat()
-            stack.callback(converted.destroy)
-            mat = mat.convert("seqaij" if mat.getType().startswith("seq") else "aij", converted)
-        if capi.is_available():
-            yield stack.enter_context(capi.aij_rows(mat))
-        else:
-            indptr, indices, values = mat.getValuesCSR()
-            yield Pattern(indptr, indices), values
+        for _ in range(MOST_CONVERSIONS):
+            if mat.getType() not in AIJ:
+                converted = PETSc.Mat()
+                stack.callback(converted.destroy)
+                with _without_option("matconvert_type"):  # it would override the type that we ask for
+                    mat = mat.convert("seqaij" if mat.getType().startswith("seq") else "aij", converted)
+        if mat.getType() not in AIJ:
+            raise InputError(f"PETSc does not convert a Mat of type {mat.getType()!r} to AIJ: is -matconvert_type set?")
+        yield mat
+
+
+@contextmanager
+def local_rows(aij: PETSc.Mat) -> Iterator[tuple[Pattern, Array]]:
+    """This rank's rows, both triangles of them. The arrays may be PETSc's own, valid only within the context."""
+    if capi.is_available():
+        with capi.aij_rows(aij) as rows:
+            yield rows
+    else:
+        indptr, indices, values = aij.getValuesCSR()
+        yield Pattern(indptr, indices), values
+
+
+def null_space_of(pc: PETSc.PC) -> PETSc.NullSpace:
+    """The one attached to either operator. It is false if there is none."""
+    operator, matrix = pc.getOperators()
+    return matrix.getNullSpace() or operator.getNullSpace()
 
 
 def null_vectors(pc: PETSc.PC) -> Array:
-    """This rank's rows of a basis for the null space attached to either operator. It may have no columns."""
-    operator, matrix = pc.getOperators()
-    size, columns = matrix.getLocalSize()[0], []
-    space = matrix.getNullSpace() or operator.getNullSpace()
-    if space:
+    """This rank's rows of a basis for the attached null space. It may have no columns."""
+    size, columns = pc.getOperators()[1].getLocalSize()[0], []
+    if space := null_space_of(pc):
         columns = [np.ones(size)] * space.hasConstant() + [vector.array_r for vector in space.getVecs()]
     return np.array(columns, PETSc.ScalarType).reshape(len(columns), size).T
 
 
+@contextmanager
+def _without_option(name: str) -> Iterator[None]:
+    database = PETSc.Options()
+    hidden = {key: value for key, value in database.getAll().items() if key.endswith(name)}
+    try:
+        for key in hidden:
+            del database[key]
+        yield
+    finally:
+        for key, value in hidden.items():
+            database[key] = value
+
+
 def _require_entries(mat: PETSc.Mat) -> None:
-    kind = mat.getType()
+    kind = mat.getType() or "no type yet"
     if kind == "nest":
         for position in np.ndindex(mat.getNestSize()):
             if block := mat.getNestSubMatrix(*position):
                 _require_entries(block)
-    elif kind != "is" and not kind.removeprefix("seq").removeprefix("mpi").startswith(ASSEMBLED):
+                if not block.assembled and block.getType().endswith(ASSEMBLED):
+                    raise InputError(f"block {position} of the matrix is not assembled: call MatAssemblyEnd first")
+        return
+    if kind.endswith("transpose") and capi.is_available():
+        kind = capi.transposed_type(mat)
+    if kind != "is" and not kind.removeprefix("seq").removeprefix("mpi").startswith(ASSEMBLED):
         raise InputError(
             f"cholsolve needs the matrix's entries, but a Mat of type {kind!r} is matrix-free or unsupported: give "
-            "KSPSetOperators an assembled Pmat (AIJ, SBAIJ, BAIJ, dense, NEST or IS)"
+            "KSPSetOperators an assembled Pmat (AIJ, SBAIJ, BAIJ, dense, HYPRE, NEST or IS)"
         )
