@@ -58,28 +58,33 @@ class DirichletSearch:
 
 
 def pin_null_space(
-    pattern: Pattern, values: Array, vectors: Array, triangle: str | None
+    pattern: Pattern, values: Array, vectors: Array, triangle: str | None, accuracy: float
 ) -> tuple[Array, NullSpace | None]:
-    """The stiffened values. Attached vectors that A does not send to zero are ignored."""
+    """The stiffened values. Attached vectors that A does not send to zero, as far as its `accuracy` goes, are ignored.
+
+    All this is judged with A scaled to a unit diagonal, so that a stiff part or a penalty does not set the scale.
+    """
     from scipy.linalg import orth, qr
 
-    matrix, basis = as_matrix(pattern, values), orth(vectors)
+    if not np.isfinite(values).all():
+        return values, None
+    matrix = as_matrix(pattern, values)
     diagonal = matrix.diagonal().real
     if triangle is not None:
         half = sp.tril(matrix, -1) if triangle == "lower" else sp.triu(matrix, 1)
         matrix = half + half.conj().T + sp.diags(diagonal)
-    tolerance = np.finfo(values.dtype).eps ** 0.625 * diagonal.max(initial=0)
-    if not np.isfinite(values).all():
-        return values, None
-    _, strengths, directions = np.linalg.svd(matrix @ basis, full_matrices=False)
-    basis = basis @ directions[strengths <= tolerance].conj().T
-    if not basis.shape[1]:
+    diagonal = np.where(diagonal != 0, diagonal, 1)
+    roots = np.sqrt(abs(diagonal))[:, None]
+    scaled = orth(roots * orth(vectors))
+    _, strengths, directions = np.linalg.svd(matrix @ (scaled / roots) / roots, full_matrices=False)
+    scaled = scaled @ directions[strengths <= accuracy**0.625].conj().T
+    if not scaled.shape[1]:
         return values, None
     values = values.copy()
-    for row in qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]:  # where the vectors are most independent
+    for row in qr(scaled.T, mode="r", pivoting=True)[1][: scaled.shape[1]]:  # where the vectors are most independent
         start, end = pattern.indptr[row : row + 2]
-        values[start:end][pattern.indices[start:end] == row] += diagonal.max() or 1
-    return values, NullSpace(basis)
+        values[start:end][pattern.indices[start:end] == row] += diagonal[row]
+    return values, NullSpace(np.linalg.qr(scaled / roots)[0])
 
 
 def as_matrix(pattern: Pattern, values: Array) -> sp.csr_array:

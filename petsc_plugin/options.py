@@ -2,98 +2,105 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
 from cholsolve import InputError
+from petsc_plugin.capi import option_text
 from petsc_plugin.records import Settings
 
-Parser = Callable[[str], Any]
+TRUTH = dict.fromkeys(("true", "yes", "on", "1", ""), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
-def _one_of(*names: str, **aliases: Any) -> Parser:
+class Option(NamedTuple):
+    parse: Callable[[str], Any]  # raises KeyError or ValueError
+    valid: str
+    purpose: str
+
+
+def _one_of(purpose: str, *names: str, **aliases: Any) -> Option:
     meanings = {name: name for name in names} | aliases
+    return Option(meanings.__getitem__, f"one of {', '.join(filter(None, meanings))}", purpose)
 
+
+def _number(purpose: str, kind: type, least: float, **aliases: Any) -> Option:
     def parse(text: str) -> Any:
-        if text not in meanings:
-            raise ValueError(f"one of {', '.join(meanings)}")
-        return meanings[text]
+        if text not in aliases and math.isfinite(value := kind(text)) and value >= least:
+            return value
+        return aliases[text]
 
-    return parse
-
-
-def _number(kind: type, least: float, **aliases: Any) -> Parser:
-    def parse(text: str) -> Any:
-        if text in aliases:
-            return aliases[text]
-        try:
-            if math.isfinite(value := kind(text)) and value >= least:
-                return value
-        except ValueError:
-            pass
-        bound = f" of {least} or more" if math.isfinite(least) else ""
-        raise ValueError(" or ".join([f"a {'whole' if kind is int else 'finite'} number{bound}", *aliases]))
-
-    return parse
-
-
-def _flag(text: str) -> bool:
-    truth = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
-    return _one_of(**truth)(text or "true")
+    bound = f" of {least} or more" if math.isfinite(least) else ""
+    names = [f"a {'whole' if kind is int else 'finite'} number{bound}", *filter(None, aliases)]
+    return Option(parse, " or ".join(names), purpose)
 
 
 def _indices(text: str) -> tuple[int, ...]:
     if not all(word.isdecimal() for word in text.split(",")):
-        raise ValueError("a list of row numbers, such as 0,5,7")
+        raise ValueError(text)
     return tuple(map(int, text.split(",")))
 
 
 FOR_ANALYZE = {
-    "ordering": _one_of("auto", "metis", "amd", "amf", "natural", "dissection"),
-    "reorder": _one_of("pr", "tsp", none=None),
-    "merge": _number(float, 0, none=None),
-    "triangle": _one_of("lower", "upper", none=None),
-    "last": _indices,
+    "ordering": _one_of("The fill-reducing ordering", "auto", "metis", "amd", "amf", "natural", "dissection"),
+    "reorder": _one_of("The order within supernodes", "pr", "tsp", none=None),
+    "merge": _number("The share by which merging supernodes may grow L", float, 0, none=None),
+    "triangle": _one_of("The only triangle to read", "lower", "upper", none=None),
+    "last": Option(_indices, "a list of row numbers, such as 0,5,7", "The unknowns to eliminate last"),
 }
 FOR_FACTOR = {
-    "method": _one_of("rlb", "rl", "ll", "mf", "column"),
-    "blas": _one_of("auto", "mkl", "openblas"),
-    "threads": _number(int, 1),
-    "schedule": _one_of("auto", "serial"),
-    "kernels": _one_of("auto", "blas"),
-    "dtype": _one_of("float64", "float32", "complex128", "complex64"),
-    "check": _flag,
+    "method": _one_of("The factorization method", "rlb", "rl", "ll", "mf", "column"),
+    "blas": _one_of("The BLAS library", "auto", "mkl", "openblas"),
+    "threads": _number("The most threads to use", int, 1),
+    "schedule": _one_of("A task graph, or one supernode after another", "auto", "serial"),
+    "kernels": _one_of("Our vector tiles, or BLAS alone", "auto", "blas"),
+    "dtype": _one_of("The factor's precision", "float64", "float32", "complex128", "complex64"),
+    "check": _number("The test of symmetry, or its tolerance", float, 0, **TRUTH),
 }
-FOR_STEPS = {"shift": _number(float, -math.inf), "incremental": _flag, "refine": _number(int, 0)}
+FOR_STEPS = {
+    "shift": _number("Added to the diagonal", float, -math.inf),
+    "incremental": _one_of("Recompute only what a change reaches", **TRUTH),
+    "refine": _number("The most steps of iterative refinement", int, 0),
+}
+ORDERINGS = dict.fromkeys(("nd", "metisnd"), "metis") | {"qmd": "amd"}
+ORDERINGS |= dict.fromkeys(("external", "natural_or_nd", "1wd", "rowlength", "spectral", "wbm"), "auto")
 LIKE_PCCHOLESKY = {
-    "mat_ordering_type": _one_of("natural", "amd", "rcm", qmd="amd", nd="metis", metisnd="metis", external="auto"),
-    "shift_type": _one_of("none", "nonzero", "positive_definite", "inblocks"),
-    "shift_amount": _number(float, 0),
-    "zeropivot": _number(float, 0),
+    "mat_ordering_type": _one_of("The ordering, by PETSc's name", "natural", "amd", "rcm", **ORDERINGS),
+    "shift_type": _one_of("The shifts to try after a failure", "none", "nonzero", "positive_definite", "inblocks"),
+    "shift_amount": _number("The first of those shifts", float, 0),
+    "zeropivot": _number("Fail on a pivot that is no larger", float, 0),
 }
+OPTIONS = {f"pc_cholsolve_{name}": option for name, option in (FOR_ANALYZE | FOR_FACTOR | FOR_STEPS).items()}
+OPTIONS |= {f"pc_factor_{name}": option for name, option in LIKE_PCCHOLESKY.items()}
 
 
-def read_settings(prefix: str | None) -> Settings:
-    ours, theirs = f"{prefix or ''}pc_cholsolve_", _read(f"{prefix or ''}pc_factor_", LIKE_PCCHOLESKY)
-    ordering = {"ordering": theirs["mat_ordering_type"]} if "mat_ordering_type" in theirs else {}
+def read_options(pc: PETSc.PC) -> dict[str, Any]:
+    """The values of the options that are set, by their names without the PC's prefix."""
+    prefix, found = pc.getOptionsPrefix() or "", {}
+    for name, option in OPTIONS.items():
+        if (text := option_text(pc, prefix + name)) is not None:
+            try:
+                found[name] = option.parse(text.lower())
+            except (KeyError, ValueError):
+                raise InputError(f"-{prefix}{name} must be {option.valid}, not {text!r}") from None
+    return found
+
+
+def settings_from(options: Mapping[str, Any]) -> Settings:
+    def ours(names: Mapping[str, Option]) -> dict[str, Any]:
+        return {name: options[key] for name in names if (key := f"pc_cholsolve_{name}") in options}
+
+    ordering = options.get("pc_factor_mat_ordering_type")
     return Settings(
-        analyze=ordering | _read(ours, FOR_ANALYZE),
-        factor=_read(ours, FOR_FACTOR),
-        **_read(ours, FOR_STEPS),
-        shift_type=theirs.get("shift_type", "none"),
-        shift_amount=theirs.get("shift_amount"),
-        zero_pivot=theirs.get("zeropivot"),
+        analyze=({"ordering": ordering} if ordering else {}) | ours(FOR_ANALYZE),
+        factor=ours(FOR_FACTOR),
+        **ours(FOR_STEPS),
+        shift_type=options.get("pc_factor_shift_type", "none"),
+        shift_amount=options.get("pc_factor_shift_amount"),
+        zero_pivot=options.get("pc_factor_zeropivot"),
     )
 
 
-def _read(prefix: str, parsers: Mapping[str, Parser]) -> dict[str, Any]:
-    database, found = PETSc.Options(), {}
-    for name, parse in parsers.items():
-        if database.hasName(prefix + name):
-            text = database.getString(prefix + name, "") or ""
-            try:
-                found[name] = parse(text.lower())
-            except ValueError as valid:
-                raise InputError(f"-{prefix}{name} must be {valid}, not {text!r}") from None
-    return found
+def help_text(prefix: str) -> str:
+    lines = (f"  -{prefix}{name}: {option.purpose}: {option.valid}" for name, option in OPTIONS.items())
+    return "\n".join(["cholsolve options", *lines])

@@ -1,16 +1,21 @@
 """The whole linear system on one process: its analysis, its factor, and the solves."""
 
+import copy
 import warnings
+from contextlib import suppress
 from enum import Enum
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from petsc4py import PETSc
 
 import cholsolve
 from cholsolve import IllConditionedWarning, NotPositiveDefiniteError, NotSymmetricError
 from petsc_plugin import cache
 from petsc_plugin.constraints import DirichletRows, DirichletSearch, NullSpace, as_matrix, pin_null_space
+from petsc_plugin.failures import NotFiniteError
+from petsc_plugin.nearly_symmetric import TOLERANCE, NearlySymmetric
 from petsc_plugin.records import Array, Pattern, Settings
 from petsc_plugin.shifts import rescue_shifts
 from petsc_plugin.stats import ANALYZE, FACTOR, SOLVE, Stats
@@ -23,13 +28,6 @@ class Solve(Enum):
     RIGHT = "right"
 
 
-class NotFiniteError(cholsolve.InputError):
-    """NaN or Inf in the matrix, which in a time step is a numerical failure rather than misuse."""
-
-
-NUMERICAL_FAILURES = (NotPositiveDefiniteError, NotSymmetricError, NotFiniteError)
-
-
 class System:
     def __init__(self, settings: Settings, stats: Stats, threads: int) -> None:
         self._settings, self._stats = settings, stats
@@ -39,7 +37,9 @@ class System:
         self._dirichlet: DirichletRows | None = None
         self._null_space: NullSpace | None = None
         self.factor: cholsolve.Factor | None = None
-        self.shift = 0.0
+        self.shift: float | Array = 0.0
+        self._is_inexact = False
+        self._inexact: NearlySymmetric | None = None
 
     def set_matrix(self, pattern: Pattern, values: Array, null_vectors: Array) -> None:
         """Keeps no reference to the arrays."""
@@ -48,13 +48,7 @@ class System:
             self._known = cache.find(pattern, self._settings.analyze) or self._analyze(pattern.copy())
         with self._stats.timing(FACTOR):
             try:
-                try:
-                    self._factor(self._known, values, null_vectors)
-                except NotSymmetricError:  # only now is it worth looking for Dirichlet rows
-                    if self._settings.analyze.get("triangle"):
-                        raise
-                    self._search = DirichletSearch(pattern, values)
-                    self._factor(self._known, values, null_vectors)
+                self._factor_with_repairs(self._known, values, null_vectors)
             except cholsolve.InputError as error:
                 if np.isfinite(values).all():
                     raise
@@ -81,6 +75,8 @@ class System:
 
         if kind in (Solve.LEFT, Solve.RIGHT):
             x[...] = factor.solve_lower(b) if kind is Solve.LEFT else factor.solve_upper(b)
+        elif self._inexact is not None:
+            x[...] = self._inexact.solve(factor, b, adjoint=kind is Solve.TRANSPOSE)
         elif np.can_cast(factor.dtype, x.dtype):
             factor.solve(b, out=x, refine=self._settings.refine)
         else:
@@ -109,25 +105,51 @@ class System:
         cache.remember(entry := cache.Entry(pattern, self._settings.analyze, analysis, is_one_sided))
         return entry
 
+    def _factor_with_repairs(self, known: cache.Entry, values: Array, null_vectors: Array) -> None:
+        """Only an asymmetry makes it worth looking for Dirichlet rows, and then for the errors of differencing."""
+        if self._settings.analyze.get("triangle"):
+            return self._factor(known, values, null_vectors)
+        with suppress(NotSymmetricError):
+            return self._factor(known, values, null_vectors)
+        self._search = DirichletSearch(known.pattern, values)
+        if "check" not in self._options:
+            with suppress(NotSymmetricError):
+                return self._factor(known, values, null_vectors)
+            self.factor, self._is_inexact = None, True
+            try:
+                self._options["check"] = TOLERANCE
+                return self._factor(known, values, null_vectors)
+            except NotSymmetricError:  # later matrices should not pay for refinement because of this one
+                self._is_inexact = False
+                del self._options["check"]
+                raise
+        return self._factor(known, values, null_vectors)
+
     def _factor(self, known: cache.Entry, values: Array, null_vectors: Array) -> None:
-        settings, self._null_space = self._settings, None
+        settings, self._null_space, self._inexact = self._settings, None, None
         if self._search is not None:
             values, self._dirichlet = self._search.split(values)
         if known.is_one_sided:
             _require_diagonal(known.pattern, values)
         if null_vectors.size:
+            accuracy = float(np.finfo(values.dtype).eps) ** (0.5 if self._is_inexact else 1)
             values, self._null_space = pin_null_space(
-                known.pattern, values, null_vectors, settings.analyze.get("triangle")
+                known.pattern, values, null_vectors, settings.analyze.get("triangle"), accuracy
             )
         failure = self._attempt(known.analysis, values, settings.shift)
         if failure is not None and settings.shift_type != "none":
-            for extra in rescue_shifts(as_matrix(known.pattern, values), settings):
-                if self._attempt(known.analysis, values, settings.shift + extra) is None:
-                    return
+            shifts = rescue_shifts(as_matrix(known.pattern, values), settings)
+            if any(self._attempt(known.analysis, values, settings.shift + extra) is None for extra in shifts):
+                failure = None
         if failure is not None:
-            raise failure
+            raise copy.copy(failure)  # no frame names the copy, so its traceback forms no cycle
+        if self._is_inexact:
+            matrix = as_matrix(known.pattern, values)
+            self._inexact = NearlySymmetric(sp.csr_array(matrix + sp.diags(self.shift * np.ones(matrix.shape[0]))))
 
-    def _attempt(self, analysis: cholsolve.Analysis, values: Array, shift: float) -> NotPositiveDefiniteError | None:
+    def _attempt(
+        self, analysis: cholsolve.Analysis, values: Array, shift: float | Array
+    ) -> NotPositiveDefiniteError | None:
         zero_pivot, self.shift = self._settings.zero_pivot, shift
         with warnings.catch_warnings():
             warnings.simplefilter("error" if zero_pivot is None else "ignore", IllConditionedWarning)
@@ -137,7 +159,7 @@ class System:
                 else:
                     self.factor.refactor(values, shift=shift, incremental=self._settings.incremental)
             except NotPositiveDefiniteError as error:
-                return error.with_traceback(None)
+                return copy.copy(error)
             except IllConditionedWarning as warning:
                 remedy = "If the matrix is meant to be singular, attach its null space"
                 return NotPositiveDefiniteError(f"{warning}. {remedy}", warning.column)

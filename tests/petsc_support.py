@@ -1,5 +1,7 @@
 """PETSc objects from SciPy ones, spread over however many ranks the tests run on."""
 
+import ctypes
+
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
@@ -91,6 +93,12 @@ def assert_solved(ksp, A, tolerance=1e-14):
 def assert_failed(ksp):
     solve(ksp)
     assert WORLD.allgather(ksp.getConvergedReason()) == [PC_FAILED] * WORLD.size
+
+
+def failed_reason(ksp):
+    reason = ctypes.c_int()
+    ctypes.CDLL(PETSc.__file__).PCGetFailedReason(ctypes.c_void_p(ksp.getPC().handle), ctypes.byref(reason))
+    return reason.value
 
 
 def on_first_rank(question):

@@ -1,3 +1,5 @@
+import contextlib
+import sys
 import time
 
 import numpy as np
@@ -11,6 +13,7 @@ from petsc_support import (
     assert_solved,
     assign,
     context,
+    failed_reason,
     make_ksp,
     model,
     on_first_rank,
@@ -25,6 +28,7 @@ from petsc_support import (
 from support import neumann, with_entry
 
 import cholsolve
+from petsc_plugin import gather
 from petsc_plugin.gather import ranks_of
 
 
@@ -39,10 +43,11 @@ def test_failure_reaches_every_rank_and_the_next_step_works(method, tmp_path):
             assert_failed(ksp)
             assert isinstance(context(ksp).failure, cholsolve.NotPositiveDefiniteError)
             assert (context(ksp).failure.column, context(ksp).factor) == (60, None)
+            assert failed_reason(ksp) == 2
             assert "column 60" in viewed(ksp, tmp_path)
         assign(mat, model())
         assert_solved(ksp, model())
-        assert context(ksp).failure is None
+        assert (context(ksp).failure, failed_reason(ksp)) == (None, 0)
     assert context(ksp).num_analyses == 1
 
 
@@ -103,3 +108,88 @@ def test_waiting_ranks_sleep(monkeypatch):
     monkeypatch.setattr(time, "sleep", lambda seconds: naps.append(seconds) or sleep(seconds))
     assert ranks.on_root(lambda: sleep(0.5) or "done") == "done"
     assert WORLD.rank == 0 or naps
+
+
+def raised(call):
+    with pytest.raises((PETSc.Error, cholsolve.InputError)) as caught:
+        call()
+    return str(root_cause(caught.value))
+
+
+@pytest.mark.parametrize(
+    ("A", "reason", "advice"),
+    [
+        (-model(), 2, "-heat_pc_factor_shift_type positive_definite"),
+        (with_entry(model(), 5, 5, 0), 1, "missing"),
+        (sp.triu(model()), 4, "-heat_pc_cholsolve_triangle"),
+        (model() + 1e-8 * sp.triu(model(), 1), 4, "-heat_pc_cholsolve_check 1e-7"),
+    ],
+)
+def test_reasons_and_advice_are_in_petscs_terms(A, reason, advice):
+    ksp = make_ksp(to_mat(A), {"pc_cholsolve_check": True}, prefix="heat_")
+    assert_failed(ksp)
+    assert failed_reason(ksp) == reason
+    assert advice in str(context(ksp).failure) and "=" not in str(context(ksp).failure)
+
+
+@pytest.mark.parametrize("A", [model(), -model(), neumann(9, 8), sp.triu(model()), np.nan * model()])
+@pytest.mark.parametrize("options", [{}, {"pc_factor_shift_type": "nonzero"}, {"pc_cholsolve_last": "500"}])
+def test_nothing_keeps_the_mat_after_the_ksp_is_destroyed(A, options):
+    ksp = make_ksp(mat := to_mat(A), options)
+    with contextlib.suppress(PETSc.Error, cholsolve.InputError):
+        solve(ksp)
+    ksp.destroy()
+    assert WORLD.allgather(mat.getRefCount()) == [1] * WORLD.size
+
+
+def test_frames_that_the_library_leaves_behind_do_not_keep_the_mat(monkeypatch):
+    frames, analyze = [], cholsolve.analyze  # as numba's do when it compiles
+    monkeypatch.setattr(cholsolve, "analyze", lambda A: frames.append(sys._getframe()) or analyze(A))
+    solve(ksp := make_ksp(mat := to_mat(model())))
+    ksp.destroy()
+    assert WORLD.allgather(mat.getRefCount()) == [1] * WORLD.size
+
+
+@pytest.mark.parametrize("method", ["preonly", "cg", "gmres"])
+def test_a_null_space_attached_after_a_singular_failure(method):
+    ksp = make_ksp(mat := to_mat(A := neumann(9, 8)), {"ksp_type": method})
+    assert_failed(ksp)
+    mat.setNullSpace(PETSc.NullSpace().create(constant=True))
+    np.testing.assert_allclose(A @ solve(ksp, b := A @ right_side(72)), b, atol=1e-12)
+    assert ksp.getConvergedReason() > 0
+
+
+def test_a_mat_that_one_rank_has_left_unassembled():
+    mat = to_mat(model())
+    if WORLD.rank == WORLD.size - 1:
+        mat[71, 71] = 5
+    assert "not assembled" in raised(make_ksp(mat).getPC().setUp)
+
+
+def test_rows_and_columns_that_are_dealt_differently():
+    n = WORLD.size * (WORLD.size + 1) // 2
+    mat = PETSc.Mat().createAIJ(((WORLD.rank + 1, n), (WORLD.size - WORLD.rank, n)), nnz=1)
+    for row in range(*mat.getOwnershipRange()):
+        mat[row, row] = 2
+    mat.assemble()
+    if WORLD.size == 1:
+        assert_solved(make_ksp(mat), 2 * sp.eye(1))
+    else:
+        assert "same local size" in raised(make_ksp(mat).setUp)
+
+
+@pytest.mark.parametrize("where", ["petsc_plugin.pc.null_vectors", "petsc_plugin.records.Pattern.copy"])
+def test_exhausted_memory_on_one_rank_fails_the_step_on_all(where, monkeypatch):
+    ksp = make_ksp(mat := to_mat(model()))
+    with monkeypatch.context() as patch:
+        if WORLD.rank == WORLD.size - 1:
+            patch.setattr(where, lambda *_: np.empty(1 << 50))
+        assert_failed(ksp)
+    assert failed_reason(ksp) == 3
+    mat.scale(2)
+    assert_solved(ksp, 2 * model())
+
+
+def test_more_entries_than_mpi_can_count(monkeypatch):
+    monkeypatch.setattr(gather, "LARGEST_COUNT", 17)
+    assert_solved(make_ksp(to_mat(model())), model())

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from models import chain
 from petsc4py import PETSc
 from petsc_support import (
+    DIRECT,
     WORLD,
     assert_solved,
     assign,
@@ -11,7 +13,9 @@ from petsc_support import (
     model,
     right_side,
     root_cause,
+    set_options,
     solve,
+    to_array,
     to_mat,
     to_vec,
     unassembled_chain,
@@ -95,18 +99,20 @@ def test_an_empty_matrix():
 
 @pytest.mark.parametrize("keep_pattern", [False, True])
 @pytest.mark.parametrize(("A", "fixed"), [(model(), [0, 1, 30, 71]), (model(4), [0, 1, 2])])
-def test_rows_zeroed_without_their_columns_are_solved_exactly(A, fixed, keep_pattern):
+@pytest.mark.parametrize("diagonal", [7, 1e30])
+def test_rows_zeroed_without_their_columns_are_solved_exactly(A, fixed, keep_pattern, diagonal):
     mat, expected = to_mat(A), A.toarray()
-    expected[fixed] = 7 * np.eye(len(expected))[fixed]
+    expected[fixed] = diagonal * np.eye(len(expected))[fixed]
     mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, keep_pattern)
-    mat.zeroRows(fixed if WORLD.rank == 0 else [], 7)
+    mat.zeroRows(fixed if WORLD.rank == 0 else [], diagonal)
     ksp, b = make_ksp(mat), right_side(len(expected))
     for scale in (1, 2):
         assert_solved(ksp, scale * expected)
+        np.testing.assert_allclose(solve(ksp, scale * expected @ b), b, atol=1e-12)
         assert backward_error(scale * expected.T, solve(ksp, how=ksp.solveTranspose), b) < 1e-14
         half = solve(ksp, how=ksp.getPC().applySymmetricLeft)
         assert backward_error(scale * expected, solve(ksp, half, how=ksp.getPC().applySymmetricRight), b) < 1e-14
-        np.testing.assert_allclose(solve(ksp, how=mat.mult), scale * expected @ b, atol=1e-13)
+        np.testing.assert_allclose(solve(ksp, how=mat.mult), scale * expected @ b, rtol=1e-14, atol=1e-13)
         mat.scale(2)
 
 
@@ -153,3 +159,73 @@ def test_an_attached_space_that_is_not_null_does_not_spoil_the_factor():
     ksp = make_ksp(mat)
     ksp.setUp()
     assert backward_error(A, solve(ksp, how=ksp.getPC().apply), right_side(30)) < 1e-14
+
+
+def test_a_null_space_of_two_materials():
+    A = chain(np.random.default_rng(0).uniform(1, 2, 49) * np.where(np.arange(49) // 10 == 2, 1e6, 1))
+    (mat := to_mat(A)).setNullSpace(PETSc.NullSpace().create(constant=True))
+    x = np.linspace(-1, 1, 50)
+    np.testing.assert_allclose(solve(make_ksp(mat), A @ x), x, atol=1e-7)
+
+
+def test_a_penalty_does_not_make_an_attached_vector_null():
+    mat = to_mat(A := sp.block_diag([[[1e30]], poisson(9, 8)]))
+    x = np.append(0, np.ones(72))
+    mat.setNullSpace(PETSc.NullSpace().create(vectors=[to_vec(mat, x / 72**0.5)]))
+    (ksp := make_ksp(mat)).setUp()
+    np.testing.assert_allclose(solve(ksp, A @ x, how=ksp.getPC().apply), x, atol=1e-12)
+
+
+def test_the_option_that_overrides_conversions_is_set_aside():
+    mat = to_mat(blocked(), block=2).convert("baij", PETSc.Mat())
+    assert_solved(make_ksp(mat, {"matconvert_type": "baij"}), blocked())
+    assert PETSc.Options()["matconvert_type"] == "baij"
+
+
+def test_a_nest_with_a_transposed_block():
+    A, coupling = to_mat(poisson(6, 6)), to_mat(0.1 * sp.eye(36, k=1))
+    nest = PETSc.Mat().createNest([[A, coupling], [PETSc.Mat().createTranspose(coupling), A]])
+    ksp = make_ksp(nest)
+    np.testing.assert_allclose(solve(ksp, solve(ksp), how=nest.mult), right_side(72), atol=1e-12)
+
+
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="this PETSc was built without hypre")
+def test_hypre():
+    assert_solved(make_ksp(to_mat(model()).convert("hypre", PETSc.Mat())), model())
+
+
+@pytest.mark.parametrize("fixed", [[], [0, 40]])
+def test_a_nearly_symmetric_matrix_is_solved_exactly(fixed):
+    A = (model() + 1e-6 * sp.triu(model(), 1)).toarray()
+    A[fixed] = np.eye(72)[fixed]
+    ksp = make_ksp(to_mat(A))
+    assert_solved(ksp, A)
+    assert backward_error(A.T, solve(ksp, how=ksp.solveTranspose), right_side(72)) < 1e-14
+
+
+def test_a_nearly_symmetric_matrix_that_one_triangle_cannot_stand_for():
+    A = np.array([[1, -1 + 1e-9], [-1 - 1e-4, 1 + 1e-4 + 1e-9]])
+    ksp = make_ksp(to_mat(A))
+    x = solve(ksp)
+    assert ksp.getConvergedReason() < 0 or backward_error(A, x, right_side(2)) < 1e-14
+
+
+@pytest.mark.parametrize("has_dirichlet_rows", [False, True])
+def test_snes_with_a_differenced_jacobian(has_dirichlet_rows):
+    K, is_fixed = poisson(9, 8), (np.arange(72) < 9) & has_dirichlet_rows
+    mat = to_mat(K)
+
+    def equations(u):
+        return np.where(is_fixed, u - 1, K @ u + u**3 - 0.3)
+
+    def residual(snes, u, f):
+        f.array[:] = equations(to_array(u))[slice(*f.getOwnershipRange())]
+
+    set_options(DIRECT | {"snes_fd_color": True, "snes_rtol": 1e-12})
+    snes, u = PETSc.SNES().create(), to_vec(mat, np.linspace(0.5, 1.5, 72))
+    snes.setFunction(residual, u.duplicate())
+    snes.setJacobian(None, mat)
+    snes.setFromOptions()
+    snes.solve(None, u)
+    assert snes.getConvergedReason() > 0
+    assert abs(equations(to_array(u))).max() < 1e-8

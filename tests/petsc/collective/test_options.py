@@ -1,3 +1,4 @@
+import ctypes
 import os
 
 import numpy as np
@@ -30,6 +31,7 @@ from petsc_plugin.cores import allowed_cores, running_on
         ({"pc_cholsolve_ordering": "METIS"}, lambda f: f.analysis.ordering, "metis"),
         ({"pc_cholsolve_ordering": "dissection"}, lambda f: f.analysis.ordering, "dissection"),
         ({"pc_factor_mat_ordering_type": "nd"}, lambda f: f.analysis.ordering, "metis"),
+        ({"pc_factor_mat_ordering_type": "rowlength"}, lambda f: f.analysis.ordering, "amf"),
         ({"pc_factor_mat_ordering_type": "rcm"}, lambda f: f.analysis.ordering, "given"),
         ({"pc_factor_mat_ordering_type": "nd", "pc_cholsolve_ordering": "amd"}, lambda f: f.analysis.ordering, "amd"),
         ({"pc_cholsolve_merge": 1e6, "pc_cholsolve_reorder": "none"}, lambda f: f.analysis.num_supernodes, 1),
@@ -53,6 +55,24 @@ def test_options_are_read_under_the_prefix_and_kept(options, question, answer):
         del PETSc.Options()[f"heat_{name}"]
     assert_solved(ksp, model())
     assert on_first_rank(lambda: question(context(ksp).factor)) == answer
+
+
+def test_a_database_of_the_pcs_own():
+    petsc, database = ctypes.CDLL(PETSc.__file__), ctypes.c_void_p()
+    petsc.PetscOptionsCreate(ctypes.byref(database))
+    petsc.PetscOptionsSetValue(database, b"-pc_cholsolve_ordering", b"natural")
+    pc = (ksp := make_ksp(to_mat(model()))).getPC()
+    petsc.PetscObjectSetOptions(ctypes.c_void_p(pc.handle), database)
+    pc.setFromOptions()
+    assert_solved(ksp, model())
+    assert on_first_rank(lambda: context(ksp).factor.analysis.ordering) == "natural"
+
+
+def test_a_penalty_does_not_inflate_the_shifts():
+    A = sp.block_diag([[[1e30]], neumann(9, 8)])
+    b = A @ np.append(0, np.arange(72.0))
+    x = solve(make_ksp(to_mat(A), {"pc_factor_shift_type": "nonzero"}), b)
+    np.testing.assert_allclose(A @ x, b, atol=1e-8)
 
 
 def test_single_precision_with_refinement():

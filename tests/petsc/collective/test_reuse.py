@@ -81,6 +81,29 @@ def test_a_second_set_from_options_still_solves():
     assert context(ksp) is first or context(ksp).num_analyses == 0
 
 
+@pytest.mark.parametrize("base", [DIRECT, {"ksp_type": "python", "ksp_python_type": "petsc_plugin.CholeskyKSP"}])
+@pytest.mark.parametrize("reuse", [False, True])
+def test_set_from_options_before_each_solve_keeps_the_factor(base, reuse):
+    ksp = make_ksp(mat := to_mat(model()), {"ksp_reuse_preconditioner": reuse, "pc_cholsolve_threads": 3}, base)
+    del PETSc.Options()["pc_cholsolve_threads"]
+    for _ in range(10):
+        ksp.setFromOptions()
+        assert_solved(ksp, model())
+        if reuse:
+            mat.scale(2)
+    assert (context(ksp).num_analyses, context(ksp).num_factorizations) == (1, 1)
+
+
+def test_a_context_of_ones_own_is_not_replaced():
+    ksp = make_ksp(to_mat(model()))
+    solve(ksp)
+    del PETSc.Options()["pc_python_type"]
+    ksp.getPC().setPythonContext(mine := petsc_plugin.CholeskyPC())
+    ksp.setFromOptions()
+    assert_solved(ksp, model())
+    assert (context(ksp), mine.num_factorizations) == (mine, 1)
+
+
 def test_reuse_preconditioner_keeps_the_old_factor():
     mat = to_mat(model())
     ksp = make_ksp(mat, {"ksp_reuse_preconditioner": True})

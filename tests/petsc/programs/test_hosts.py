@@ -1,22 +1,51 @@
 """Programs that were not written for us: one in C, and the manual's snippets for other packages."""
 
 import os
+import platform
 import re
 import sys
 
 import pytest
-from support import ROOT, code_blocks, run
+from support import ROOT, code_blocks, run, run_python
 
 OPTIONS = ["-ksp_type", "preonly", "-pc_type", "python", "-pc_python_type", "petsc_plugin.CholeskyPC"]
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_an_unmodified_c_program(ranks, tmp_path):
+@pytest.fixture
+def host(tmp_path):
     search = {"PKG_CONFIG_PATH": f"{os.environ['PETSC_DIR']}/lib/pkgconfig"}
     flags = run("pkg-config", "--cflags", "--libs", "PETSc", env=search).stdout.split()
     run("mpicc", ROOT / "examples/petsc_host.c", *flags, "-o", tmp_path / "host")
-    command = ["mpiexec", "-n", ranks, tmp_path / "host", "-python", sys.executable, *OPTIONS, "-ksp_view", "-log_view"]
-    printed = run(*command, env={"PYTHONPATH": os.pathsep.join([str(ROOT), *sys.path])}).stdout
+    program = [tmp_path / "host", "-python", sys.executable, *OPTIONS]
+    env = {"PYTHONPATH": os.pathsep.join([str(ROOT), *sys.path])}
+    return lambda ranks, *options: run("mpiexec", "-n", ranks, *program, *options, env=env).stdout
+
+
+def test_help_lists_our_options(host):
+    assert "-pc_cholsolve_ordering: " in host(1, "-help")
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="most other processors cannot trap")
+def test_a_host_that_traps_floating_point_errors():
+    code = f"""
+        import ctypes
+        from petsc4py import PETSc
+        A = PETSc.Mat().createAIJ(2, csr=([0, 2, 4], [0, 1, 0, 1], [2, -1, -1, 2]))
+        (libm := ctypes.CDLL("libm.so.6")).feenableexcept(13)
+        PETSc.Options().insertString({" ".join(OPTIONS)!r})
+        (ksp := PETSc.KSP().create()).setOperators(A)
+        ksp.setFromOptions()
+        for _ in range(3):  # not through the KSP, which itself divides by zero after a failure
+            ksp.getPC().apply(*A.createVecs())
+            print(ksp.getPC().getPythonContext().failure is None, libm.fegetexcept())
+            A.scale(-1)
+    """
+    assert run_python(code).split() == ["True", "13", "False", "13", "True", "13"]
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_an_unmodified_c_program(host, ranks):
+    printed = host(ranks, "-ksp_view", "-log_view")
     errors = [float(error) for error in re.findall(r"^error (.*)", printed, re.MULTILINE)]
     assert len(errors) == 5
     assert max(errors) < 1e-13
