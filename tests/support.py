@@ -1,5 +1,6 @@
 """Matrices, oracles and ways to run programs, for all the tests."""
 
+import json
 import os
 import platform
 import re
@@ -14,8 +15,19 @@ import pytest
 import scipy.sparse as sp
 
 ROOT = Path(__file__).resolve().parent.parent
+RELEASES = sorted((ROOT / "tests/promises/releases").iterdir())
 BLAS_LIBRARIES = ["openblas", "mkl"] if platform.machine() == "x86_64" else ["openblas"]
 needs_mkl = pytest.mark.skipif("mkl" not in BLAS_LIBRARIES, reason="MKL exists only for x86-64")
+
+
+def promised(part):
+    """The entries of one part of each release's recorded interface, as test parameters."""
+    interfaces = {release.name: json.loads((release / "interface.json").read_text()) for release in RELEASES}
+    return [
+        pytest.param(name, facts, id=f"{version}-{name}")
+        for version, interface in interfaces.items()
+        for name, facts in interface[part].items()
+    ]
 
 
 def public_data(*parts):

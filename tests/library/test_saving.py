@@ -51,7 +51,7 @@ def test_an_analysis_comes_back_whole(round_trip):
 
 def test_the_version_1_file_still_loads():
     """Written from poisson(5, 4, 3) with last=[7, 2] and shift=0.5. It is never to be regenerated."""
-    factor, grid = cholsolve.load(ROOT / "tests/data/version-1.cholsolve"), poisson(5, 4, 3)
+    factor, grid = cholsolve.load(ROOT / "tests/promises/releases/0.1.0/saved/grid.cholsolve"), poisson(5, 4, 3)
     shifted = grid.toarray() + 0.5 * np.eye(60)
     assert_solves(factor, shifted)
     np.testing.assert_allclose(factor.solve(shifted[:, 0], refine=2), np.eye(60)[0], atol=1e-15)

@@ -6,7 +6,7 @@ import re
 import sys
 
 import pytest
-from support import ROOT, code_blocks, run, run_python
+from support import RELEASES, ROOT, code_blocks, run, run_python
 
 OPTIONS = ["-ksp_type", "preonly", "-pc_type", "python", "-pc_python_type", "petsc_plugin.CholeskyPC"]
 
@@ -57,3 +57,9 @@ def test_an_unmodified_c_program(host, ranks):
 def test_the_python_in_the_manual_runs(code, tmp_path):
     assert "assert " in code
     run(sys.executable, "-c", code, cwd=tmp_path)
+
+
+@pytest.mark.parametrize("program", [path for release in RELEASES for path in sorted(release.glob("programs/petsc*"))])
+def test_the_programs_of_released_manuals_run_unchanged(program, tmp_path):
+    assert "assert " in program.read_text()
+    run(sys.executable, program, cwd=tmp_path)
