@@ -11,9 +11,9 @@ import numba
 import numpy as np
 
 from cholsolve.numeric.rlb import Agenda, factor_rlb
-from cholsolve.numeric.team import new_board
 from cholsolve.numeric.update import rows_above
 from cholsolve.records import Numbers
+from cholsolve.runtime.threads import new_board
 from cholsolve.symbolic.cost import PER_UPDATE, cdiv_time, update_time
 
 

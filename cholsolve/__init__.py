@@ -1,8 +1,9 @@
 """Sparse Cholesky for simulations: analyse a pattern once, then refactor it at every step."""
 
-from cholsolve import dependencies  # noqa: F401
+from cholsolve.runtime import dependencies  # noqa: F401  (it must come first)
+
+# isort: split
 from cholsolve.analysis import Analysis, analyze
-from cholsolve.environment import info
 from cholsolve.errors import (
     CholsolveError,
     IllConditionedWarning,
@@ -14,6 +15,7 @@ from cholsolve.errors import (
 from cholsolve.factor import Factor
 from cholsolve.io.matrices import read_matrix
 from cholsolve.oneshot import cholesky, solve
+from cholsolve.runtime.environment import info
 from cholsolve.saving import load, save
 
 __version__ = "0.1.0"

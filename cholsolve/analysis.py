@@ -18,14 +18,14 @@ from cholsolve.inputs.options import (
     whole_number,
 )
 from cholsolve.inputs.pattern import split_matrix
-from cholsolve.kernels.traps import without_traps
-from cholsolve.machine import readable_size
+from cholsolve.inputs.values import split_step
 from cholsolve.ordering.choice import MANY_STEPS
-from cholsolve.planning import plan_structure
-from cholsolve.reading import split_step
 from cholsolve.records import Blocks, Ints, Supernodes
-from cholsolve.snapshot import Snapshot, restore_structure, snapshot_structure
-from cholsolve.structure import Structure
+from cholsolve.runtime.machine import readable_size
+from cholsolve.runtime.traps import without_traps
+from cholsolve.structure.record import Structure
+from cholsolve.structure.snapshot import Snapshot, restore_structure, snapshot_structure
+from cholsolve.structure.steps import plan_structure
 from cholsolve.symbolic.blocks import find_blocks, relative_indices
 
 
@@ -50,7 +50,7 @@ def analyze(
     refuse_unknown(unknown, ANALYSIS_OPTIONS)
     options = AnalysisOptions(ordering, reorder, merge, triangle, last)
     structure = plan_structure(split_matrix(A)[0], options, MANY_STEPS)
-    structure.watch(A)
+    structure.pattern.watch(A)
     return Analysis(structure)
 
 

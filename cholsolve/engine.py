@@ -4,28 +4,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cholsolve.comparison.column import by_columns
+from cholsolve.comparison.ll import left_looking
+from cholsolve.comparison.mf import multifrontal
+from cholsolve.comparison.rl import right_looking
 from cholsolve.errors import InputError
 from cholsolve.inputs.options import FactorOptions
-from cholsolve.kernels.dense import dense_routines
-from cholsolve.kernels.host import tiles_match_blas
-from cholsolve.kernels.libraries import library_named
-from cholsolve.machine import available_bytes, default_threads, fits_in_memory, readable_size, usable_cores
-from cholsolve.numeric.column import by_columns
+from cholsolve.kernels.routines import dense_routines
 from cholsolve.numeric.export import column_starts, copy_columns, packed_columns
 from cholsolve.numeric.incremental import Incremental
 from cholsolve.numeric.inverse import inverse_entries
-from cholsolve.numeric.ll import left_looking
 from cholsolve.numeric.method import Method, Progress, Setup
-from cholsolve.numeric.mf import multifrontal
-from cholsolve.numeric.rl import right_looking
 from cholsolve.numeric.schedule import Rlb
-from cholsolve.numeric.singularity import SingularityTest
-from cholsolve.numeric.solve import Solver, Triangle, aligned_empty
-from cholsolve.numeric.team import FAILED, NEVER, WEAK
-from cholsolve.numeric.thin import ThinRlb, ThinSolver
+from cholsolve.numeric.simplicial import ThinRlb
 from cholsolve.records import SLACK, Floats, Ints, Numbers
-from cholsolve.structure import Structure
-from cholsolve.symbolic.plan import storage_size
+from cholsolve.runtime.libraries import library_named
+from cholsolve.runtime.machine import available_bytes, default_threads, fits_in_memory, readable_size, usable_cores
+from cholsolve.runtime.processor import tiles_match_blas
+from cholsolve.runtime.threads import FAILED, NEVER, WEAK
+from cholsolve.solves.simplicial import ThinSolver
+from cholsolve.solves.singularity import SingularityTest
+from cholsolve.solves.triangular import Solver, Triangle, aligned_empty
+from cholsolve.structure.record import Structure
+from cholsolve.symbolic.layout import storage_size
 
 LEAST_SINGLE_ENTRY = 1e-33  # a soft pivot over the root of a stiff one; weaker couplings are smaller still
 
@@ -79,7 +80,9 @@ class Engine:
                 Rlb(self._setup) if options.method == "rlb" else OTHER_METHODS[options.method](self._setup, dtype)
             )
             self.solver = Solver(triangle, self.threads)
-        self._singularity = SingularityTest(self.solver, structure.place, self.plan.diagonal, structure.symmetry.indptr)
+        self._singularity = SingularityTest(
+            self.solver, structure.place, self.plan.diagonal, structure.pattern.symmetry.indptr
+        )
 
     def factor(
         self, values: Floats, conjugate: bool, shift: float, may_reuse: bool, progress: Progress | None

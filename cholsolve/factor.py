@@ -8,20 +8,22 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from cholsolve.accuracy import Gauge
 from cholsolve.engine import Engine
 from cholsolve.errors import CholsolveError, IllConditionedWarning, InputError, NotPositiveDefiniteError, warn_caller
 from cholsolve.inputs.options import FactorOptions, check_progress, refuse_unknown, whole_number
+from cholsolve.inputs.values import ValueReader
 from cholsolve.inputs.vectors import check_out, checked_shift, right_hand_side, solution_dtype
-from cholsolve.kernels.libraries import find_mkl
-from cholsolve.kernels.traps import without_any_traps, without_traps
 from cholsolve.numeric.export import as_csc, trailing_product
-from cholsolve.numeric.solve import BACKWARD, BOTH, FORWARD
-from cholsolve.reading import ValueReader
 from cholsolve.records import Floats
-from cholsolve.solving import inverse_norm, solve_any, solve_refined
-from cholsolve.step import UNFINISHED, OneWriter, Step
-from cholsolve.structure import Structure
+from cholsolve.runtime.libraries import find_mkl
+from cholsolve.runtime.traps import without_any_traps, without_traps
+from cholsolve.solves.accuracy import Gauge
+from cholsolve.solves.conversion import solve_any
+from cholsolve.solves.estimates import inverse_norm
+from cholsolve.solves.refinement import solve_refined
+from cholsolve.solves.triangular import BACKWARD, BOTH, FORWARD
+from cholsolve.state import UNFINISHED, OneWriter, Step
+from cholsolve.structure.record import Structure
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -43,7 +45,7 @@ class Factor:
     ) -> None:
         self._analysis, self._structure, self._options = analysis, structure, options
         self._engine = Engine(structure, options, dtype)
-        self._reader = ValueReader(structure, dtype, options.check, self._engine.threads)
+        self._reader = ValueReader(structure.pattern, dtype, options.check, self._engine.threads)
         self._writer, self._step = OneWriter(), Step()
 
     @without_traps

@@ -11,8 +11,8 @@ from cholsolve.inputs.options import ANALYSIS_OPTIONS, FACTOR_OPTIONS, AnalysisO
 from cholsolve.inputs.pattern import split_matrix
 from cholsolve.inputs.vectors import checked_shift
 from cholsolve.ordering.choice import MANY_STEPS
-from cholsolve.planning import plan_structure
 from cholsolve.records import Floats
+from cholsolve.structure.steps import plan_structure
 
 
 def cholesky(A: Any, **options: Any) -> Factor:
@@ -32,5 +32,5 @@ def _factor(A: Any, options: dict[str, Any], steps: int) -> Factor:
     pattern, values = split_matrix(A)
     is_shifted = bool(np.any(checked_shift(options.get("shift", 0.0), pattern.n)))
     analysis = Analysis(structure := plan_structure(pattern, for_analysis, steps, is_shifted))
-    structure.watch(A)
+    structure.pattern.watch(A)
     return analysis.factor(numeric_array(values, "the matrix"), **options)

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cholsolve import Factor, NotSymmetricError
-from cholsolve.accuracy import Gauge
-from cholsolve.solving import refined
+from cholsolve.solves.accuracy import Gauge
+from cholsolve.solves.refinement import refined
 from petsc_plugin.records import Array
 
 TOLERANCE = 1e-3  # for the test of symmetry

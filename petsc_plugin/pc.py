@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 import cholsolve
-from cholsolve.kernels.traps import without_any_traps
+from cholsolve.runtime.traps import without_any_traps
 from petsc_plugin import shutdown
 from petsc_plugin.capi import option_text, set_failed_reason
 from petsc_plugin.cores import default_threads

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 import skfem
 from scipy.linalg import cho_solve
 from skfem.helpers import ddot, div, sym_grad
-from support import poisson
+from support import poisson, random_spd
 
 
 def springs(first, second, stiffness):
@@ -63,3 +63,12 @@ def scaled_dense_solve(A, b):
     # Cholesky's errors do not depend on scaling. Those of LU with row exchanges would.
     lower = np.linalg.cholesky(dense)
     return scale * cho_solve((lower, True), scale * b), np.linalg.cond(dense)
+
+
+SHAPES = {
+    "thin": lambda: poisson(300),
+    "grid": lambda: poisson(23, 19),
+    "cube": lambda: poisson(11, 10, 12),
+    "forest": lambda: sp.csr_array(sp.block_diag([poisson(9, 9), sp.eye(3), random_spd(40, 0.3)])),
+    "wide": lambda: random_spd(700, 0.3),
+}

@@ -1,1 +1,4 @@
-"""The `cholsolve` command."""
+"""The `cholsolve` command.
+
+It may import anything, and nothing imports it.
+"""

@@ -14,7 +14,6 @@ import numpy as np
 import scipy.sparse as sp
 
 import cholsolve
-from cholsolve.accuracy import Gauge
 from cholsolve.cli.picture import draw_factor
 from cholsolve.cli.progress import progress_bar
 from cholsolve.cli.warmup import compile_kernels
@@ -22,6 +21,7 @@ from cholsolve.inputs.vectors import right_hand_side
 from cholsolve.io.atomic import replacing
 from cholsolve.io.matrices import Request, read_vectors
 from cholsolve.records import Floats
+from cholsolve.solves.accuracy import Gauge
 
 Report: TypeAlias = dict[str, Any]
 

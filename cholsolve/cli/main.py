@@ -13,7 +13,7 @@ from cholsolve.cli import commands
 from cholsolve.inputs.options import CHOICES, DTYPES
 from cholsolve.io.matrices import DECIMAL_MARKS
 from cholsolve.io.petsc_scalars import SCALAR_BYTES
-from cholsolve.machine import readable_size
+from cholsolve.runtime.machine import readable_size
 
 FAILED, INTERRUPTED = 1, 130  # argparse exits with 2
 

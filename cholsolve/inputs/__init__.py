@@ -1,1 +1,4 @@
-"""The public boundary: all that callers pass in is checked here, once, because kernels check nothing."""
+"""The public boundary. All that callers pass in is checked here, once, because kernels check nothing.
+
+It imports `symbolic`, to bring a pattern to canonical form, and `runtime`.
+"""

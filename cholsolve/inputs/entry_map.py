@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cholsolve.inputs.fingerprint import fingerprint
-from cholsolve.inputs.pattern import Pattern, entries_used, require_diagonal
-from cholsolve.records import NONE, Graph, Ints, Symmetry
-from cholsolve.symbolic.entries import find_slots, find_symmetry
-from cholsolve.symbolic.graph import adjacency
+from cholsolve.inputs.pattern import Pattern, entries_used
+from cholsolve.records import NONE, Graph, Ints
+from cholsolve.symbolic.entries import find_slots
 
 
 class EntryMap(NamedTuple):
@@ -34,36 +33,9 @@ class EntryMap(NamedTuple):
         )
 
 
-class Source(NamedTuple):
-    """The analysed pattern."""
-
-    triangle: str | None
-    graph: Graph
-    symmetry: Symmetry
-    entry_map: EntryMap
-
-
-def canonical_form(pattern: Pattern, triangle: str | None, fills_diagonal: bool = False) -> Source:
-    """With `fills_diagonal`, diagonal entries that are not stored count as zeros, and otherwise they are an error."""
-    graph = Graph(pattern.outer, pattern.inner)
-    if pattern.format != "coo" and triangle is None and (symmetry := find_symmetry(graph)):
-        return Source(triangle, graph, symmetry, _identity(pattern))
-    rows, columns = pattern.coordinates()
-    if not fills_diagonal:
-        require_diagonal(pattern.n, rows, columns)
-    if (used := entries_used(rows, columns, triangle)) is not None:
-        rows, columns = rows[used], columns[used]
-    if fills_diagonal:
-        rows, columns = (np.append(indices, np.arange(pattern.n, dtype=np.int32)) for indices in (rows, columns))
-    graph = adjacency(pattern.n, rows, columns)
-    symmetry = find_symmetry(graph)
-    assert symmetry is not None
-    return Source(triangle, graph, symmetry, map_entries(pattern, triangle, graph))
-
-
 def map_entries(pattern: Pattern, triangle: str | None, graph: Graph) -> EntryMap:
     if triangle is None and pattern.equals(Pattern(pattern.format, pattern.n, *graph)) and pattern.format != "coo":
-        return _identity(pattern)
+        return identity_map(pattern)
     rows, columns = pattern.coordinates()
     slots, mirror_slots = find_slots(graph, rows, columns), None
     is_stray = slots == NONE
@@ -77,5 +49,5 @@ def map_entries(pattern: Pattern, triangle: str | None, graph: Graph) -> EntryMa
     return EntryMap(pattern.format, len(slots), pattern, slots, mirror_slots, strays)
 
 
-def _identity(pattern: Pattern) -> EntryMap:
+def identity_map(pattern: Pattern) -> EntryMap:
     return EntryMap(pattern.format, len(pattern.inner), fingerprint(pattern.inner))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cholsolve.inputs.arrays import read_only
-from cholsolve.kernels.jit import lean_kernel
 from cholsolve.records import Ints
+from cholsolve.runtime.jit import lean_kernel
 
 # The odd constants of SplitMix64 (Steele, Lea and Flood, 2014).
 STEP, FIRST, SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from cholsolve.errors import InputError
 from cholsolve.inputs.arrays import numeric_array
 from cholsolve.inputs.options import real_number
-from cholsolve.machine import fits_in_memory, readable_size
-from cholsolve.numeric.screen import is_finite
+from cholsolve.inputs.symmetry import is_finite
 from cholsolve.records import Floats
+from cholsolve.runtime.machine import fits_in_memory, readable_size
 
 
 def right_hand_side(given: Any, n: int) -> Floats:

@@ -1,1 +1,4 @@
-"""Matrix files, and the container that analyses and factors are saved in."""
+"""Matrix files, and the container that analyses and factors are saved in.
+
+It imports `runtime`.
+"""

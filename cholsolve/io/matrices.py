@@ -17,8 +17,8 @@ from cholsolve.io.sheets import columns_of, read_sheet
 from cholsolve.io.triplets import matrix_in
 from cholsolve.io.unwrap import as_text, read_content
 from cholsolve.io.variables import choose_variable
-from cholsolve.kernels.traps import without_any_traps
 from cholsolve.records import Floats
+from cholsolve.runtime.traps import without_any_traps
 
 DECIMAL_MARKS = ("point", "comma")
 OTHER_FILES = {

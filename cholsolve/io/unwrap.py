@@ -14,7 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from cholsolve.errors import InputError
-from cholsolve.machine import available_bytes, fits_in_memory, readable_size
+from cholsolve.runtime.machine import available_bytes, fits_in_memory, readable_size
 
 DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"\x1f\x8b": gzip.open,

@@ -1,1 +1,4 @@
-"""Compilation, BLAS and vector tiles: the only place with LLVM IR or raw addresses."""
+"""Dense arithmetic on panels: our register tiles, and calls to BLAS. It knows nothing of trees or sparsity.
+
+It imports only `runtime`, `errors` and `records`.
+"""

@@ -5,9 +5,9 @@ The routines arrive as addresses, so that one compiled kernel serves every libra
 
 from typing import Any, NamedTuple
 
-from cholsolve.kernels.jit import inlined
-from cholsolve.kernels.pointers import at, call_fortran, fill_zero, scalar_like
 from cholsolve.records import Floats
+from cholsolve.runtime.jit import inlined
+from cholsolve.runtime.pointers import at, call_fortran, fill_zero, scalar_like
 
 PLAIN, ADJOINT, LOWER, RIGHT = (ord(letter) for letter in "NCLR")
 

@@ -5,11 +5,11 @@ Tiles on the diagonal also write above it, where nothing is ever read.
 
 from collections.abc import Iterator
 
-from cholsolve.kernels.host import vector_unit
-from cholsolve.kernels.jit import routine
-from cholsolve.kernels.pointers import Pointer, at
 from cholsolve.kernels.tile import Tile
 from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
+from cholsolve.runtime.jit import routine
+from cholsolve.runtime.pointers import Pointer, at
+from cholsolve.runtime.processor import vector_unit
 
 TILES_PER_SWEEP = 4  # cdiv finishes this many tiles of rows, which stay in cache, before it starts on more
 LINE_BYTES = 64

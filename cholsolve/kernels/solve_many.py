@@ -3,11 +3,11 @@
 They lie side by side, a row of them contiguous, so that a vector holds one unknown of many right-hand sides.
 """
 
-from cholsolve.kernels.jit import routine
-from cholsolve.kernels.pointers import Pointer
 from cholsolve.kernels.solve_one import SWEEP
 from cholsolve.kernels.tile import Tile
 from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
+from cholsolve.runtime.jit import routine
+from cholsolve.runtime.pointers import Pointer
 
 VECTORS_PER_ROW = 2  # the most right-hand sides in one pass over L, in vectors
 

@@ -4,9 +4,9 @@ The strips share a dense column with an entry for each row. It is only ever writ
 strip comes first so that those line up: a load that spans several recent stores would wait for all work before it.
 """
 
-from cholsolve.kernels.jit import routine
-from cholsolve.kernels.pointers import Pointer, at
 from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
+from cholsolve.runtime.jit import routine
+from cholsolve.runtime.pointers import Pointer, at
 
 SWEEP = "xnnnixxxnn"  # the routines for many right-hand sides take the same arguments
 

@@ -12,9 +12,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from cholsolve.kernels.host import vector_unit
-from cholsolve.kernels.jit import intrinsic
-from cholsolve.kernels.pointers import emit_prefetch
+from cholsolve.runtime.jit import intrinsic
+from cholsolve.runtime.pointers import emit_prefetch
+from cholsolve.runtime.processor import vector_unit
 
 Value: TypeAlias = Any  # an llvmlite value
 I32, I64 = ir.IntType(32), ir.IntType(64)

@@ -1,1 +1,4 @@
-"""The arithmetic: factorizations, solves and the selected inverse, and the threads that run them."""
+"""The factorization by RLB, whole or incremental, and what is computed from its panels.
+
+It imports `kernels`, `symbolic` and `runtime`.
+"""

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cholsolve.kernels.jit import lean_kernel
 from cholsolve.records import Floats, Ints, Plan, Table
+from cholsolve.runtime.jit import lean_kernel
 from cholsolve.symbolic.indexing import offsets, owners
 
 

@@ -6,14 +6,14 @@ Each is rebuilt from A and its sources, never corrected by a difference, so noth
 import numpy as np
 
 from cholsolve.kernels.blas import clear
-from cholsolve.kernels.dense import Dense
-from cholsolve.kernels.jit import lean_kernel, wide
-from cholsolve.kernels.libraries import with_blas_threads
+from cholsolve.kernels.routines import Dense
 from cholsolve.numeric.method import Progress, Setup
 from cholsolve.numeric.panel import first_change
 from cholsolve.numeric.schedule import Rlb
 from cholsolve.numeric.update import apply_update
 from cholsolve.records import NONE, Flags, Floats, Ints, Numbers, Plan
+from cholsolve.runtime.jit import lean_kernel, wide
+from cholsolve.runtime.libraries import with_blas_threads
 from cholsolve.symbolic.tasks import panel_work, tasks_covering
 
 

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cholsolve.kernels.atomics import atomic_add, wait_until
 from cholsolve.kernels.blas import ADJOINT, PLAIN, Blas, View, clear, gemm, moved, trsm, view
-from cholsolve.kernels.jit import inlined, lean_kernel, wide
-from cholsolve.kernels.libraries import Library
 from cholsolve.numeric.panel import panel_view
-from cholsolve.numeric.team import OWN, claim, finish, lead_team, new_board
 from cholsolve.records import NONE, Branches, Floats, Ints, Layout, Plan, Record
+from cholsolve.runtime.atomics import atomic_add, wait_until
+from cholsolve.runtime.jit import inlined, lean_kernel, wide
+from cholsolve.runtime.libraries import Library
+from cholsolve.runtime.threads import OWN, claim, finish, lead_team, new_board
 
 STRIP = 128  # the columns of Z[R, R] that are gathered at once, unless a single update has more
 ENTRIES_PER_THREAD = 200_000
@@ -33,7 +33,7 @@ def inverse_entries(layout: Layout, storage: Floats, library: Library, threads: 
     arrays = Arrays(storage, np.empty_like(storage), np.empty(len(plan.places), storage.dtype))
     threads = max(min(threads, (count + 1) // 2, len(storage) // ENTRIES_PER_THREAD, limit.most_callers), 1)
     room = max(STRIP, int(plan.panels["width"].max(initial=0))) * int(plan.panels["height"].max(initial=0))
-    blas = library.routines(storage.dtype)
+    blas = Blas(*library.routines(storage.dtype))
 
     board = new_board(count)
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from cholsolve.kernels.dense import Dense
-from cholsolve.kernels.libraries import Library
+from cholsolve.kernels.routines import Dense
 from cholsolve.records import Ints, Layout, Numbers
+from cholsolve.runtime.libraries import Library
 
 Progress = Callable[[float], object]
 

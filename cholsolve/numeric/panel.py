@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from cholsolve.kernels.atomics import atomic_min
 from cholsolve.kernels.blas import ADJOINT, View, clear, moved, potrf, trsm, view
-from cholsolve.kernels.dense import ABSENT, Dense, tile_cdiv
-from cholsolve.kernels.jit import inlined, wide
-from cholsolve.kernels.pointers import prefetch
-from cholsolve.numeric.team import FAILED, WEAK
+from cholsolve.kernels.routines import ABSENT, Dense, tile_cdiv
 from cholsolve.records import NONE, Floats, Index, Ints, Numbers, Plan, Record
+from cholsolve.runtime.atomics import atomic_min
+from cholsolve.runtime.jit import inlined, wide
+from cholsolve.runtime.pointers import prefetch
+from cholsolve.runtime.threads import FAILED, WEAK
 
 AHEAD = np.uint64(64)  # entries; the next panel's rows of A arrive while this one is factored
 PREFETCHED = 1024  # numbers at the start of a panel; a longer stream is followed by the processor itself

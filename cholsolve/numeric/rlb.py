@@ -6,13 +6,13 @@ has one writer, which takes its updates in the order of their sources.
 
 from typing import NamedTuple
 
-from cholsolve.kernels.atomics import atomic_add, wait_until
-from cholsolve.kernels.dense import Dense
-from cholsolve.kernels.jit import inlined, lean_kernel, wide
+from cholsolve.kernels.routines import Dense
 from cholsolve.numeric.panel import cdiv, check_pivots, load, load_slab, prefetch_loads
-from cholsolve.numeric.team import OWN, claim, finish, is_doomed
 from cholsolve.numeric.update import apply_rows, apply_update, prefetch_incoming, rows_above, source_rows
 from cholsolve.records import NONE, Ints, Numbers, Plan, Record, Table
+from cholsolve.runtime.atomics import atomic_add, wait_until
+from cholsolve.runtime.jit import inlined, lean_kernel, wide
+from cholsolve.runtime.threads import OWN, claim, finish, is_doomed
 
 DIAGONAL_DONE = 1 << 32  # a panel's counter on the board gains this for its diagonal block, and 1 for each row
 

@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from cholsolve.kernels.libraries import with_blas_threads
 from cholsolve.numeric.method import Progress, Setup
 from cholsolve.numeric.rlb import DIAGONAL_DONE, Agenda, factor_rlb
-from cholsolve.numeric.team import FAILED, FINISHED, NEVER, OWN, lead_team, new_board
 from cholsolve.records import Flags, Ints, Numbers, Schedule
+from cholsolve.runtime.libraries import with_blas_threads
+from cholsolve.runtime.threads import FAILED, FINISHED, NEVER, OWN, lead_team, new_board
 
 STINT = 100e6  # predicted ns between returns to Python, where Ctrl-C is noticed
 REPORTS = 50

@@ -1,11 +1,11 @@
 """One panel's update of another, straight into the factor: L[B', B] -= L[B', J] L[B, J]^H."""
 
 from cholsolve.kernels.blas import ADJOINT, PLAIN, View, gemm, moved, syrk
-from cholsolve.kernels.dense import ABSENT, Dense, tile_update
-from cholsolve.kernels.jit import inlined, wide
-from cholsolve.kernels.pointers import at, prefetch
+from cholsolve.kernels.routines import ABSENT, Dense, tile_update
 from cholsolve.numeric.panel import panel_view
 from cholsolve.records import Floats, Ints, Plan, Record
+from cholsolve.runtime.jit import inlined, wide
+from cholsolve.runtime.pointers import at, prefetch
 
 # Beside tiles, BLAS gets an update whose source is this wide and whose blocks are on average this tall.
 BLAS_DEPTH, BLAS_BLOCK = 96, 64

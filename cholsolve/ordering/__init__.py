@@ -1,1 +1,4 @@
-"""Fill-reducing orderings."""
+"""Fill-reducing orderings, and the choice among them.
+
+It imports `symbolic`, to count the fill of each candidate, and `runtime`.
+"""

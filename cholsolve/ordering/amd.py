@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cholsolve.kernels.jit import inlined, lean_kernel, wide
 from cholsolve.ordering.dense_rows import dense_rows, graph_after_elimination
 from cholsolve.records import NONE, Flags, Graph, Ints, Record, Table, table_type
+from cholsolve.runtime.jit import inlined, lean_kernel, wide
 from cholsolve.symbolic.graph import subgraph
 
 NODE = table_type(

@@ -9,7 +9,7 @@ from cholsolve.ordering.amd import DAMPED_FILL, MEAN_FILL, amd_order
 from cholsolve.ordering.dense_rows import dense_rows
 from cholsolve.ordering.dissection import dissection_order
 from cholsolve.ordering.metis import metis_order
-from cholsolve.ordering.twins import Compressed, Method, compress, tree_in_order
+from cholsolve.ordering.supervariables import Compressed, Method, compress, tree_in_order
 from cholsolve.records import EliminationTree, Graph, Ints
 from cholsolve.symbolic.cost import PER_COLUMN, PER_FLOP, PER_STORED_ENTRY
 from cholsolve.symbolic.counts import flops_of

@@ -12,8 +12,8 @@ from cholsolve.ordering.amd import DAMPED_FILL, amd_order
 from cholsolve.ordering.dense_rows import dense_rows
 from cholsolve.ordering.level_sets import Landmarks
 from cholsolve.ordering.multilevel import multilevel_cut
-from cholsolve.ordering.pieces import SEPARATOR, Cut, Piece, best_cut, components
 from cholsolve.ordering.smoothing import smoothed
+from cholsolve.ordering.subgraphs import SEPARATOR, Cut, Piece, best_cut, components
 from cholsolve.records import NONE, Flags, Graph, Ints
 
 LARGEST_LEAF = 200  # vertices

@@ -6,9 +6,9 @@ from two. On grids, these are the slanted planes that multilevel methods miss.
 
 import numpy as np
 
-from cholsolve.kernels.jit import inlined, lean_kernel
-from cholsolve.ordering.pieces import LEFT, RIGHT, SEPARATOR, Piece, edges_of, merit_of
+from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Piece, edges_of, merit_of
 from cholsolve.records import NONE, Ints
+from cholsolve.runtime.jit import inlined, lean_kernel
 
 
 class Landmarks:

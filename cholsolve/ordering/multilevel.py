@@ -6,11 +6,11 @@ back, and smoothed at every size. This finds the necks that distances miss, and 
 
 import numpy as np
 
-from cholsolve.kernels.jit import lean_kernel, wide
 from cholsolve.ordering.level_sets import Landmarks
-from cholsolve.ordering.pieces import Cut, Piece, best_cut, edges_of, empty_piece
 from cholsolve.ordering.smoothing import smoothed
+from cholsolve.ordering.subgraphs import Cut, Piece, best_cut, edges_of, empty_piece
 from cholsolve.records import NONE, Ints
+from cholsolve.runtime.jit import lean_kernel, wide
 
 COARSEST = 80  # vertices
 LEAST_SHRINKAGE = 0.9

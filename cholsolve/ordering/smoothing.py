@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cholsolve.kernels.jit import inlined, kernel, wide
-from cholsolve.ordering.pieces import LEFT, RIGHT, SEPARATOR, Cut, Piece, edges_of, merit_of
+from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Cut, Piece, edges_of, merit_of
 from cholsolve.records import NONE, Index, Ints
+from cholsolve.runtime.jit import inlined, kernel, wide
 
 BUCKETS = 64
 MOST_PASSES = 12

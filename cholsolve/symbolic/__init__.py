@@ -1,1 +1,4 @@
-"""From a pattern and an ordering to the structure of the factor. Nothing here sees a value."""
+"""From a graph and an ordering to the structure of the factor: the tree, the supernodes, the panels and the tasks.
+
+Nothing here sees a value. It imports `runtime`.
+"""

@@ -2,8 +2,8 @@
 
 from typing import TypeVar
 
-from cholsolve.kernels.jit import hybrid
 from cholsolve.records import Floats
+from cholsolve.runtime.jit import hybrid
 
 Amount = TypeVar("Amount", float, Floats)
 

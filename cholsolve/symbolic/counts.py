@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cholsolve.kernels.jit import inlined, kernel
 from cholsolve.records import NONE, EliminationTree, Graph, Ints
+from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.symbolic.etree import elimination_tree, neighbours_between, postorder_ranks, relabelled
 from cholsolve.symbolic.graph import prefetch_list
 from cholsolve.symbolic.indexing import inverse_of

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cholsolve.kernels.jit import lean_kernel
 from cholsolve.records import NONE, Graph, Ints, Symmetry
+from cholsolve.runtime.jit import lean_kernel
 from cholsolve.symbolic.graph import prefetch_list
 from cholsolve.symbolic.indexing import index_type, lower_bound, owners
 

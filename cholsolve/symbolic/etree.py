@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cholsolve.kernels.jit import inlined, kernel
 from cholsolve.records import NONE, Floats, Graph, Ints
+from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.symbolic.graph import prefetch_list
 
 

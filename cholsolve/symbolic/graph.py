@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cholsolve.kernels.jit import inlined, lean_kernel
-from cholsolve.kernels.pointers import prefetch
 from cholsolve.records import NONE, Graph, Ints
+from cholsolve.runtime.jit import inlined, lean_kernel
+from cholsolve.runtime.pointers import prefetch
 from cholsolve.symbolic.indexing import offsets
 
 LISTS_AHEAD = 8

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cholsolve.kernels.jit import inlined, lean_kernel
 from cholsolve.records import Ints
+from cholsolve.runtime.jit import inlined, lean_kernel
 
 
 def index_type(count: int) -> type[np.signedinteger[Any]]:

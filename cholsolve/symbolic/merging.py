@@ -8,8 +8,8 @@ import heapq
 
 import numpy as np
 
-from cholsolve.kernels.jit import inlined, kernel
 from cholsolve.records import NONE, Flags, Ints, Partition
+from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.symbolic.cost import supernode_time
 from cholsolve.symbolic.counts import find_root
 

@@ -6,8 +6,8 @@ that they partly cover, so that those rows end up in few blocks.
 
 import numpy as np
 
-from cholsolve.kernels.jit import inlined, kernel
 from cholsolve.records import NONE, Ints, Record, Supernodes, Table, table_type
+from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.symbolic.etree import subtree_sums
 from cholsolve.symbolic.indexing import owners
 

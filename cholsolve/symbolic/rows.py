@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cholsolve.kernels.jit import kernel, wide
 from cholsolve.records import NONE, Graph, Ints, Supernodes
+from cholsolve.runtime.jit import kernel, wide
 from cholsolve.symbolic.graph import are_twins, prefetch_list, transposed
 from cholsolve.symbolic.indexing import inverse_of, owners
 

@@ -6,8 +6,8 @@ depends on the number of threads, and so neither does the arithmetic.
 
 import numpy as np
 
-from cholsolve.kernels.jit import kernel
 from cholsolve.records import ALL_ROWS, NONE, TASK, Flags, Floats, Ints, Plan, Schedule, Table
+from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.cost import PER_UPDATE, cdiv_time, update_time
 from cholsolve.symbolic.etree import path_sums, subtree_sums
 from cholsolve.symbolic.indexing import inverse_of, offsets, owners, ranges, round_up

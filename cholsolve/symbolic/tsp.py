@@ -7,9 +7,9 @@ O(width^2 descendants / 64) per supernode.
 
 import numpy as np
 
-from cholsolve.kernels.bits import count_ones
-from cholsolve.kernels.jit import inlined, kernel
 from cholsolve.records import Graph, Ints, Supernodes
+from cholsolve.runtime.bits import count_ones
+from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.symbolic.graph import transposed
 
 

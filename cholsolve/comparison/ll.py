@@ -1,0 +1,81 @@
+"""Left-looking supernodal Cholesky (LL), of Rothberg and Gupta (1991) and Ng and Peyton (1993)."""
+
+from typing import Any
+
+import numpy as np
+
+from cholsolve.comparison.serial import Stepped, assemble_column, complete
+from cholsolve.kernels.blas import ADJOINT, PLAIN, Blas, View, gemm, moved, syrk, view
+from cholsolve.kernels.routines import Dense
+from cholsolve.numeric.method import Setup
+from cholsolve.numeric.panel import load, panel_view
+from cholsolve.records import Floats, Ints, Numbers, Plan, Record
+from cholsolve.runtime.jit import inlined, lean_kernel, wide
+
+
+def left_looking(setup: Setup, dtype: np.dtype[Any]) -> Stepped:
+    plan = setup.layout.plan
+    updates, sources = plan.updates, plan.panels[plan.updates["source"]]
+    rows, columns, first = sources["height"] - updates["first_row"], updates["columns"], updates["relind"]
+    is_dense = (plan.relind[first] - plan.relind[first + columns - 1] < columns) & (
+        plan.relind[first + np.minimum(columns, rows - 1)] - plan.relind[first + rows - 1]
+        < np.maximum(rows - columns, 1)
+    )
+    largest = (rows.astype(np.int64) * columns)[~is_dense & (sources["width"] > 1)].max(initial=0)
+    indmap, relind = np.empty(len(plan.diagonal), np.int32), np.empty(plan.panels["height"].max(initial=0), np.int32)
+    return Stepped(setup, _factor_ll, np.empty(largest, dtype), (indmap, relind))
+
+
+@lean_kernel
+def _factor_ll(
+    board: Ints, plan: Plan, numbers: Numbers, dense: Dense, work: Floats, maps: tuple[Ints, Ints], first: int, end: int
+) -> None:
+    for target in plan.panels[first:end]:
+        load(plan, numbers, target)
+        scatter_indmap(plan.rows[target.row_start : target.row_start + target.height], maps[0])
+        for at in range(target.first_incoming, target.end_incoming):
+            _apply(plan, numbers.storage, dense.blas, plan.updates[plan.incoming[at]], work, maps)
+        if not complete(board, plan, numbers, dense, target):
+            return
+
+
+@lean_kernel
+def scatter_indmap(rows: Ints, indmap: Ints) -> None:
+    """Note each row's distance from the bottom of the list."""
+    for i in range(len(rows)):
+        indmap[np.uint64(rows[i])] = len(rows) - 1 - i
+
+
+@inlined
+def _apply(plan: Plan, storage: Floats, blas: Blas, update: Record, work: Floats, maps: tuple[Ints, Ints]) -> None:
+    (indmap, relind), source, target = maps, plan.panels[update.source], plan.panels[update.target]
+    rows = plan.rows[source.row_start + update.first_row : source.row_start + source.height]
+    size, columns, last = len(rows), wide(update.columns), target.height - 1
+    if source.width == 1:
+        column = storage[source.offset + update.first_row :]
+        for j in range(columns):
+            bottom, multiplier = target.offset + (last - indmap[rows[j]]) * target.stride + last, column[j].conjugate()
+            for i in range(np.uint64(j), np.uint64(size)):
+                storage[np.uint64(bottom - indmap[np.uint64(rows[i])])] -= column[i] * multiplier
+        return
+
+    factor, sizes = moved(panel_view(storage, source), update.first_row, 0), (size, columns, wide(source.width))
+    top, below = last - indmap[rows[0]], last - indmap[rows[min(columns, size - 1)]]
+    if rows[columns - 1] - rows[0] < columns and last - indmap[rows[size - 1]] - below < max(size - columns, 1):
+        matrix = panel_view(storage, target)
+        _trapezoid(blas, sizes, factor, moved(matrix, top, top), moved(matrix, below, top), 1.0)
+    else:
+        _trapezoid(blas, sizes, factor, view(work, 0, size), view(work, columns, size), 0.0)
+        for i in range(size):
+            relind[i] = indmap[np.uint64(rows[i])]
+        for j in range(columns):
+            assemble_column(storage, target, relind[j:], work[j * (size + 1) : (j + 1) * size])
+
+
+@inlined
+def _trapezoid(blas: Blas, sizes: tuple[int, int, int], factor: View, triangle: View, rest: View, keep: float) -> None:
+    """The lower trapezoid of -L[f:n, K] L[f:l, K]^H."""
+    rows, columns, depth = sizes
+    syrk(blas, columns, depth, factor, triangle, keep)
+    if rows > columns:
+        gemm(blas, (PLAIN, ADJOINT), (rows - columns, columns, depth), moved(factor, columns, 0), factor, rest, keep)

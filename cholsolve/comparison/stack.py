@@ -1,0 +1,59 @@
+"""The order of siblings that needs the smallest multifrontal stack (Liu, 1986), and the stack's layout in it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cholsolve.records import Graph, Ints, Plan
+from cholsolve.runtime.jit import kernel
+from cholsolve.symbolic.etree import subtree_sums
+from cholsolve.symbolic.indexing import inverse_of, offsets
+
+
+class Stack(NamedTuple):
+    order: Ints  # a postorder
+    children: Graph  # in that order; list 0 holds the roots, and list J + 1 the children of J
+    base: Ints  # where each panel's packed update matrix lies
+    stacked: Ints  # the order of that matrix, which lacks the parent's columns
+    size: int
+
+
+def plan_stack(plan: Plan) -> Stack:
+    panels, updates = plan.panels, plan.updates
+    parent, front = panels["parent"].copy(), (panels["height"] - panels["width"]).astype(np.int64)
+    to_parent = updates[updates["target"] == parent[updates["source"]]]
+    stacked = front.copy()
+    stacked[to_parent["source"]] -= to_parent["columns"]
+    packed = stacked * (stacked + 1) // 2
+
+    children = Graph(offsets(np.bincount(parent + 1, minlength=len(parent) + 1)), np.argsort(parent, kind="stable"))
+    peak = _sort_siblings(children, front**2, packed)
+    descendants = subtree_sums(parent, np.ones(len(parent))).astype(np.int64)
+    rank = _positions(children, descendants) + descendants - 1
+    return Stack(inverse_of(rank), children, _positions(children, packed), stacked, int(peak.max(initial=0)))
+
+
+@kernel
+def _sort_siblings(children: Graph, square: Ints, packed: Ints) -> Ints:
+    """Returns the stack that each subtree needs. The last child's matrix grows into its parent's, in place."""
+    peak = square.copy()
+    for node in range(len(square)):
+        family = children.indices[children.indptr[node + 1] : children.indptr[node + 2]]
+        family[:] = family[np.argsort(packed[family] - np.maximum(peak[family], square[node]), kind="mergesort")]
+        waiting = 0
+        for child in family:
+            peak[node] = max(peak[node], waiting + max(peak[child], square[node]))
+            waiting += packed[child]
+    return peak
+
+
+@kernel
+def _positions(children: Graph, size: Ints) -> Ints:
+    """Where each node starts, if siblings lie end to end from where their parent starts."""
+    start = np.zeros(len(size), np.int64)
+    for step in range(len(size) + 1):
+        family = 0 if step == 0 else len(size) + 1 - step
+        position = 0 if family == 0 else start[family - 1]
+        for child in children.indices[children.indptr[family] : children.indptr[family + 1]]:
+            start[child], position = position, position + size[child]
+    return start

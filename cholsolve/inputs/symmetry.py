@@ -1,0 +1,149 @@
+"""Passes over the caller's numbers that look for trouble before anything is overwritten."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from cholsolve.records import NONE, Floats, Index, Ints, Symmetry
+from cholsolve.runtime.atomics import atomic_min
+from cholsolve.runtime.jit import inlined, lean_kernel
+from cholsolve.runtime.pointers import prefetch
+from cholsolve.runtime.threads import FAILED, NEVER, claim, finish, new_board, run_together
+
+CHUNK = 1 << 15  # entries
+CHUNKS_PER_THREAD = 4
+SIGNPOST_GAP = 64  # entries
+STRONG_COUPLING = 0.25  # |a_ij| / sqrt(a_ii a_jj); at this strength a row shows that its diagonal holds no penalty
+ALIKE = 1e8  # the ratio up to which two diagonal entries are taken to be in the same units
+AHEAD = np.uint64(32)  # mirror images lie all over memory, so they are asked for this many entries early
+
+
+class Screen:
+    """The quick test of symmetry, which nearly every symmetric matrix passes. `first_asymmetry` judges the others.
+
+    A pair passes if it differs by at most the tolerance times its own size, or the smaller of two like diagonals.
+    """
+
+    def __init__(self, symmetry: Symmetry, threads: int) -> None:
+        indptr = symmetry.indptr
+        self._chunks = int(indptr[-1]) // CHUNK + 1
+        self._threads = max(min(threads, self._chunks // CHUNKS_PER_THREAD), 1)
+        first_row = np.searchsorted(indptr[:-1], CHUNK * np.arange(self._chunks + 1))
+        stretches = (slice(first, end) for first, end in pairwise(first_row))
+        first_mirror = np.cumsum([0, *((indptr[1:][rows] - symmetry.diagonal[rows] - 1).sum() for rows in stretches)])
+        signposts = np.searchsorted(
+            symmetry.diagonal, np.arange(0, indptr[-1], SIGNPOST_GAP, dtype=symmetry.diagonal.dtype)
+        )
+        self._pattern = (*symmetry, first_row, first_mirror, signposts.astype(np.int32))
+
+    def passes(self, values: Floats, tolerance: float) -> bool:
+        """Whether the canonical `values` are finite and plainly symmetric."""
+        board = new_board()
+        run_together(self._threads, self._chunks, _screen, board, self._pattern, values, tolerance)
+        return bool(board.item(FAILED) == NEVER)
+
+
+@lean_kernel
+def _screen(board: Ints, pattern: tuple[Ints, ...], values: Floats, tolerance: float) -> None:
+    indptr, diagonal, mirrors, first_row, first_mirror, signposts = pattern
+    while True:
+        chunk = claim(board, len(first_row) - 1)
+        if chunk == NONE:
+            return
+        k = np.uint64(first_mirror[chunk])
+        for i in range(np.uint64(first_row[chunk]), np.uint64(first_row[chunk + 1])):
+            own = values[np.uint64(diagonal[i])]
+            if not abs(own.imag) - tolerance * abs(own.real) <= 0 * own.real:  # NaN and Inf fail all these tests
+                atomic_min(board, FAILED, diagonal[i])
+            first, end, gaps = np.uint64(diagonal[i] + 1), np.uint64(indptr[i + np.uint64(1)]), 0.0
+            ahead = min(AHEAD, np.uint64(len(mirrors)) - k - (end - first))
+            for at in range(first, end):
+                prefetch(values, mirrors[k + ahead])
+                gap, k = values[np.uint64(mirrors[k])].conjugate() - values[at], k + np.uint64(1)
+                gaps += abs(gap.real) + abs(gap.imag)
+            if gaps == 0:
+                continue
+            for at in range(first, end):
+                mirror = np.uint64(mirrors[k - (end - at)])
+                gap = abs(values[mirror].conjugate() - values[at])
+                if gap - tolerance * abs(values[at].real) <= 0:
+                    continue
+                j = _row_below(diagonal, signposts, mirror)
+                mine, other = abs(own.real), abs(values[np.uint64(diagonal[j])].real)
+                is_small = gap - tolerance * min(mine, other) <= 0 and max(mine, other) <= ALIKE * min(mine, other)
+                if not (is_small and _is_coupled(pattern, values, i) and _is_coupled(pattern, values, j)):
+                    atomic_min(board, FAILED, np.int64(at))
+        finish(board)
+
+
+@inlined
+def _row_below(diagonal: Ints, signposts: Ints, place: Index) -> Index:
+    """The row that holds an entry of the lower triangle."""
+    row = signposts[place // np.uint64(SIGNPOST_GAP)]
+    while diagonal[row] < place:
+        row += 1
+    return np.uint64(row)
+
+
+@inlined
+def _is_coupled(pattern: tuple[Ints, ...], values: Floats, row: Index) -> bool:
+    """Whether a row holds a nonzero beside its diagonal entry, which a Dirichlet row does not."""
+    indptr, diagonal = pattern[0], pattern[1]
+    at, end = indptr[row], indptr[row + np.uint64(1)]
+    while at < end and (at == diagonal[row] or values[at] == 0):
+        at += 1
+    return bool(at < end)
+
+
+def first_asymmetry(symmetry: Symmetry, columns: Ints, values: Floats, tolerance: float) -> tuple[int, float]:
+    """The place of the first pair that differs by more than the tolerance, or NONE, and the largest relative gap.
+
+    An entry may be all that cancellation has left of terms as large as sqrt(a_ii a_jj), so that is its scale in any
+    units. But a penalty inflates a_ii. It shows in a row whose couplings |a_ik| / sqrt(a_ii a_kk) are all weak, so
+    the scale shrinks with the strongest coupling of either row. The values must be finite.
+    """
+    roots = np.sqrt(abs(values[symmetry.diagonal].real))
+    return _judge_pairs(symmetry, columns, values, tolerance, roots, np.zeros(len(roots)))
+
+
+@lean_kernel
+def _judge_pairs(
+    symmetry: Symmetry, columns: Ints, values: Floats, tolerance: float, roots: Floats, coupling: Floats
+) -> tuple[int, float]:
+    indptr, diagonal, mirrors = symmetry
+    k = 0
+    for i in range(len(roots)):
+        for at in range(diagonal[i] + 1, indptr[i + 1]):
+            j, shared, k = columns[at], min(abs(values[at]), abs(values[mirrors[k]])), k + 1
+            strength = min(shared / (STRONG_COUPLING * roots[i] * roots[j]), 1.0) if shared > 0 else 0.0
+            coupling[i], coupling[j] = max(coupling[i], strength), max(coupling[j], strength)
+    first, largest, k = NONE, 0.0, 0
+    for i in range(len(roots)):
+        for at in range(diagonal[i], indptr[i + 1]):
+            j, mirror = columns[at], values[at if at == diagonal[i] else mirrors[k]]
+            k += at != diagonal[i]
+            weaker, stronger = min(coupling[i], coupling[j]), max(coupling[i], coupling[j])
+            scale = max(abs(values[at]), abs(mirror), roots[i] * roots[j] * weaker)
+            smaller, larger = min(roots[i], roots[j]) ** 2, max(roots[i], roots[j]) ** 2
+            # Weak couplings may also be mere noise. That excuses nothing beside a penalty or a Dirichlet row.
+            if stronger <= tolerance or (weaker > 0 and larger <= ALIKE * smaller):
+                scale = max(scale, smaller)
+            gap = abs(mirror.conjugate() - values[at]) / (2 if at == diagonal[i] else 1)
+            if gap > tolerance * scale:
+                first, largest = at if first == NONE else first, max(largest, gap / scale)
+    return first, largest
+
+
+@lean_kernel
+def add_into_slots(values: Floats, slots: Ints, conjugate: bool, sums: Floats) -> None:
+    for entry in range(len(values)):
+        if slots[entry] != NONE:
+            sums[np.uint64(slots[entry])] += values[entry].conjugate() if conjugate else values[entry]
+
+
+@lean_kernel
+def is_finite(numbers: Floats) -> bool:
+    faults = 0
+    for k in range(len(numbers)):
+        faults += numbers[k] - numbers[k] != 0
+    return faults == 0

@@ -1,0 +1,100 @@
+"""Indistinguishable vertices, such as the unknowns of one mesh node (Ashcraft, 1995).
+
+Ordering one of each set, and counting its fill, is several times faster and no worse.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cholsolve.records import NONE, EliminationTree, Flags, Graph, Ints
+from cholsolve.runtime.jit import lean_kernel, wide
+from cholsolve.symbolic.counts import counted_tree
+from cholsolve.symbolic.graph import are_twins, prefetch_list, subgraph
+from cholsolve.symbolic.indexing import offsets, owners, ranges, sorting_order
+
+Method = Callable[[Graph, Ints, Flags], Ints]  # from a graph, its weights and the vertices to leave out
+WORTH_COMPRESSING = 0.8  # runs per unknown
+
+
+class Compressed:
+    """A graph without loops that has one vertex for each set of twins.
+
+    Each set is named by its `leader`, and keeps the order that it has in `unknowns`.
+    """
+
+    def __init__(self, graph: Graph, leader: Ints, unknowns: Ints, last: Ints) -> None:
+        is_leader = leader == np.arange(len(leader))
+        self.vertex_of = (np.cumsum(is_leader, dtype=np.int32) - 1)[leader]
+        self.graph = subgraph(graph, np.flatnonzero(is_leader), loops=False)
+        self.weights = np.bincount(self.vertex_of)
+        self._members = unknowns[sorting_order(self.vertex_of[unknowns])]
+        self._last = self.vertex_of[last]
+
+    def ordered_by(self, method: Method) -> EliminationTree:
+        """The tree of the whole graph, with the vertices other than the last ones ordered by `method`."""
+        is_last = np.zeros(len(self.weights), bool)
+        is_last[self._last] = True
+        return self.tree_of(np.concatenate([method(self.graph, self.weights, is_last), self._last]))
+
+    def tree_of(self, order: Ints) -> EliminationTree:
+        """The tree of the whole graph, for an order of the vertices."""
+        tree = counted_tree(self.graph, order, self.weights)
+        return tree if len(order) == len(self._members) else self._expanded(tree)
+
+    def _expanded(self, tree: EliminationTree) -> EliminationTree:
+        """Each vertex becomes a chain of its twins."""
+        sizes = self.weights[tree.perm]
+        first, vertex = offsets(sizes), owners(sizes)
+        parent = np.arange(1, len(vertex) + 1, dtype=np.int32)
+        parent[first[1:] - 1] = np.where(tree.parent == NONE, NONE, first[tree.parent])
+        colcount = (tree.colcount + first[:-1])[vertex] - np.arange(len(vertex))
+        perm = self._members[ranges(offsets(self.weights)[tree.perm], sizes)]
+        return EliminationTree(perm, parent, colcount.astype(np.int32))
+
+
+def compress(graph: Graph, last: Ints) -> Compressed:
+    """The `last` unknowns get no twins."""
+    n = len(graph.indptr) - 1
+    leader = np.full(n, NONE, np.int32)
+    leader[last] = last
+    _find_leaders(graph, np.empty(n, np.int32), leader)
+    return Compressed(graph, leader, np.arange(n, dtype=np.int32), last)
+
+
+def tree_in_order(graph: Graph, perm: Ints) -> EliminationTree:
+    """The tree of a given order, in which only twins that follow one another can count as one."""
+    leader = np.empty_like(perm)
+    if _lead_runs(graph, perm, leader) >= WORTH_COMPRESSING * len(perm):
+        return counted_tree(graph, perm, np.ones(len(perm), np.int64))
+    runs = Compressed(graph, leader, perm, last=perm[:0])
+    return runs.tree_of(runs.vertex_of[perm[leader[perm] == perm]])
+
+
+@lean_kernel
+def _lead_runs(graph: Graph, perm: Ints, leader: Ints) -> int:
+    """Returns the number of runs."""
+    runs = 0
+    for k in range(len(perm)):
+        prefetch_list(graph, perm, k)
+        follows = k > 0 and are_twins(graph, wide(perm[k - 1]), wide(perm[k]))
+        leader[perm[k]], runs = leader[perm[k - 1]] if follows else perm[k], runs + (not follows)
+    return runs
+
+
+@lean_kernel
+def _find_leaders(graph: Graph, checksum: Ints, leader: Ints) -> None:
+    """Give each vertex that has none yet a leader: the first vertex with the same list."""
+    indptr, indices = graph
+    for v in range(len(leader)):
+        total = np.int32(0)
+        for at in range(np.uint64(indptr[v]), np.uint64(indptr[v + 1])):
+            total = np.int32(total + indices[at] * indices[at])
+        checksum[v] = total
+    for v in range(len(leader)):
+        if leader[v] != NONE:
+            continue
+        leader[v] = v
+        for other in indices[indptr[v] : indptr[v + 1]]:
+            if checksum[other] == checksum[v] and leader[other] == NONE and are_twins(graph, v, wide(other)):
+                leader[other] = v

@@ -1,0 +1,171 @@
+"""Finding MKL and SciPy's BLAS."""
+
+import ctypes
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from numba.extending import get_cython_function_address
+
+from cholsolve.errors import InputError
+from cholsolve.runtime.blas_threads import LimitPerThread, ThreadLimit, limit_for
+from cholsolve.runtime.processor import processor
+
+Result = TypeVar("Result")
+PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
+SEQUENTIAL_LAYER, GNU_LAYER = 1, 3  # for MKL_Set_Threading_Layer
+# MKL's runtime loads these by itself at the first call, and ends the process if one is missing.
+MKL_PARTS = ("core", "intel_thread", "sequential", "avx2", *(() if sys.platform == "win32" else ("intel_lp64",)))
+MKL_PARTS += ("avx512", "def") if sys.platform != "darwin" else ()
+
+
+class Library:
+    name: str
+
+    def routines(self, dtype: np.dtype[Any]) -> list[int]:
+        """The addresses of gemm, syrk or herk, trsm and potrf."""
+        names = ("gemm", "herk" if dtype.kind == "c" else "syrk", "trsm", "potrf")
+        return [self._address(PREFIXES[dtype.char] + name) for name in names]
+
+    def limit(self) -> ThreadLimit:
+        raise NotImplementedError
+
+    def _address(self, routine: str) -> int:
+        raise NotImplementedError
+
+
+class OpenBlas(Library):
+    """The BLAS that SciPy was built with, which in its wheels is OpenBLAS. It is loaded only when it is needed."""
+
+    name = "openblas"
+
+    def __init__(self) -> None:
+        self._limits: list[ThreadLimit] = []
+
+    def limit(self) -> ThreadLimit:
+        if not self._limits:  # threads that race here all go on with the first one's
+            self._limits.append(next(filter(None, map(limit_for, _scipy_libraries())), ThreadLimit()))
+        return self._limits[0]
+
+    def _address(self, routine: str) -> int:
+        module = "cython_lapack" if routine.endswith("potrf") else "cython_blas"
+        return int(get_cython_function_address(f"scipy.linalg.{module}", routine))
+
+
+def _scipy_libraries() -> Iterator[ctypes.CDLL]:
+    from scipy.linalg import cython_blas
+
+    yield ctypes.CDLL(cython_blas.__file__)  # a look-up here also searches what it is linked to, except on Windows
+    from threadpoolctl import threadpool_info
+
+    paths = [pool["filepath"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+    yield from map(ctypes.CDLL, sorted(paths, key=lambda path: "numpy" in path))
+
+
+class Mkl(Library):
+    name = "mkl"
+
+    def __init__(self, path: Path) -> None:
+        """Raises OSError if this copy of MKL cannot be used."""
+        for part in MKL_PARTS:
+            if not _has_part(path, part):
+                raise OSError(f"{path} has no mkl_{part} library beside it")
+        self._library = ctypes.CDLL(str(path))
+        if not hasattr(self._library, "MKL_Set_Threading_Layer"):
+            raise OSError(f"{path} is not MKL's runtime")
+        self._limit = limit_for(self._library) or ThreadLimit()
+        if "MKL_THREADING_LAYER" in os.environ or sys.platform != "linux":
+            return
+        process = ctypes.CDLL(None)
+        if hasattr(process, "__kmpc_fork_call"):
+            return
+        if hasattr(process, "GOMP_parallel"):
+            # Intel's runtime would get half of MKL's calls and GNU's the rest, with wrong results.
+            self._library.MKL_Set_Threading_Layer(GNU_LAYER if _has_part(path, "gnu_thread") else SEQUENTIAL_LAYER)
+            os.register_at_fork(after_in_child=self._stop_threading)
+        elif not _has_intel_openmp(path.parent):
+            self._library.MKL_Set_Threading_Layer(SEQUENTIAL_LAYER)
+
+    def limit(self) -> ThreadLimit:
+        return self._limit
+
+    def _stop_threading(self) -> None:
+        """GNU's runtime hangs in a forked child."""
+        self._limit = LimitPerThread(lambda: 1, self._library.MKL_Set_Num_Threads_Local, returns_old=True)
+
+    def _address(self, routine: str) -> int:
+        return ctypes.cast(getattr(self._library, routine), ctypes.c_void_p).value or 0
+
+
+def _has_part(runtime: Path, part: str) -> bool:
+    """Whether a library of the runtime's own version, and of its own file format, lies beside it."""
+    sibling = runtime.with_name(runtime.name.replace("mkl_rt", f"mkl_{part}"))
+    with suppress(OSError), open(runtime, "rb") as own, open(sibling, "rb") as other:
+        return own.read(6) == other.read(6)
+    return False
+
+
+def _has_intel_openmp(folder: Path) -> bool:
+    if (folder / "libiomp5.so").exists():
+        return True
+    with suppress(OSError):
+        return bool(ctypes.CDLL("libiomp5.so"))
+    return False
+
+
+def with_blas_threads(library: Library | None, threads: int, work: Callable[[], Result]) -> Result:
+    return work() if library is None else library.limit().run(threads, work)
+
+
+@cache
+def mkl_runtimes() -> list[Path]:
+    """The copies of MKL's runtime library: from the `mkl` wheel, a conda environment or MKLROOT."""
+    from importlib import metadata
+
+    try:
+        candidates = [Path(str(file.locate())) for file in metadata.files("mkl") or ()]
+    except metadata.PackageNotFoundError:
+        candidates = []
+    for root in filter(None, (sys.prefix, os.environ.get("CONDA_PREFIX"), os.environ.get("MKLROOT"))):
+        for folder in ("lib", "lib/intel64", "bin", "Library/bin"):
+            candidates += sorted(Path(root, folder).glob("*mkl_rt*"))
+    runtimes = (path for path in candidates if "mkl_rt" in path.name and {".so", ".dll", ".dylib"} & set(path.suffixes))
+    return list(dict.fromkeys(path.resolve() for path in runtimes if path.exists()))
+
+
+def find_mkl() -> Path | None:
+    """The first copy of MKL that is complete. It is not loaded."""
+    return next((path for path in mkl_runtimes() if all(_has_part(path, part) for part in MKL_PARTS)), None)
+
+
+def _is_intel() -> bool:
+    triple, name, _ = processor()
+    return triple.startswith("x86_64") and not name.startswith(("znver", "bdver", "btver", "generic", "x86-64"))
+
+
+_OPENBLAS = OpenBlas()
+
+
+@cache
+def library_named(name: str) -> Library:
+    """The library for `blas=name`. MKL is at its best only on Intel processors."""
+    if name == "auto" and _is_intel():
+        with suppress(InputError):
+            return library_named("mkl")
+    if name != "mkl":
+        return _OPENBLAS
+    cause = "was not found"
+    for path in mkl_runtimes():
+        try:
+            return Mkl(path)
+        except OSError as error:
+            cause = f"cannot be used ({error})"
+    raise InputError(
+        f"blas='mkl' needs Intel MKL, which {cause}: run `pip install mkl` (the extra cholsolve[mkl]; "
+        "x86-64 only), set MKLROOT, or use blas='openblas'"
+    )

@@ -1,0 +1,120 @@
+"""Helper threads that run GIL-free kernels beside their caller.
+
+A kernel claims tasks from a shared counter until none is left, so the caller never depends on a helper turning
+up. Plain threads are used because numba's own pools abort under concurrent callers and after a fork.
+"""
+
+import os
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+
+from cholsolve.records import NONE, Ints
+from cholsolve.runtime.atomics import atomic_add, atomic_min, atomic_read, wait_until
+from cholsolve.runtime.jit import inlined, lean_kernel
+
+# A board is an int64 array: these counters, a cache line apart, and then those of the kernel's own.
+CLAIMED, FINISHED, FAILED, WEAK, OWN = 0, 8, 16, 24, 32
+NEVER = np.iinfo(np.int64).max  # FAILED and WEAK hold the lowest such column, or this
+CANCELLED = -1  # as FAILED, it precedes every column, so all tasks are skipped
+
+
+class Team:
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._jobs: SimpleQueue[tuple[Callable[..., Any], tuple[Any, ...]]] = SimpleQueue()
+        self._size = 0
+
+    def invite(self, helpers: int, kernel: Callable[..., Any], *arguments: Any) -> None:
+        """Ask `helpers` threads to call the kernel, without waiting for them."""
+        if self._size < helpers:
+            self._grow(helpers)
+        for _ in range(min(helpers, self._size)):
+            self._jobs.put((kernel, arguments))
+
+    def _grow(self, size: int) -> None:
+        """Callers that race here may start a thread too many, which does no harm."""
+        with suppress(RuntimeError):  # no more threads are allowed, and fewer give the same result
+            while self._size < size:
+                threading.Thread(target=self._serve, name=f"cholsolve-{self._size + 1}", daemon=True).start()
+                self._size += 1
+
+    def _serve(self) -> None:
+        while True:
+            # A kernel raises nothing once it holds a task, so the caller does whatever a failed helper has left.
+            with suppress(BaseException):
+                _call(*self._jobs.get())
+
+
+def _call(kernel: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    kernel(*arguments)
+
+
+TEAM = Team()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=TEAM.reset)
+
+
+_BLANK = np.zeros(OWN, np.int64)
+_BLANK[[FAILED, WEAK]] = NEVER
+
+
+def new_board(own_counters: int = 0) -> Ints:
+    board = _BLANK.copy()
+    if own_counters:
+        board.resize(OWN + own_counters, refcheck=False)
+    return board
+
+
+def run_together(threads: int, tasks: int, kernel: Callable[..., Any], board: Ints, *arguments: Any) -> None:
+    """Call `kernel(board, *arguments)` on some threads, and return when all its tasks are finished."""
+    if threads == 1:
+        kernel(board, *arguments)
+        return
+    lead_team(threads, tasks, board, lambda: kernel(board, *arguments), kernel, board, *arguments)
+
+
+def lead_team(
+    threads: int, tasks: int, board: Ints, lead: Callable[[], object], kernel: Callable[..., Any], *arguments: Any
+) -> None:
+    """Call `lead` here, and `kernel(*arguments)` on the other threads. However this ends, no helper writes after it."""
+    try:
+        TEAM.invite(threads - 1, kernel, *arguments)
+        lead()
+        settle(board, tasks, False)  # also alone, so that it compiles along with the rest
+    except BaseException:
+        settle(board, tasks, True)
+        raise
+
+
+@lean_kernel
+def settle(board: Ints, tasks: int, cancel: bool) -> None:
+    """Hand out no more tasks, and wait for those under way."""
+    if cancel:
+        atomic_min(board, FAILED, CANCELLED)
+    wait_until(board, FINISHED, min(atomic_add(board, CLAIMED, tasks), tasks))
+
+
+@inlined
+def claim(board: Ints, tasks: int) -> int:
+    """The number of the next task, or NONE."""
+    ticket: int = atomic_add(board, CLAIMED, 1)
+    return ticket if ticket < tasks else NONE
+
+
+@inlined
+def finish(board: Ints) -> None:
+    atomic_add(board, FINISHED, 1)
+
+
+@inlined
+def is_doomed(board: Ints, column: int) -> bool:
+    """Whether a pivot before `column` has failed. Earlier work goes on, so that the first failure is the one found."""
+    failed: int = atomic_read(board, FAILED)
+    return failed < column

@@ -1,0 +1,83 @@
+"""Telling a matrix that is singular from one that is only ill-conditioned, whatever its scaling and ordering.
+
+A direction v has the energy v^H A v. Rounding the entries of A changes that energy by up to about eps sum(e_i),
+where e_i = a_ii |v_i|^2. The matrix is singular to working precision if some direction keeps no more than that.
+No single pivot can tell: the rounding error of a stiff part may surface in the pivot of a soft one. So we probe with
+half a solve, which finds the direction of least energy. Later steps are probed only if a pivot has fallen since.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cholsolve.records import Floats, Ints, Numbers
+from cholsolve.runtime.jit import lean_kernel
+from cholsolve.runtime.traps import without_any_traps
+from cholsolve.solves.triangular import BACKWARD, FORWARD, Solver
+
+# Errors that are spread over many rows mostly cancel. Singular matrices have kept up to 0.8 eps sum(e_i).
+SPREAD_ERROR = 1.5
+# One row's error has nothing to cancel with, and its diagonal entry may be a sum of thousands of terms.
+ROW_ERROR = {"f": 50.0, "d": 2000.0}
+ERROR_PER_ENTRY = 0.25
+CLEARLY_REGULAR = 1e-4  # a first probe that finds a smaller share of error needs no second look
+LARGEST_FALL = 4.0  # of a pivot beside its diagonal entry, before the next probe
+LOADS = np.random.default_rng(0).uniform(1, 2, 1021) * np.random.default_rng(1).choice([-1, 1], 1021)
+
+
+class SingularityTest:
+    """`floors` holds, for each column, the share of its diagonal entry below which the kernels report a pivot."""
+
+    def __init__(self, solver: Solver, place: Ints, diagonal: Ints, indptr: Ints) -> None:
+        self._solver, self._pattern = solver, (place, diagonal, indptr)
+        self.floors = np.full(len(place), np.finfo(np.float32).tiny, np.float32)
+        self.is_due = True
+
+    @without_any_traps
+    def vanished_pivot(self, numbers: Numbers) -> int | None:
+        """The column, in elimination order, whose pivot is only rounding error. None if the matrix is regular."""
+        self.is_due = True
+        direction = _loads(len(self.floors), self._solver.dtype)
+        share, column = self._error_share(direction, numbers), 0
+        for _ in range(2 if share > CLEARLY_REGULAR else 0):  # inverse iteration
+            self._solver.solve(direction, direction, FORWARD)
+            if np.isfinite(largest := abs(direction[column := int(abs(direction).argmax())])):
+                direction /= largest
+                direction /= np.linalg.norm(direction)
+            share = self._error_share(direction, numbers)
+        if not share < 1:
+            return column
+        _set_floors(self._pattern[1], numbers, max(share**0.5, 1 / LARGEST_FALL))
+        self.is_due = False
+        return None
+
+    def _error_share(self, vector: Floats, numbers: Numbers) -> float:
+        """Turn y into v = L^-H y, whose energy is |y|^2, and bound its error. Leaves diag(A) v in `vector`."""
+        limits = np.finfo(vector.dtype)
+        self._solver.solve(vector, vector, BACKWARD)
+        return float(limits.eps) * _weigh(self._pattern, numbers, ROW_ERROR[limits.dtype.char], vector)
+
+
+def _loads(n: int, dtype: np.dtype[Any]) -> Floats:
+    """Fixed but irregular numbers, none of them small, so that every pivot's direction is in the probe."""
+    return np.tile(LOADS.astype(dtype), n // len(LOADS) + 1)[:n]
+
+
+@lean_kernel
+def _weigh(pattern: tuple[Ints, Ints, Ints], numbers: Numbers, row_error: float, v: Floats) -> float:
+    place, diagonal, indptr = pattern
+    total = worst = 0.0
+    for i in range(len(v)):
+        weight = numbers.entries[np.uint64(diagonal[np.uint64(place[i])])].real + numbers.shift
+        energy = (weight * v[i].real) * v[i].real + (weight * v[i].imag) * v[i].imag
+        total, worst = total + energy, max(worst, energy * (row_error + ERROR_PER_ENTRY * (indptr[i + 1] - indptr[i])))
+        v[i] *= weight
+    return max(SPREAD_ERROR * total, worst) if total < np.inf else np.inf
+
+
+@lean_kernel
+def _set_floors(diagonal: Ints, numbers: Numbers, fraction: float) -> None:
+    for j in range(len(numbers.floors)):
+        reciprocal = np.float64(numbers.reciprocals[j].real)
+        weight = numbers.entries[np.uint64(diagonal[j])].real + numbers.shift
+        numbers.floors[j] = fraction / ((weight * reciprocal) * reciprocal)

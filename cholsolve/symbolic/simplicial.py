@@ -1,0 +1,55 @@
+"""A flat list of scalar operations, for factors whose columns are too short for any block to pay."""
+
+import numpy as np
+
+from cholsolve.records import NONE, THIN_COLUMN, THIN_LINK, Ints, Plan, Thin
+from cholsolve.runtime.jit import lean_kernel
+from cholsolve.symbolic.etree import path_sums
+from cholsolve.symbolic.indexing import lower_bound, owners, ranges
+
+THIN_FLOPS_PER_COLUMN = 40
+WINDOW = 2048  # columns
+
+
+def is_thin(flops: float, n: int) -> bool:
+    return flops <= THIN_FLOPS_PER_COLUMN * n < 2**31
+
+
+def thin_program(plan: Plan) -> Thin | None:
+    panels, n = plan.panels, len(plan.diagonal) - 1
+    if not is_thin(panels["width"] @ (panels["height"] - panels["width"] / 2) ** 2, n):
+        return None
+    panel = owners(panels["width"])
+    local = np.arange(n) - panels["first_column"][panel]
+    offset = panels["offset"][panel] + local * (panels["stride"][panel] + 1)
+    row_start, height = panels["row_start"][panel] + local, panels["height"][panel] - local
+    order = _independent_together(np.where(height > 1, plan.rows.take(row_start + 1, mode="clip"), NONE), height)
+    columns = np.empty(n, THIN_COLUMN)
+    columns["index"], columns["offset"], columns["end"] = order, offset[order], (offset + height)[order]
+
+    below = height[order] - 1
+    links = np.empty(below.sum(), THIN_LINK)
+    links["row"], links["column"] = plan.rows[ranges(row_start[order] + 1, below)], np.repeat(order, below)
+    links["offset"] = ranges(offset[order] + 1, below)
+    targets = np.empty((below.astype(np.int64) * (below + 1) // 2).sum(), np.uint32)
+    _find_targets(order, plan.rows, row_start, height, offset, targets)
+    places = np.repeat(panels["offset"], panels["end_entry"] - panels["first_entry"]) + plan.places
+    return Thin(columns, links, places.astype(np.uint32), targets)
+
+
+def _independent_together(parent: Ints, height: Ints) -> Ints:
+    """The columns level by level, and by height so that loops end predictably. Windows keep that within the cache."""
+    return np.lexsort((height, -path_sums(parent, np.ones(len(parent))), np.arange(len(parent)) // WINDOW))
+
+
+@lean_kernel
+def _find_targets(order: Ints, rows: Ints, row_start: Ints, height: Ints, offset: Ints, targets: Ints) -> None:
+    """Entries (i, k) and (j, k) of a column, with i >= j > k, update entry (i, j)."""
+    done = 0
+    for k in order:
+        end = row_start[k] + height[k]
+        for first in range(row_start[k] + 1, end):
+            j = rows[first]
+            for i in rows[first:end]:
+                place = lower_bound(rows, row_start[j], row_start[j] + height[j], i)
+                targets[done], done = offset[j] + place - row_start[j], done + 1

@@ -1,0 +1,69 @@
+"""Imports run one way."""
+
+import ast
+import graphlib
+
+from support import ROOT
+
+import cholsolve
+
+# What each folder may import, besides itself, `errors` and `records`. Its __init__.py says the same.
+FOLDERS = {
+    "runtime": set(),
+    "kernels": {"runtime"},
+    "symbolic": {"runtime"},
+    "ordering": {"runtime", "symbolic"},
+    "inputs": {"runtime", "symbolic"},
+    "structure": {"runtime", "symbolic", "ordering", "inputs"},
+    "numeric": {"runtime", "symbolic", "kernels"},
+    "comparison": {"runtime", "symbolic", "kernels", "numeric"},
+    "solves": {"runtime", "kernels", "inputs"},
+    "io": {"runtime"},
+}
+# These may import any folder, and those before them.
+ON_TOP = ["state", "engine", "factor", "analysis", "oneshot", "saving", "__init__", "cli", "__main__"]
+ALLOWED = {"errors": set(), "records": set(), **FOLDERS} | {
+    name: {*FOLDERS, *ON_TOP[:position]} for position, name in enumerate(ON_TOP)
+}
+
+
+def imports(path):
+    for node in ast.walk(tree := ast.parse(path.read_text())):
+        hidden = [n for block in tree.body if isinstance(block, ast.If) for n in ast.walk(block)]  # TYPE_CHECKING
+        if isinstance(node, ast.ImportFrom) and node not in hidden:
+            yield from ((node.module, alias.name) for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from ((alias.name, None) for alias in node.names)
+
+
+def modules(package):
+    return {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / package).rglob("*.py")}
+
+
+def layer(module):
+    return [*module.split("."), "__init__"][1]
+
+
+def test_the_library_imports_only_downwards():
+    for name, path in modules("cholsolve").items():
+        for module, _ in imports(path):
+            allowed = ALLOWED[layer(name)] | {layer(name), "errors", "records"}
+            assert not module.startswith("cholsolve") or layer(module) in allowed, f"{name} imports {module}"
+            assert not module.startswith("llvmlite") or layer(name) in ("kernels", "runtime")
+            assert not module.startswith(("petsc", "mpi4py"))
+
+
+def test_there_are_no_cycles():
+    graph = {
+        name: {module for module, _ in imports(path)}
+        for name, path in (modules("cholsolve") | modules("petsc_plugin")).items()
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
+
+
+def test_the_plugin_uses_public_names_and_few_others():
+    used = {
+        pair for path in modules("petsc_plugin").values() for pair in imports(path) if pair[0].startswith("cholsolve")
+    }
+    private = used - {("cholsolve", name) for name in [None, *cholsolve.__all__]}
+    assert {name for _, name in private} == {"Gauge", "refined", "without_any_traps"}
