@@ -48,7 +48,7 @@ def inverse_and_single(name):
     double, single = (analysis.factor(A.data, threads=1, dtype=dtype) for dtype in (np.float64, np.float32))
     calls = {"double": partial(double.refactor, A.data), "single": partial(single.refactor, A.data)}
     best = side_by_side({**calls, "inverse": double.inverse_diagonal}, rounds=4)
-    memory = analysis._structure.factor_bytes(single.dtype, is_serial=False) / analysis.factor_bytes
+    memory = analysis._structure.factor_bytes(single.dtype) / analysis.factor_bytes
     print(
         f"{name:16} inverse_diagonal: {best['inverse'] / best['double']:.1f} factorizations; "
         f"float32: {best['double'] / best['single']:.2f}x as fast, in {memory:.0%} of the memory",

@@ -19,7 +19,7 @@ from cholsolve.symbolic.cost import PER_UPDATE, cdiv_time, update_time
 
 def task_times(factor, values):
     engine = factor._engine
-    schedule, times = engine._setup.layout.schedule, []
+    schedule, times = engine.schedule.task_graph, []
     agenda = Agenda(schedule.tasks, schedule.shared_order, False, False)
     numbers = Numbers(
         *factor._reader.read(values),
@@ -33,39 +33,39 @@ def task_times(factor, values):
     for _ in range(2):
         board, clock = new_board(), [time.perf_counter()]
         for _ in schedule.tasks:
-            factor_rlb(board, agenda, engine.plan, numbers, engine._setup.dense, 0.0)  # one task
+            factor_rlb(board, agenda, engine.layout, numbers, engine.backend.dense, 0.0)  # one task
             clock.append(time.perf_counter())
         times.append(np.diff(clock))
     return np.min(times, axis=0)
 
 
 @numba.njit
-def fetches(plan, task):
+def fetches(layout, task):
     """The sources that a task waits for, in order, and the modelled cost of each one's update."""
     sources, costs = [], []
-    for target in plan.panels[task.first_panel : task.end_panel]:
-        for update in plan.updates[plan.incoming[target.first_incoming : target.end_incoming]]:
-            rows = rows_above(plan, update, task.end_row) - rows_above(plan, update, task.first_row)
+    for target in layout.panels[task.first_panel : task.end_panel]:
+        for update in layout.updates[layout.incoming[target.first_incoming : target.end_incoming]]:
+            rows = rows_above(layout, update, task.end_row) - rows_above(layout, update, task.first_row)
             if update.source < task.first_panel and rows > 0:
                 sources.append(update.source)
                 costs.append(
-                    PER_UPDATE + update_time(float(plan.panels[update.source].width), float(rows * update.columns))
+                    PER_UPDATE + update_time(float(layout.panels[update.source].width), float(rows * update.columns))
                 )
     return np.array(sources), np.array(costs)
 
 
 def speed_ups(factor, values, core_counts):
-    plan, schedule = factor._engine.plan, factor._engine._setup.layout.schedule
+    layout, schedule = factor._engine.layout, factor._engine.schedule.task_graph
     tasks, times, steps = schedule.tasks[schedule.shared_order], task_times(factor, values), []
     for task, measured in zip(tasks, times, strict=True):
-        sources, costs = fetches(plan, task)
-        panel = plan.panels[task["first_panel"]]
+        sources, costs = fetches(layout, task)
+        panel = layout.panels[task["first_panel"]]
         own = cdiv_time(float(panel["width"]), float(panel["height"])) / task["slabs"]
         own = own if task["slabs"] > 1 else max(own, task["work"] - costs.sum())
         # What is left of the task when each source is needed: the measured time, shared out by the model.
         left = measured * (own + np.cumsum(costs[::-1])[::-1]) / (own + costs.sum())
         steps.append((sources, left, measured * own / (own + costs.sum())))
-    return {cores: times.sum() / makespan(tasks, times, steps, len(plan.panels), cores) for cores in core_counts}
+    return {cores: times.sum() / makespan(tasks, times, steps, len(layout.panels), cores) for cores in core_counts}
 
 
 def makespan(tasks, times, steps, panels, cores):

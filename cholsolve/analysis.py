@@ -25,7 +25,7 @@ from cholsolve.runtime.machine import readable_size
 from cholsolve.runtime.traps import without_traps
 from cholsolve.structure.record import Structure
 from cholsolve.structure.snapshot import Snapshot, restore_structure, snapshot_structure
-from cholsolve.structure.steps import plan_structure
+from cholsolve.structure.steps import analyze_pattern
 from cholsolve.symbolic.blocks import find_blocks, relative_indices
 
 
@@ -49,7 +49,7 @@ def analyze(
     """
     refuse_unknown(unknown, ANALYSIS_OPTIONS)
     options = AnalysisOptions(ordering, reorder, merge, triangle, last)
-    structure = plan_structure(split_matrix(A)[0], options, MANY_STEPS)
+    structure = analyze_pattern(split_matrix(A)[0], options, MANY_STEPS)
     structure.pattern.watch(A)
     return Analysis(structure)
 
@@ -108,22 +108,22 @@ class Analysis:
     @property
     def ordering(self) -> str:
         """The ordering in use: "dissection", "metis", "amd", "amf", "natural" or "given"."""
-        return self._structure.decisions.ordering
+        return self._structure.summary.ordering
 
     @property
     def nnz(self) -> int:
         """The entries of L, before supernodes are merged."""
-        return self._structure.decisions.nnz
+        return self._structure.summary.nnz
 
     @property
     def flops(self) -> int:
         """The sum of L's squared column counts."""
-        return self._structure.decisions.flops
+        return self._structure.summary.flops
 
     @property
     def factor_bytes(self) -> int:
         """The memory that a float64 factor with default options takes."""
-        return self._structure.factor_bytes(np.dtype(float), is_serial=False)
+        return self._structure.factor_bytes(np.dtype(float))
 
     @property
     def num_supernodes(self) -> int:

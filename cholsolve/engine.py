@@ -1,6 +1,6 @@
 """A factor's memory, and the machinery that its options select."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,10 @@ from cholsolve.kernels.routines import dense_routines
 from cholsolve.numeric.export import column_starts, copy_columns, packed_columns
 from cholsolve.numeric.incremental import Incremental
 from cholsolve.numeric.inverse import inverse_entries
-from cholsolve.numeric.method import Method, Progress, Setup
+from cholsolve.numeric.method import Backend, Method, Progress
 from cholsolve.numeric.schedule import Rlb
 from cholsolve.numeric.simplicial import ThinRlb
-from cholsolve.records import SLACK, Floats, Ints, Numbers
+from cholsolve.records import SLACK, Dtype, Floats, Ints, Numbers
 from cholsolve.runtime.libraries import library_named
 from cholsolve.runtime.machine import available_bytes, default_threads, fits_in_memory, readable_size, usable_cores
 from cholsolve.runtime.processor import tiles_match_blas
@@ -26,6 +26,7 @@ from cholsolve.solves.simplicial import ThinSolver
 from cholsolve.solves.singularity import SingularityTest
 from cholsolve.solves.triangular import Solver, Triangle, aligned_empty
 from cholsolve.structure.record import Structure
+from cholsolve.structure.steps import schedule_of
 from cholsolve.symbolic.layout import storage_size
 
 LEAST_SINGLE_ENTRY = 1e-33  # a soft pivot over the root of a stiff one; weaker couplings are smaller still
@@ -45,43 +46,48 @@ SOUND = Pivots(None, None)
 
 
 class Engine:
-    def __init__(self, structure: Structure, options: FactorOptions, dtype: np.dtype[Any]) -> None:
+    def __init__(self, structure: Structure, options: FactorOptions, dtype: Dtype) -> None:
         is_serial = options.schedule == "serial" or options.method != "rlb"
         uses_tiles = options.kernels == "auto" and options.method == "rlb"
         needs_blas = is_serial or not uses_tiles or options.blas != "auto" or not tiles_match_blas()
         self.library = library_named(options.blas)
         self.threads = int(options.threads or default_threads())
 
-        size = structure.factor_bytes(dtype, is_serial)
+        size = structure.factor_bytes(dtype)
         _require_memory(size, "the factor")
-        layout = structure.layout(is_serial)
+        self.schedule = schedule = schedule_of(structure, is_serial)
         try:
-            self.storage = aligned_empty(storage_size(layout.plan.panels), dtype)
-            self.entries = np.empty(len(layout.plan.places), np.result_type(dtype, np.float64))
+            self.storage = aligned_empty(storage_size(schedule.layout.panels), dtype)
+            self.entries = np.empty(len(schedule.layout.places), np.result_type(dtype, np.float64))
         except MemoryError:
             raise _too_large(size, "the factor", "which the system refused") from None
         self.storage[-SLACK:] = 0
         self.reciprocals = np.empty(structure.n, dtype)
 
         library = self.library if needs_blas else None
-        self.plan, self._num_last = layout.plan, structure.decisions.num_last
-        dense = dense_routines(dtype, self.plan.relind.dtype, uses_tiles, library)
+        self.layout, self._num_last = schedule.layout, structure.summary.num_last
+        dense = dense_routines(dtype, self.layout.relind.dtype, uses_tiles, library)
         # BLAS's own threads spin, so they must not outnumber the cores.
         most = usable_cores() if is_serial else self.threads if library is None else library.limit().most_callers
-        self._setup = Setup(layout, dense, library, min(self.threads, most), is_serial)
+        self.backend = Backend(dense, library, min(self.threads, most), is_serial)
         self._incremental: Incremental | None = None
-        triangle = Triangle(self.plan.panels, layout.branches, structure.place, self.storage, self.reciprocals)
+        triangle = Triangle(self.layout.panels, schedule.branches, structure.place, self.storage, self.reciprocals)
         self.method: Method
         self.solver: Solver
-        if layout.thin is not None and uses_tiles:
-            self.method, self.solver = ThinRlb(self.plan, layout.thin), ThinSolver(triangle, layout.thin, self.threads)
+        if schedule.thin is not None and uses_tiles:
+            self.method, self.solver = (
+                ThinRlb(self.layout, schedule.thin),
+                ThinSolver(triangle, schedule.thin, self.threads),
+            )
         else:
             self.method = (
-                Rlb(self._setup) if options.method == "rlb" else OTHER_METHODS[options.method](self._setup, dtype)
+                Rlb(schedule, self.backend)
+                if options.method == "rlb"
+                else OTHER_METHODS[options.method](schedule, self.backend, dtype)
             )
             self.solver = Solver(triangle, self.threads)
         self._singularity = SingularityTest(
-            self.solver, structure.place, self.plan.diagonal, structure.pattern.symmetry.indptr
+            self.solver, structure.place, self.layout.diagonal, structure.pattern.symmetry.indptr
         )
 
     def factor(
@@ -97,7 +103,7 @@ class Engine:
 
     def _run(self, numbers: Numbers, may_reuse: bool, progress: Progress | None) -> Ints:
         if may_reuse and not isinstance(self.method, ThinRlb):  # which costs about as much as looking for changes
-            self._incremental = self._incremental or Incremental(self._setup, self._num_last)
+            self._incremental = self._incremental or Incremental(self.schedule, self.backend, self._num_last)
             if (board := self._incremental.run(numbers, progress)) is not None:
                 return board
         if self._incremental is not None:
@@ -114,19 +120,19 @@ class Engine:
     def inverse_entries(self) -> Floats:
         """A^-1 on the pattern of the permuted lower triangle."""
         _require_memory(self.storage.nbytes, "the selected inverse")
-        return inverse_entries(self._setup.layout, self.storage, self.library, self.threads)
+        return inverse_entries(self.schedule, self.storage, self.library, self.threads)
 
     def copy_from(self, other: "Engine") -> None:
         self.entries[:], self.storage[:], self.reciprocals[:] = other.entries, other.storage, other.reciprocals
 
     def packed(self) -> dict[str, Floats]:
         """The numbers, in a form that does not depend on how panels are cut."""
-        columns = packed_columns(self.plan.panels, self.storage)
+        columns = packed_columns(self.layout.panels, self.storage)
         return {"columns": columns, "reciprocals": self.reciprocals.copy(), "entries": self.entries.copy()}
 
     def unpack(self, packed: dict[str, Floats]) -> None:
         sizes = {
-            "columns": column_starts(self.plan.panels)[-1],
+            "columns": column_starts(self.layout.panels)[-1],
             "reciprocals": len(self.reciprocals),
             "entries": len(self.entries),
         }
@@ -134,7 +140,7 @@ class Engine:
             raise InputError("the saved factor does not fit its own analysis")
         self.storage[:], self.reciprocals[:], self.entries[:] = 0, packed["reciprocals"], packed["entries"]
         copy_columns(
-            self.plan.panels, self.storage, np.require(packed["columns"], self.storage.dtype, ["C", "A", "W"]), True
+            self.layout.panels, self.storage, np.require(packed["columns"], self.storage.dtype, ["C", "A", "W"]), True
         )
 
 

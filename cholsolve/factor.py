@@ -14,7 +14,7 @@ from cholsolve.inputs.options import FactorOptions, check_progress, refuse_unkno
 from cholsolve.inputs.values import ValueReader
 from cholsolve.inputs.vectors import check_out, checked_shift, right_hand_side, solution_dtype
 from cholsolve.numeric.export import as_csc, trailing_product
-from cholsolve.records import Floats
+from cholsolve.records import Dtype, Floats
 from cholsolve.runtime.libraries import find_mkl
 from cholsolve.runtime.traps import without_any_traps, without_traps
 from cholsolve.solves.accuracy import Gauge
@@ -40,9 +40,7 @@ class Factor:
     Any number of threads may solve with it at once, but not while it is being refactored.
     """
 
-    def __init__(
-        self, analysis: "Analysis", structure: Structure, options: FactorOptions, dtype: np.dtype[Any]
-    ) -> None:
+    def __init__(self, analysis: "Analysis", structure: Structure, options: FactorOptions, dtype: Dtype) -> None:
         self._analysis, self._structure, self._options = analysis, structure, options
         self._engine = Engine(structure, options, dtype)
         self._reader = ValueReader(structure.pattern, dtype, options.check, self._engine.threads)
@@ -109,7 +107,7 @@ class Factor:
         return self._analysis
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> Dtype:
         return self._engine.storage.dtype
 
     @property
@@ -130,7 +128,7 @@ class Factor:
     @property
     def L(self) -> sp.csc_array:
         """A copy of the factor: `L @ L.conj().T` is `A[perm][:, perm]`."""
-        return self._read(lambda: as_csc(self._engine.plan, self._engine.storage))
+        return self._read(lambda: as_csc(self._engine.layout, self._engine.storage))
 
     def pivots(self) -> Floats:
         """The squares of L's diagonal, in the caller's numbering."""
@@ -147,9 +145,9 @@ class Factor:
 
     def schur(self) -> Floats:
         """The dense Schur complement on the unknowns given to `analyze` as `last`, in that order."""
-        if not (size := self._structure.decisions.num_last):
+        if not (size := self._structure.summary.num_last):
             raise InputError("schur() needs to know the unknowns to keep: analyse with last=indices")
-        return self._read(lambda: trailing_product(self._engine.plan.panels, self._engine.storage, size))
+        return self._read(lambda: trailing_product(self._engine.layout.panels, self._engine.storage, size))
 
     def selected_inverse(self) -> sp.csr_array:
         """The entries of A^-1 on the analysed pattern, both triangles of it, in the caller's numbering."""

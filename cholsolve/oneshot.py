@@ -12,7 +12,7 @@ from cholsolve.inputs.pattern import split_matrix
 from cholsolve.inputs.vectors import checked_shift
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.records import Floats
-from cholsolve.structure.steps import plan_structure
+from cholsolve.structure.steps import analyze_pattern
 
 
 def cholesky(A: Any, **options: Any) -> Factor:
@@ -31,6 +31,6 @@ def _factor(A: Any, options: dict[str, Any], steps: int) -> Factor:
     for_analysis = AnalysisOptions(**{name: options.pop(name) for name in ANALYSIS_OPTIONS if name in options})
     pattern, values = split_matrix(A)
     is_shifted = bool(np.any(checked_shift(options.get("shift", 0.0), pattern.n)))
-    analysis = Analysis(structure := plan_structure(pattern, for_analysis, steps, is_shifted))
+    analysis = Analysis(structure := analyze_pattern(pattern, for_analysis, steps, is_shifted))
     structure.pattern.watch(A)
     return analysis.factor(numeric_array(values, "the matrix"), **options)

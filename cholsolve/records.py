@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 Ints: TypeAlias = NDArray[Any]  # int32 for rows and columns, int64 for offsets
 Floats: TypeAlias = NDArray[Any]  # real or complex
+Dtype: TypeAlias = np.dtype[Any]
 Flags: TypeAlias = NDArray[np.bool_]
 Table: TypeAlias = NDArray[Any]
 Record: TypeAlias = Any  # one row of a table
@@ -67,6 +68,18 @@ class Supernodes(NamedTuple):
     rows: Ints
 
 
+class Ordering(NamedTuple):
+    name: str
+    tree: EliminationTree
+
+
+class Elimination(NamedTuple):
+    """An order of elimination, and the supernodes of the factor in that order."""
+
+    perm: Ints
+    supernodes: Supernodes
+
+
 class Blocks(NamedTuple):
     """The runs of consecutive rows below each supernode: those of J are `start[J]:start[J + 1]`."""
 
@@ -78,7 +91,7 @@ class Blocks(NamedTuple):
 # Consecutive columns of one supernode, stored column-major from their diagonal block down.
 PANEL = table_type(
     offset="i8",  # into the factor's storage
-    row_start="i8",  # into Plan.rows
+    row_start="i8",  # into Layout.rows
     first_entry="i8",  # its entries of A are first_entry:end_entry
     end_entry="i8",
     first_column="i4",
@@ -86,16 +99,16 @@ PANEL = table_type(
     height="i4",
     stride="i4",  # the leading dimension
     parent="i4",
-    first_update="i4",  # the updates that it sends are Plan.updates[first_update:end_update]
+    first_update="i4",  # the updates that it sends are Layout.updates[first_update:end_update]
     end_update="i4",
-    first_incoming="i4",  # those that it receives are listed in Plan.incoming[first_incoming:end_incoming]
+    first_incoming="i4",  # those that it receives are listed in Layout.incoming[first_incoming:end_incoming]
     end_incoming="i4",
     first_source="i4",  # the earliest panel that updates it, or itself
 )
 
 # All that one panel subtracts from another.
 UPDATE = table_type(
-    relind="i8",  # where Plan.relind places the source's rows, from `first_row` down, in the target
+    relind="i8",  # where Layout.relind places the source's rows, from `first_row` down, in the target
     source="i4",
     target="i4",
     first_row="i4",  # the first source row that is a column of the target
@@ -125,7 +138,7 @@ BRANCH = table_type(
 )
 
 
-class Plan(NamedTuple):
+class Layout(NamedTuple):
     """Where the factor's numbers live, and which panel updates which."""
 
     panels: Table
@@ -138,7 +151,7 @@ class Plan(NamedTuple):
     places: Ints  # per entry, its offset within its panel
 
 
-class Schedule(NamedTuple):
+class TaskGraph(NamedTuple):
     """Tasks in elimination order, and the order in which several threads should claim them."""
 
     tasks: Table
@@ -152,7 +165,7 @@ class Branches(NamedTuple):
 
     branches: Table  # children before parents
     panels: Ints
-    rows: Ints  # Plan.rows, with each row above a branch replaced by its slot, and some slack
+    rows: Ints  # Layout.rows, with each row above a branch replaced by its slot, and some slack
     origin: Ints  # per slot, the place in the work vector that the parent branch has for that row
 
 
@@ -170,11 +183,11 @@ class Thin(NamedTuple):
     targets: Ints  # per product of two entries of a column, the offset that it is subtracted from
 
 
-class Layout(NamedTuple):
+class Schedule(NamedTuple):
     """All that the numeric phases need to know of a pattern."""
 
-    plan: Plan
-    schedule: Schedule
+    layout: Layout
+    task_graph: TaskGraph
     branches: Branches
     thin: Thin | None
 

@@ -63,7 +63,7 @@ def test_the_version_1_file_still_loads():
 def test_a_file_does_not_depend_on_the_blas_or_the_panel_width(tmp_path, monkeypatch):
     cholsolve.save(tmp_path / "saved", cholsolve.cholesky(A, blas="mkl"))
     monkeypatch.setattr("cholsolve.factor.find_mkl", lambda: None)
-    monkeypatch.setattr("cholsolve.structure.record.TASK_PANEL_WIDTH", 24)
+    monkeypatch.setattr("cholsolve.structure.steps.TASK_PANEL_WIDTH", 24)
     loaded = cholsolve.load(tmp_path / "saved")
     assert loaded._options.blas == "auto"
     assert_solves(loaded, A)

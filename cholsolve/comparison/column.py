@@ -1,67 +1,66 @@
 """The left-looking column algorithm of the 1970s: no BLAS, and one dense work vector. It is the plain reference."""
 
-from typing import Any
 
 import numpy as np
 
 from cholsolve.comparison.serial import Stepped
 from cholsolve.kernels.routines import Dense
-from cholsolve.numeric.method import Setup
+from cholsolve.numeric.method import Backend
 from cholsolve.numeric.panel import check_pivot, load
-from cholsolve.records import NONE, Floats, Ints, Numbers, Plan, Table, table_type
+from cholsolve.records import NONE, Dtype, Floats, Ints, Layout, Numbers, Schedule, Table, table_type
 from cholsolve.runtime.jit import inlined, lean_kernel, wide
 
 # A finished column waits in the list of the next row that it has an entry in, from which `left` entries remain.
 CURSOR = table_type(offset="i8", row_start="i8", left="i4", next="i4", first_waiting="i4")
 
 
-def by_columns(setup: Setup, dtype: np.dtype[Any]) -> Stepped:
-    n = len(setup.layout.plan.diagonal) - 1
-    return Stepped(setup, _factor_columns, np.empty(n, dtype), np.empty(n, CURSOR))
+def by_columns(schedule: Schedule, backend: Backend, dtype: Dtype) -> Stepped:
+    n = len(schedule.layout.diagonal) - 1
+    return Stepped(schedule, backend, _factor_columns, np.empty(n, dtype), np.empty(n, CURSOR))
 
 
 @lean_kernel
 def _factor_columns(
-    board: Ints, plan: Plan, numbers: Numbers, _: Dense, t: Floats, cursors: Table, first: int, end: int
+    board: Ints, layout: Layout, numbers: Numbers, _: Dense, t: Floats, cursors: Table, first: int, end: int
 ) -> None:
     if first == 0:
         for cursor in cursors:
             cursor.first_waiting = NONE
-    for panel in plan.panels[first:end]:
-        load(plan, numbers, panel)
+    for panel in layout.panels[first:end]:
+        load(layout, numbers, panel)
         for local in range(panel.width):
             j, length = panel.first_column + local, panel.height - local
             cursor = cursors[j]
             cursor.offset, cursor.row_start = panel.offset + local * (panel.stride + 1), panel.row_start + local
             cursor.left = length
-            column, rows = numbers.storage[cursor.offset :], plan.rows[cursor.row_start :]
+            column, rows = numbers.storage[cursor.offset :], layout.rows[cursor.row_start :]
             for i in range(length):
                 t[np.uint64(rows[i])] = column[i]
-            _subtract_waiting(plan, numbers.storage, cursors, j, t)
+            _subtract_waiting(layout, numbers.storage, cursors, j, t)
             numbers.reciprocals[j] = reciprocal = 1 / np.sqrt(t[j].real)
             for i in range(length):
                 column[i] = t[np.uint64(rows[i])] * reciprocal
-            check_pivot(board, numbers, j, plan.diagonal[j])
-            _advance(plan, cursors, j)
+            check_pivot(board, numbers, j, layout.diagonal[j])
+            _advance(layout, cursors, j)
 
 
 @inlined
-def _subtract_waiting(plan: Plan, storage: Floats, cursors: Table, j: int, t: Floats) -> None:
+def _subtract_waiting(layout: Layout, storage: Floats, cursors: Table, j: int, t: Floats) -> None:
     """t[j:] -= L[j:, k] conj(L[j, k]), for each column k that has an entry in row j."""
     k = wide(cursors[j].first_waiting)
     while k != NONE:
-        column, rows, following = storage[cursors[k].offset :], plan.rows[cursors[k].row_start :], cursors[k].next
+        column, rows, following = storage[cursors[k].offset :], layout.rows[cursors[k].row_start :], cursors[k].next
         multiplier = column[0].conjugate()
         for i in range(cursors[k].left):
             t[np.uint64(rows[i])] -= column[i] * multiplier
-        _advance(plan, cursors, k)
+        _advance(layout, cursors, k)
         k = following
 
 
 @inlined
-def _advance(plan: Plan, cursors: Table, k: int) -> None:
+def _advance(layout: Layout, cursors: Table, k: int) -> None:
     cursor = cursors[k]
     cursor.offset, cursor.row_start, cursor.left = cursor.offset + 1, cursor.row_start + 1, cursor.left - 1
     if cursor.left:
-        row = cursors[plan.rows[cursor.row_start]]
+        row = cursors[layout.rows[cursor.row_start]]
         cursor.next, row.first_waiting = row.first_waiting, k

@@ -1,41 +1,50 @@
 """Left-looking supernodal Cholesky (LL), of Rothberg and Gupta (1991) and Ng and Peyton (1993)."""
 
-from typing import Any
 
 import numpy as np
 
 from cholsolve.comparison.serial import Stepped, assemble_column, complete
 from cholsolve.kernels.blas import ADJOINT, PLAIN, Blas, View, gemm, moved, syrk, view
 from cholsolve.kernels.routines import Dense
-from cholsolve.numeric.method import Setup
+from cholsolve.numeric.method import Backend
 from cholsolve.numeric.panel import load, panel_view
-from cholsolve.records import Floats, Ints, Numbers, Plan, Record
+from cholsolve.records import Dtype, Floats, Ints, Layout, Numbers, Record, Schedule
 from cholsolve.runtime.jit import inlined, lean_kernel, wide
 
 
-def left_looking(setup: Setup, dtype: np.dtype[Any]) -> Stepped:
-    plan = setup.layout.plan
-    updates, sources = plan.updates, plan.panels[plan.updates["source"]]
+def left_looking(schedule: Schedule, backend: Backend, dtype: Dtype) -> Stepped:
+    layout = schedule.layout
+    updates, sources = layout.updates, layout.panels[layout.updates["source"]]
     rows, columns, first = sources["height"] - updates["first_row"], updates["columns"], updates["relind"]
-    is_dense = (plan.relind[first] - plan.relind[first + columns - 1] < columns) & (
-        plan.relind[first + np.minimum(columns, rows - 1)] - plan.relind[first + rows - 1]
+    is_dense = (layout.relind[first] - layout.relind[first + columns - 1] < columns) & (
+        layout.relind[first + np.minimum(columns, rows - 1)] - layout.relind[first + rows - 1]
         < np.maximum(rows - columns, 1)
     )
     largest = (rows.astype(np.int64) * columns)[~is_dense & (sources["width"] > 1)].max(initial=0)
-    indmap, relind = np.empty(len(plan.diagonal), np.int32), np.empty(plan.panels["height"].max(initial=0), np.int32)
-    return Stepped(setup, _factor_ll, np.empty(largest, dtype), (indmap, relind))
+    indmap, relind = (
+        np.empty(len(layout.diagonal), np.int32),
+        np.empty(layout.panels["height"].max(initial=0), np.int32),
+    )
+    return Stepped(schedule, backend, _factor_ll, np.empty(largest, dtype), (indmap, relind))
 
 
 @lean_kernel
 def _factor_ll(
-    board: Ints, plan: Plan, numbers: Numbers, dense: Dense, work: Floats, maps: tuple[Ints, Ints], first: int, end: int
+    board: Ints,
+    layout: Layout,
+    numbers: Numbers,
+    dense: Dense,
+    work: Floats,
+    maps: tuple[Ints, Ints],
+    first: int,
+    end: int,
 ) -> None:
-    for target in plan.panels[first:end]:
-        load(plan, numbers, target)
-        scatter_indmap(plan.rows[target.row_start : target.row_start + target.height], maps[0])
+    for target in layout.panels[first:end]:
+        load(layout, numbers, target)
+        scatter_indmap(layout.rows[target.row_start : target.row_start + target.height], maps[0])
         for at in range(target.first_incoming, target.end_incoming):
-            _apply(plan, numbers.storage, dense.blas, plan.updates[plan.incoming[at]], work, maps)
-        if not complete(board, plan, numbers, dense, target):
+            _apply(layout, numbers.storage, dense.blas, layout.updates[layout.incoming[at]], work, maps)
+        if not complete(board, layout, numbers, dense, target):
             return
 
 
@@ -47,9 +56,9 @@ def scatter_indmap(rows: Ints, indmap: Ints) -> None:
 
 
 @inlined
-def _apply(plan: Plan, storage: Floats, blas: Blas, update: Record, work: Floats, maps: tuple[Ints, Ints]) -> None:
-    (indmap, relind), source, target = maps, plan.panels[update.source], plan.panels[update.target]
-    rows = plan.rows[source.row_start + update.first_row : source.row_start + source.height]
+def _apply(layout: Layout, storage: Floats, blas: Blas, update: Record, work: Floats, maps: tuple[Ints, Ints]) -> None:
+    (indmap, relind), source, target = maps, layout.panels[update.source], layout.panels[update.target]
+    rows = layout.rows[source.row_start + update.first_row : source.row_start + source.height]
     size, columns, last = len(rows), wide(update.columns), target.height - 1
     if source.width == 1:
         column = storage[source.offset + update.first_row :]

@@ -3,44 +3,45 @@
 Free stack space is always zero: whatever takes a number from the stack leaves a zero behind.
 """
 
-from typing import Any
 
 import numpy as np
 
 from cholsolve.comparison.serial import Stepped, assemble_column, complete, parent_relind
-from cholsolve.comparison.stack import Stack, plan_stack
+from cholsolve.comparison.stack import Stack, lay_out_stack
 from cholsolve.kernels.blas import clear, moved, syrk, view
 from cholsolve.kernels.routines import Dense
-from cholsolve.numeric.method import Setup
+from cholsolve.numeric.method import Backend
 from cholsolve.numeric.panel import load, panel_view
-from cholsolve.records import NONE, Floats, Ints, Numbers, Plan
+from cholsolve.records import NONE, Dtype, Floats, Ints, Layout, Numbers, Schedule
 from cholsolve.runtime.jit import inlined, lean_kernel
 from cholsolve.symbolic.tasks import serial_steps
 
 
-def multifrontal(setup: Setup, dtype: np.dtype[Any]) -> Stepped:
-    stack = plan_stack(setup.layout.plan)
-    steps = serial_steps(setup.layout.plan.panels[stack.order])
-    return Stepped(setup, _factor_mf, np.empty(stack.size, dtype), stack, steps)
+def multifrontal(schedule: Schedule, backend: Backend, dtype: Dtype) -> Stepped:
+    stack = lay_out_stack(schedule.layout)
+    steps = serial_steps(schedule.layout.panels[stack.order])
+    return Stepped(schedule, backend, _factor_mf, np.empty(stack.size, dtype), stack, steps)
 
 
 @lean_kernel
 def _factor_mf(
-    board: Ints, plan: Plan, numbers: Numbers, dense: Dense, work: Floats, stack: Stack, first: int, end: int
+    board: Ints, layout: Layout, numbers: Numbers, dense: Dense, work: Floats, stack: Stack, first: int, end: int
 ) -> None:
     if first == 0:
         clear(work, 0, len(work))
     indptr, children = stack.children
     for index in stack.order[first:end]:
-        panel, family = plan.panels[index], children[indptr[index + 1] : indptr[index + 2]]
+        panel, family = layout.panels[index], children[indptr[index + 1] : indptr[index + 2]]
         size = panel.height - panel.width
         square = stack.base[family[-1] if len(family) else index]
         if len(family) == 0:
-            load(plan, numbers, panel)
+            load(layout, numbers, panel)
         for child in family[::-1]:
-            end_relind = parent_relind(plan, plan.panels[child]) + plan.panels[child].height - plan.panels[child].width
-            _pop(work, stack.base[child], plan.relind[end_relind - stack.stacked[child] : end_relind], square, size)
-        if not complete(board, plan, numbers, dense, panel):
+            end_relind = (
+                parent_relind(layout, layout.panels[child]) + layout.panels[child].height - layout.panels[child].width
+            )
+            _pop(work, stack.base[child], layout.relind[end_relind - stack.stacked[child] : end_relind], square, size)
+        if not complete(board, layout, numbers, dense, panel):
             return
         if panel.parent == NONE:
             continue
@@ -48,9 +49,9 @@ def _factor_mf(
         # U -= L[R, J] L[R, J]^H
         below = moved(panel_view(numbers.storage, panel), panel.width, 0)
         syrk(dense.blas, size, panel.width, below, view(work, square, size), 1.0)
-        parent, relind = plan.panels[panel.parent], plan.relind[parent_relind(plan, panel) :]
+        parent, relind = layout.panels[panel.parent], layout.relind[parent_relind(layout, panel) :]
         if children[indptr[panel.parent + 1]] == index:
-            load(plan, numbers, parent)
+            load(layout, numbers, parent)
         for j in range(size - stack.stacked[index]):
             assemble_column(
                 numbers.storage, parent, relind[j:], work[square + j * (size + 1) : square + (j + 1) * size]

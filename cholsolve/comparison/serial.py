@@ -9,30 +9,37 @@ from typing import Any
 import numpy as np
 
 from cholsolve.kernels.routines import Dense
-from cholsolve.numeric.method import Progress, Setup
+from cholsolve.numeric.method import Backend, Progress
 from cholsolve.numeric.panel import cdiv, check_pivots
-from cholsolve.records import Floats, Ints, Numbers, Plan, Record, Schedule
+from cholsolve.records import Floats, Ints, Layout, Numbers, Record, Schedule, TaskGraph
 from cholsolve.runtime.jit import inlined, wide
 from cholsolve.runtime.libraries import with_blas_threads
 from cholsolve.runtime.threads import FAILED, NEVER, new_board
 
 
 class Stepped:
-    """Calls `kernel(board, plan, numbers, dense, workspace, state, first, end)` for each stretch of steps."""
+    """Calls `kernel(board, layout, numbers, dense, workspace, state, first, end)` for each stretch of steps."""
 
     def __init__(
-        self, setup: Setup, kernel: Callable[..., None], workspace: Floats, state: Any, steps: Schedule | None = None
+        self,
+        schedule: Schedule,
+        backend: Backend,
+        kernel: Callable[..., None],
+        workspace: Floats,
+        state: Any,
+        steps: TaskGraph | None = None,
     ) -> None:
-        self._setup, self._kernel, self._workspace, self._state = setup, kernel, workspace, state
-        self._tasks = (steps or setup.layout.schedule).tasks
+        self._backend, self._kernel, self._workspace, self._state = backend, kernel, workspace, state
+        self._layout = schedule.layout
+        self._tasks = (steps or schedule.task_graph).tasks
         self.workspace_bytes = workspace.nbytes
 
     def run(self, numbers: Numbers, progress: Progress | None) -> Ints:
-        return with_blas_threads(self._setup.library, self._setup.threads, lambda: self._run(numbers, progress))
+        return with_blas_threads(self._backend.library, self._backend.threads, lambda: self._run(numbers, progress))
 
     def _run(self, numbers: Numbers, progress: Progress | None) -> Ints:
-        setup, board, done = self._setup, new_board(), np.cumsum(self._tasks["work"])
-        arguments = (board, setup.layout.plan, numbers, setup.dense, self._workspace, self._state)
+        backend, board, done = self._backend, new_board(), np.cumsum(self._tasks["work"])
+        arguments = (board, self._layout, numbers, backend.dense, self._workspace, self._state)
         for (first, end), work in zip(self._tasks[["first_panel", "end_panel"]].tolist(), done, strict=True):
             self._kernel(*arguments, first, end)
             if board[FAILED] != NEVER:
@@ -43,17 +50,17 @@ class Stepped:
 
 
 @inlined
-def complete(board: Ints, plan: Plan, numbers: Numbers, dense: Dense, panel: Record) -> bool:
+def complete(board: Ints, layout: Layout, numbers: Numbers, dense: Dense, panel: Record) -> bool:
     """The paper's cdiv(J). Returns whether all pivots so far were positive."""
     cdiv(numbers, dense, panel, wide(0), wide(panel.height))
-    check_pivots(board, plan, numbers, panel.first_column, panel.first_column + panel.width)
+    check_pivots(board, layout, numbers, panel.first_column, panel.first_column + panel.width)
     return board[FAILED] == NEVER
 
 
 @inlined
-def parent_relind(plan: Plan, panel: Record) -> int:
-    """Where relind(J, p(J)) starts in `plan.relind`."""
-    return plan.updates[panel.first_update].relind
+def parent_relind(layout: Layout, panel: Record) -> int:
+    """Where relind(J, p(J)) starts in `layout.relind`."""
+    return layout.updates[panel.first_update].relind
 
 
 @inlined

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cholsolve.records import Graph, Ints, Plan
+from cholsolve.records import Graph, Ints, Layout
 from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.etree import subtree_sums
 from cholsolve.symbolic.indexing import inverse_of, offsets
@@ -18,8 +18,8 @@ class Stack(NamedTuple):
     size: int
 
 
-def plan_stack(plan: Plan) -> Stack:
-    panels, updates = plan.panels, plan.updates
+def lay_out_stack(layout: Layout) -> Stack:
+    panels, updates = layout.panels, layout.updates
     parent, front = panels["parent"].copy(), (panels["height"] - panels["width"]).astype(np.int64)
     to_parent = updates[updates["target"] == parent[updates["source"]]]
     stacked = front.copy()

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from cholsolve.errors import InputError, UnknownOptionError
+from cholsolve.inputs.arrays import distinct_indices
+from cholsolve.records import Dtype, Ints
 
 CHOICES: dict[str, tuple[str | None, ...]] = {
     "ordering": ("auto", "metis", "amd", "amf", "natural", "dissection"),
@@ -36,6 +38,18 @@ class AnalysisOptions:
         if self.merge is not None and (isinstance(self.merge, bool) or real_number(self.merge, "merge") < 0):
             raise InputError(f"merge must be None or a storage budget of 0 or more, such as 0.125, not {self.merge!r}")
 
+    def last_unknowns(self, n: int) -> Ints:
+        return distinct_indices(() if self.last is None else self.last, n, "last")
+
+    def ordering_for(self, n: int) -> str | Ints:
+        """The name of an ordering, or a checked permutation."""
+        if isinstance(self.ordering, str):
+            return self.ordering
+        perm = distinct_indices(self.ordering, n, "the permutation given as ordering")
+        if len(perm) != n:
+            raise InputError(f"the permutation given as ordering has {len(perm)} entries, but the matrix has {n} rows")
+        return perm
+
 
 @dataclass(frozen=True)
 class FactorOptions:
@@ -58,7 +72,7 @@ class FactorOptions:
         if self.dtype is not None and _dtype_name(self.dtype) not in DTYPES:
             raise InputError(f"dtype must be None or one of {', '.join(DTYPES)}, not {self.dtype!r}")
 
-    def dtype_for(self, values: np.dtype[Any]) -> np.dtype[Any]:
+    def dtype_for(self, values: Dtype) -> Dtype:
         if self.dtype is not None:
             return np.dtype(_dtype_name(self.dtype))
         return np.dtype(values.char if values.char in "fF" else "D" if values.kind == "c" else "d")

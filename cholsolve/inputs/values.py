@@ -12,7 +12,7 @@ from cholsolve.inputs.canonical import CanonicalPattern
 from cholsolve.inputs.entry_map import EntryMap, map_entries
 from cholsolve.inputs.pattern import Pattern, checked_copy, split_matrix
 from cholsolve.inputs.symmetry import Screen, add_into_slots, first_asymmetry, is_finite
-from cholsolve.records import NONE, Floats, Ints
+from cholsolve.records import NONE, Dtype, Floats, Ints
 
 # How far an entry may be from its mirror image, relative to the scale that `first_asymmetry` gives it.
 DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-12, 1e-5
@@ -37,7 +37,7 @@ def split_step(given: Any) -> tuple[Pattern | None, Floats]:
 class ValueReader:
     """Checks the values for one factor, without changing it. Keeps its buffers from step to step."""
 
-    def __init__(self, analysed: CanonicalPattern, dtype: np.dtype[Any], check: bool | float, threads: int) -> None:
+    def __init__(self, analysed: CanonicalPattern, dtype: Dtype, check: bool | float, threads: int) -> None:
         self._analysed, self._dtype = analysed, dtype
         self._double = np.result_type(dtype, np.float64)
         self._screen = None if check is False else Screen(analysed.symmetry, threads)

@@ -10,7 +10,7 @@ from cholsolve.errors import InputError
 from cholsolve.inputs.arrays import numeric_array
 from cholsolve.inputs.options import real_number
 from cholsolve.inputs.symmetry import is_finite
-from cholsolve.records import Floats
+from cholsolve.records import Dtype, Floats
 from cholsolve.runtime.machine import fits_in_memory, readable_size
 
 
@@ -47,14 +47,14 @@ def is_plain(array: Floats) -> bool:
     return bool(flags.forc and flags.behaved and array.dtype.isnative)
 
 
-def solution_dtype(factor: np.dtype[Any], b: np.dtype[Any]) -> np.dtype[Any]:
+def solution_dtype(factor: Dtype, b: Dtype) -> Dtype:
     if b == factor:
         return factor
     is_single = factor.char in "fF" and b.char not in "dDgG"
     return np.dtype(("F" if is_single else "D") if "c" in (factor.kind, b.kind) else ("f" if is_single else "d"))
 
 
-def check_out(out: Any, b: Floats, factor: np.dtype[Any]) -> None:
+def check_out(out: Any, b: Floats, factor: Dtype) -> None:
     if not isinstance(out, np.ndarray) or out.shape != b.shape:
         raise InputError(f"out must be a NumPy array of the right-hand side's shape {b.shape}")
     if not out.flags.writeable:

@@ -1,15 +1,13 @@
 """The dense routines that a factorization or solve may call, chosen once and passed to it as addresses."""
 
 from functools import cache
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from cholsolve.kernels.blas import Blas, View
 from cholsolve.kernels.factor_tiles import cdiv_by_tiles, update_by_tiles
 from cholsolve.kernels.solve_many import VECTORS_PER_ROW, backward_many, forward_many
 from cholsolve.kernels.solve_one import backward_one, forward_one
-from cholsolve.records import Floats, Ints, Record
+from cholsolve.records import Dtype, Floats, Ints, Record
 from cholsolve.runtime.jit import inlined
 from cholsolve.runtime.libraries import Library
 from cholsolve.runtime.pointers import Pointer, at, call_routine
@@ -36,13 +34,13 @@ class Sweeps(NamedTuple):
 
 
 @cache
-def dense_routines(dtype: np.dtype[Any], relind: np.dtype[Any], tiles: bool, library: Library | None) -> Dense:
+def dense_routines(dtype: Dtype, relind: Dtype, tiles: bool, library: Library | None) -> Dense:
     blas = Blas(ABSENT, ABSENT, ABSENT, ABSENT) if library is None else Blas(*library.routines(dtype))
     return Dense(update_by_tiles(dtype, relind), cdiv_by_tiles(dtype), blas) if tiles else Dense(ABSENT, ABSENT, blas)
 
 
 @cache
-def sweeps_for(dtype: np.dtype[Any], columns: int, is_cached: bool) -> Sweeps:
+def sweeps_for(dtype: Dtype, columns: int, is_cached: bool) -> Sweeps:
     """The routines for as many of `columns` right-hand sides as one pass over L can take."""
     if columns == 1:
         return Sweeps(forward_one(dtype), backward_one(dtype), 1, not is_cached)

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cholsolve.records import Floats, Ints, Plan, Table
+from cholsolve.records import Floats, Ints, Layout, Table
 from cholsolve.runtime.jit import lean_kernel
 from cholsolve.symbolic.indexing import offsets, owners
 
@@ -20,11 +20,11 @@ def packed_columns(panels: Table, storage: Floats) -> Floats:
     return packed
 
 
-def as_csc(plan: Plan, storage: Floats) -> sp.csc_array:
+def as_csc(layout: Layout, storage: Floats) -> sp.csc_array:
     """L, without the zeros that merging stores."""
-    starts, data = column_starts(plan.panels), packed_columns(plan.panels, storage)
+    starts, data = column_starts(layout.panels), packed_columns(layout.panels, storage)
     rows, n = np.empty(len(data), np.int32), len(starts) - 1
-    _list_rows(plan, rows)
+    _list_rows(layout, rows)
     data[starts[:-1]] = data[starts[:-1]].real
     matrix = sp.csc_array((data, rows, starts), shape=(n, n))
     matrix.eliminate_zeros()
@@ -61,10 +61,10 @@ def copy_columns(panels: Table, storage: Floats, packed: Floats, into_storage: b
 
 
 @lean_kernel
-def _list_rows(plan: Plan, rows: Ints) -> None:
+def _list_rows(layout: Layout, rows: Ints) -> None:
     at = 0
-    for panel in plan.panels:
+    for panel in layout.panels:
         for j in range(panel.width):
-            for row in plan.rows[panel.row_start + j : panel.row_start + panel.height]:
+            for row in layout.rows[panel.row_start + j : panel.row_start + panel.height]:
                 rows[at] = row
                 at += 1

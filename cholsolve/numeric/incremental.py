@@ -7,27 +7,27 @@ import numpy as np
 
 from cholsolve.kernels.blas import clear
 from cholsolve.kernels.routines import Dense
-from cholsolve.numeric.method import Progress, Setup
+from cholsolve.numeric.method import Backend, Progress
 from cholsolve.numeric.panel import first_change
 from cholsolve.numeric.schedule import Rlb
 from cholsolve.numeric.update import apply_update
-from cholsolve.records import NONE, Flags, Floats, Ints, Numbers, Plan
+from cholsolve.records import NONE, Flags, Floats, Ints, Layout, Numbers, Schedule
 from cholsolve.runtime.jit import lean_kernel, wide
 from cholsolve.runtime.libraries import with_blas_threads
 from cholsolve.symbolic.tasks import panel_work, tasks_covering
 
 
 class Incremental:
-    def __init__(self, setup: Setup, num_last: int) -> None:
-        self._setup, self._plan = setup, setup.layout.plan
-        self._work, self._rlb = panel_work(self._plan), Rlb(setup)
-        n = len(self._plan.diagonal) - 1
-        self._first_last = int(np.searchsorted(self._plan.panels["first_column"], n - num_last))
+    def __init__(self, schedule: Schedule, backend: Backend, num_last: int) -> None:
+        self._schedule, self._backend, self._layout = schedule, backend, schedule.layout
+        self._work, self._rlb = panel_work(self._layout), Rlb(schedule, backend)
+        n = len(self._layout.diagonal) - 1
+        self._first_last = int(np.searchsorted(self._layout.panels["first_column"], n - num_last))
         self._contribution: Floats | None = None  # what all the other panels subtract from the last ones
         if num_last:
-            self._last_alone = Rlb(setup._replace(layout=setup.layout._replace(plan=self._without_early_sources())))
+            self._last_alone = Rlb(schedule._replace(layout=self._without_early_sources()), backend)
             self._is_early = np.arange(len(self._work)) < self._first_last
-            self._last_tasks = tasks_covering(setup.layout.schedule, ~self._is_early, self._work)
+            self._last_tasks = tasks_covering(schedule.task_graph, ~self._is_early, self._work)
 
     def forget(self) -> None:
         self._contribution = None
@@ -35,7 +35,7 @@ class Incremental:
     def run(self, numbers: Numbers, progress: Progress | None) -> Ints | None:
         """Returns the board, or None if everything has to be factored."""
         is_dirty = np.zeros(len(self._work), bool)
-        _mark_dirty(self._plan, numbers, is_dirty)
+        _mark_dirty(self._layout, numbers, is_dirty)
         first = self._first_last
         if is_dirty[first:].any() and not is_dirty[:first].any():
             self._restore_contribution(numbers.storage)
@@ -45,43 +45,43 @@ class Incremental:
             return None
         if is_dirty.any():
             self.forget()
-        schedule = tasks_covering(self._setup.layout.schedule, is_dirty, self._work)
-        return self._rlb.run_part(schedule, ~is_dirty, numbers, progress)
+        graph = tasks_covering(self._schedule.task_graph, is_dirty, self._work)
+        return self._rlb.run_part(graph, ~is_dirty, numbers, progress)
 
     def _restore_contribution(self, storage: Floats) -> None:
-        tail = storage[self._plan.panels["offset"][self._first_last] :]
+        tail = storage[self._layout.panels["offset"][self._first_last] :]
         if self._contribution is None:
-            arguments = (self._plan, storage, self._setup.dense, self._first_last)
-            with_blas_threads(self._setup.library, 1, lambda: _sum_contribution(*arguments))
+            arguments = (self._layout, storage, self._backend.dense, self._first_last)
+            with_blas_threads(self._backend.library, 1, lambda: _sum_contribution(*arguments))
             self._contribution = tail.copy()
         else:
             tail[:] = self._contribution
 
-    def _without_early_sources(self) -> Plan:
-        """The plan in which the last panels are updated only by one another."""
-        panels = self._plan.panels.copy()
+    def _without_early_sources(self) -> Layout:
+        """The layout in which the last panels are updated only by one another."""
+        panels = self._layout.panels.copy()
         last = panels[self._first_last :]
         last["first_incoming"], last["first_source"] = last["end_incoming"] - np.arange(len(last)), self._first_last
-        return self._plan._replace(panels=panels)
+        return self._layout._replace(panels=panels)
 
 
 @lean_kernel
-def _mark_dirty(plan: Plan, numbers: Numbers, is_dirty: Flags) -> None:
+def _mark_dirty(layout: Layout, numbers: Numbers, is_dirty: Flags) -> None:
     """A change reaches its panel's ancestors, and no others."""
-    changed = first_change(plan, numbers, wide(0))
-    for index in range(len(plan.panels)):
-        panel = plan.panels[index]
+    changed = first_change(layout, numbers, wide(0))
+    for index in range(len(layout.panels)):
+        panel = layout.panels[index]
         if changed < panel.end_entry:
-            is_dirty[index], changed = True, first_change(plan, numbers, panel.end_entry)
+            is_dirty[index], changed = True, first_change(layout, numbers, panel.end_entry)
         if is_dirty[index] and panel.parent != NONE:
             is_dirty[panel.parent] = True
 
 
 @lean_kernel
-def _sum_contribution(plan: Plan, storage: Floats, dense: Dense, first_last: int) -> None:
-    for target in plan.panels[first_last:]:
+def _sum_contribution(layout: Layout, storage: Floats, dense: Dense, first_last: int) -> None:
+    for target in layout.panels[first_last:]:
         clear(storage, target.offset, wide(target.stride) * target.width)
         for at in range(target.first_incoming, target.end_incoming):
-            update = plan.updates[plan.incoming[at]]
+            update = layout.updates[layout.incoming[at]]
             if update.source < first_last:
-                apply_update(plan, storage, dense, update)
+                apply_update(layout, storage, dense, update)

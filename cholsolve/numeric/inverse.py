@@ -12,7 +12,7 @@ import numpy as np
 
 from cholsolve.kernels.blas import ADJOINT, PLAIN, Blas, View, clear, gemm, moved, trsm, view
 from cholsolve.numeric.panel import panel_view
-from cholsolve.records import NONE, Branches, Floats, Ints, Layout, Plan, Record
+from cholsolve.records import NONE, Branches, Floats, Ints, Layout, Record, Schedule
 from cholsolve.runtime.atomics import atomic_add, wait_until
 from cholsolve.runtime.jit import inlined, lean_kernel, wide
 from cholsolve.runtime.libraries import Library
@@ -28,17 +28,17 @@ class Arrays(NamedTuple):
     entries: Floats  # the result, on A's lower triangle
 
 
-def inverse_entries(layout: Layout, storage: Floats, library: Library, threads: int) -> Floats:
-    plan, count, limit = layout.plan, len(layout.branches.branches), library.limit()
-    arrays = Arrays(storage, np.empty_like(storage), np.empty(len(plan.places), storage.dtype))
+def inverse_entries(schedule: Schedule, storage: Floats, library: Library, threads: int) -> Floats:
+    layout, count, limit = schedule.layout, len(schedule.branches.branches), library.limit()
+    arrays = Arrays(storage, np.empty_like(storage), np.empty(len(layout.places), storage.dtype))
     threads = max(min(threads, (count + 1) // 2, len(storage) // ENTRIES_PER_THREAD, limit.most_callers), 1)
-    room = max(STRIP, int(plan.panels["width"].max(initial=0))) * int(plan.panels["height"].max(initial=0))
+    room = max(STRIP, int(layout.panels["width"].max(initial=0))) * int(layout.panels["height"].max(initial=0))
     blas = Blas(*library.routines(storage.dtype))
 
     board = new_board(count)
 
     def work() -> None:
-        _invert_branches(board, plan, layout.branches, arrays, blas, np.empty((3, room), storage.dtype))
+        _invert_branches(board, layout, schedule.branches, arrays, blas, np.empty((3, room), storage.dtype))
 
     def help_out() -> None:
         limit.adopt_thread()
@@ -49,7 +49,7 @@ def inverse_entries(layout: Layout, storage: Floats, library: Library, threads: 
 
 
 @lean_kernel
-def _invert_branches(board: Ints, plan: Plan, cut: Branches, arrays: Arrays, blas: Blas, scratch: Floats) -> None:
+def _invert_branches(board: Ints, layout: Layout, cut: Branches, arrays: Arrays, blas: Blas, scratch: Floats) -> None:
     while True:
         ticket = claim(board, len(cut.branches))
         if ticket == NONE:
@@ -59,16 +59,16 @@ def _invert_branches(board: Ints, plan: Plan, cut: Branches, arrays: Arrays, bla
         if branch.parent != NONE:
             wait_until(board, OWN + branch.parent, 1)
         for at in range(branch.end - 1, branch.first - 1, -1):
-            panel = plan.panels[cut.panels[at]]
-            _invert_panel(plan, arrays, blas, panel, scratch)
+            panel = layout.panels[cut.panels[at]]
+            _invert_panel(layout, arrays, blas, panel, scratch)
             for entry in range(panel.first_entry, panel.end_entry):
-                arrays.entries[entry] = arrays.inverse[panel.offset + plan.places[entry]]
+                arrays.entries[entry] = arrays.inverse[panel.offset + layout.places[entry]]
         atomic_add(board, OWN + index, 1)
         finish(board)
 
 
 @inlined
-def _invert_panel(plan: Plan, arrays: Arrays, blas: Blas, panel: Record, scratch: Floats) -> None:
+def _invert_panel(layout: Layout, arrays: Arrays, blas: Blas, panel: Record, scratch: Floats) -> None:
     width, height = wide(panel.width), wide(panel.height)
     below, factor, inverse = height - width, panel_view(arrays.factor, panel), panel_view(arrays.inverse, panel)
     numerators, negated = scratch[0], scratch[1]
@@ -85,7 +85,7 @@ def _invert_panel(plan: Plan, arrays: Arrays, blas: Blas, panel: Record, scratch
 
     if below > 0:
         factor, bottom = moved(factor, width, 0), moved(top, width, 0)
-        _subtract_ancestors(plan, arrays.inverse, blas, panel, factor, bottom, scratch[2])
+        _subtract_ancestors(layout, arrays.inverse, blas, panel, factor, bottom, scratch[2])
         gemm(blas, (PLAIN, PLAIN), (below, width, width), bottom, minus_inverse, moved(inverse, width, 0), 0.0)
         gemm(blas, (ADJOINT, PLAIN), (width, width, below), moved(inverse, width, 0), factor, top, 1.0)
     gemm(blas, (PLAIN, PLAIN), (width, width, width), top, minus_inverse, inverse, 0.0)
@@ -93,16 +93,16 @@ def _invert_panel(plan: Plan, arrays: Arrays, blas: Blas, panel: Record, scratch
 
 @inlined
 def _subtract_ancestors(
-    plan: Plan, inverse: Floats, blas: Blas, panel: Record, factor: View, result: View, strip: Floats
+    layout: Layout, inverse: Floats, blas: Blas, panel: Record, factor: View, result: View, strip: Floats
 ) -> None:
     """result -= Z[R, R] L[R, J], gathering Z[R, R] from the panels that J updates, a strip of columns at a time."""
     width, at = wide(panel.width), panel.first_update + 0
     while at < panel.end_update:
-        skipped, columns = plan.updates[at].first_row - width, 0
+        skipped, columns = layout.updates[at].first_row - width, 0
         rows = panel.height - width - skipped
-        while at < panel.end_update and (columns == 0 or columns + plan.updates[at].columns <= STRIP):
-            _gather_columns(plan, inverse, plan.updates[at], strip[columns * (rows + 1) :], rows)
-            columns, at = columns + plan.updates[at].columns, at + 1
+        while at < panel.end_update and (columns == 0 or columns + layout.updates[at].columns <= STRIP):
+            _gather_columns(layout, inverse, layout.updates[at], strip[columns * (rows + 1) :], rows)
+            columns, at = columns + layout.updates[at].columns, at + 1
         for j in range(columns):
             for i in range(j):
                 strip[np.uint64(i + j * rows)] = strip[np.uint64(j + i * rows)].conjugate()
@@ -114,9 +114,9 @@ def _subtract_ancestors(
 
 
 @inlined
-def _gather_columns(plan: Plan, inverse: Floats, update: Record, strip: Floats, stride: int) -> None:
-    target, relind = plan.panels[update.target], plan.relind[update.relind :]
-    last, rows = target.height - 1, plan.panels[update.source].height - update.first_row
+def _gather_columns(layout: Layout, inverse: Floats, update: Record, strip: Floats, stride: int) -> None:
+    target, relind = layout.panels[update.target], layout.relind[update.relind :]
+    last, rows = target.height - 1, layout.panels[update.source].height - update.first_row
     for j in range(update.columns):
         bottom = target.offset + (last - relind[j]) * target.stride + last
         for i in range(np.uint64(j), np.uint64(rows)):

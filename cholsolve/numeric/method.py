@@ -4,14 +4,15 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from cholsolve.kernels.routines import Dense
-from cholsolve.records import Ints, Layout, Numbers
+from cholsolve.records import Ints, Numbers
 from cholsolve.runtime.libraries import Library
 
 Progress = Callable[[float], object]
 
 
-class Setup(NamedTuple):
-    layout: Layout
+class Backend(NamedTuple):
+    """The routines and the threads that a factor's options have chosen."""
+
     dense: Dense
     library: Library | None  # None if tiles do everything
     threads: int

@@ -4,7 +4,7 @@ import numpy as np
 
 from cholsolve.kernels.blas import ADJOINT, View, clear, moved, potrf, trsm, view
 from cholsolve.kernels.routines import ABSENT, Dense, tile_cdiv
-from cholsolve.records import NONE, Floats, Index, Ints, Numbers, Plan, Record
+from cholsolve.records import NONE, Floats, Index, Ints, Layout, Numbers, Record
 from cholsolve.runtime.atomics import atomic_min
 from cholsolve.runtime.jit import inlined, wide
 from cholsolve.runtime.pointers import prefetch
@@ -20,69 +20,69 @@ def panel_view(storage: Floats, panel: Record) -> View:
 
 
 @inlined
-def load(plan: Plan, numbers: Numbers, panel: Record) -> None:
+def load(layout: Layout, numbers: Numbers, panel: Record) -> None:
     """Set a panel to its part of A + shift I."""
     first, end = np.uint64(panel.first_entry), np.uint64(panel.end_entry)
     if numbers.is_preloaded:
         for entry in range(first, end):
-            _copy_entry(plan, numbers, panel, entry)
+            _copy_entry(layout, numbers, panel, entry)
     else:
         clear(numbers.storage, panel.offset, np.int64(panel.stride) * panel.width)
-        ahead = min(AHEAD, np.uint64(len(plan.sources)) - end)
+        ahead = min(AHEAD, np.uint64(len(layout.sources)) - end)
         for entry in range(first, end):
-            prefetch(numbers.values, plan.sources[entry + ahead])
-            numbers.entries[entry] = value = _entry_value(plan, numbers, entry)
-            numbers.storage[np.uint64(panel.offset + plan.places[entry])] = value
+            prefetch(numbers.values, layout.sources[entry + ahead])
+            numbers.entries[entry] = value = _entry_value(layout, numbers, entry)
+            numbers.storage[np.uint64(panel.offset + layout.places[entry])] = value
     _add_shift(numbers, panel)
 
 
 @inlined
-def prefetch_loads(plan: Plan, numbers: Numbers, source: int) -> None:
+def prefetch_loads(layout: Layout, numbers: Numbers, source: int) -> None:
     """Ask for the memory of the first few panels that `source` will be the first to touch."""
-    panel = plan.panels[source]
+    panel = layout.panels[source]
     for _ in range(3):
         if panel.first_source != source or panel.parent == NONE:
             return
         for line in range(0, min(panel.stride * panel.width, PREFETCHED), 8):
             prefetch(numbers.storage, panel.offset + line)
-        panel = plan.panels[panel.parent]
+        panel = layout.panels[panel.parent]
 
 
 @inlined
-def load_slab(plan: Plan, numbers: Numbers, panel: Record, first_row: int, end_row: int) -> None:
+def load_slab(layout: Layout, numbers: Numbers, panel: Record, first_row: int, end_row: int) -> None:
     """`load` for some rows only."""
     for j in range(panel.width):
         top = j * panel.stride
         if not numbers.is_preloaded:
             clear(numbers.storage, panel.offset + top + first_row, end_row - first_row)
-        for entry in range(plan.diagonal[panel.first_column + j], plan.diagonal[panel.first_column + j + 1]):
-            if first_row <= plan.places[entry] - top < end_row:
-                _copy_entry(plan, numbers, panel, np.uint64(entry))
+        for entry in range(layout.diagonal[panel.first_column + j], layout.diagonal[panel.first_column + j + 1]):
+            if first_row <= layout.places[entry] - top < end_row:
+                _copy_entry(layout, numbers, panel, np.uint64(entry))
     if first_row == 0:
         _add_shift(numbers, panel)
 
 
 @inlined
-def first_change(plan: Plan, numbers: Numbers, start: int) -> int:
+def first_change(layout: Layout, numbers: Numbers, start: int) -> int:
     """The first entry of A from `start` on that differs from what was last loaded, or else the end."""
-    end = np.uint64(len(plan.sources))
+    end = np.uint64(len(layout.sources))
     for entry in range(np.uint64(start), end):
-        prefetch(numbers.values, plan.sources[min(entry + AHEAD, end - np.uint64(1))])
-        if _entry_value(plan, numbers, entry) != numbers.entries[entry]:
+        prefetch(numbers.values, layout.sources[min(entry + AHEAD, end - np.uint64(1))])
+        if _entry_value(layout, numbers, entry) != numbers.entries[entry]:
             return wide(entry)
     return wide(end)
 
 
 @inlined
-def _entry_value(plan: Plan, numbers: Numbers, entry: Index) -> complex:
-    value = numbers.values[np.uint64(plan.sources[entry])]
+def _entry_value(layout: Layout, numbers: Numbers, entry: Index) -> complex:
+    value = numbers.values[np.uint64(layout.sources[entry])]
     return value.conjugate() if numbers.conjugate else value
 
 
 @inlined
-def _copy_entry(plan: Plan, numbers: Numbers, panel: Record, entry: Index) -> None:
-    numbers.entries[entry] = value = _entry_value(plan, numbers, entry)
-    numbers.storage[np.uint64(panel.offset + plan.places[entry])] += value
+def _copy_entry(layout: Layout, numbers: Numbers, panel: Record, entry: Index) -> None:
+    numbers.entries[entry] = value = _entry_value(layout, numbers, entry)
+    numbers.storage[np.uint64(panel.offset + layout.places[entry])] += value
 
 
 @inlined
@@ -113,10 +113,10 @@ def cdiv(numbers: Numbers, dense: Dense, panel: Record, first_row: int, end_row:
 
 
 @inlined
-def check_pivots(board: Ints, plan: Plan, numbers: Numbers, first_column: int, end_column: int) -> None:
+def check_pivots(board: Ints, layout: Layout, numbers: Numbers, first_column: int, end_column: int) -> None:
     """Report the first pivot that failed, and the first that has fallen below its floor."""
     for column in range(np.uint64(first_column), np.uint64(end_column)):
-        check_pivot(board, numbers, column, plan.diagonal[column])
+        check_pivot(board, numbers, column, layout.diagonal[column])
 
 
 @inlined

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from cholsolve.kernels.routines import Dense
 from cholsolve.numeric.panel import cdiv, check_pivots, load, load_slab, prefetch_loads
 from cholsolve.numeric.update import apply_rows, apply_update, prefetch_incoming, rows_above, source_rows
-from cholsolve.records import NONE, Ints, Numbers, Plan, Record, Table
+from cholsolve.records import NONE, Ints, Layout, Numbers, Record, Table
 from cholsolve.runtime.atomics import atomic_add, wait_until
 from cholsolve.runtime.jit import inlined, lean_kernel, wide
 from cholsolve.runtime.threads import OWN, claim, finish, is_doomed
@@ -25,7 +25,7 @@ class Agenda(NamedTuple):
 
 
 @lean_kernel
-def factor_rlb(board: Ints, agenda: Agenda, plan: Plan, numbers: Numbers, dense: Dense, stint: float) -> float:
+def factor_rlb(board: Ints, agenda: Agenda, layout: Layout, numbers: Numbers, dense: Dense, stint: float) -> float:
     """Run tasks until none is left, or their predicted work exceeds `stint`. Returns that work."""
     work = 0.0
     while work <= stint:
@@ -33,68 +33,73 @@ def factor_rlb(board: Ints, agenda: Agenda, plan: Plan, numbers: Numbers, dense:
         if ticket == NONE:
             break
         task = agenda.tasks[agenda.order[ticket]]
-        if not is_doomed(board, plan.panels[task.first_panel].first_column):
+        if not is_doomed(board, layout.panels[task.first_panel].first_column):
             if not agenda.is_serial:
-                _fetch_updates(board, agenda, plan, numbers, dense, task)
-            _factor_panels(board, agenda, plan, numbers, dense, task)
+                _fetch_updates(board, agenda, layout, numbers, dense, task)
+            _factor_panels(board, agenda, layout, numbers, dense, task)
         if agenda.is_shared:
-            _publish(board, plan, task)
+            _publish(board, layout, task)
         finish(board)
         work += task.work
     return work
 
 
 @inlined
-def _fetch_updates(board: Ints, agenda: Agenda, plan: Plan, numbers: Numbers, dense: Dense, task: Record) -> None:
+def _fetch_updates(board: Ints, agenda: Agenda, layout: Layout, numbers: Numbers, dense: Dense, task: Record) -> None:
     """Load the panels that earlier tasks update, and apply those updates as their sources become ready."""
     for index in range(task.first_panel, task.end_panel):
-        target = plan.panels[index]
+        target = layout.panels[index]
         if task.slabs > 1:
-            load_slab(plan, numbers, target, task.first_row, min(task.end_row, target.height))
+            load_slab(layout, numbers, target, task.first_row, min(task.end_row, target.height))
         elif target.first_source < task.first_panel:
-            load(plan, numbers, target)
+            load(layout, numbers, target)
         else:
             continue
         for at in range(target.first_incoming, target.end_incoming):
-            update = plan.updates[plan.incoming[at]]
+            update = layout.updates[layout.incoming[at]]
             if update.source >= task.first_panel:
                 break
-            prefetch_incoming(plan, target, at)
-            first, end = rows_above(plan, update, task.first_row), rows_above(plan, update, task.end_row)
+            prefetch_incoming(layout, target, at)
+            first, end = rows_above(layout, update, task.first_row), rows_above(layout, update, task.end_row)
             if first < end:
-                following = plan.updates[plan.incoming[min(at + 1, target.end_incoming - 1)]]
-                upcoming = source_rows(plan, numbers.storage, following), rows_above(plan, following, task.first_row)
+                following = layout.updates[layout.incoming[min(at + 1, target.end_incoming - 1)]]
+                upcoming = (
+                    source_rows(layout, numbers.storage, following),
+                    rows_above(layout, following, task.first_row),
+                )
                 if agenda.is_shared:
-                    wait_until(board, OWN + update.source, DIAGONAL_DONE + plan.panels[update.source].height)
-                apply_rows(plan, numbers.storage, dense, update, (first, end), upcoming)
+                    wait_until(board, OWN + update.source, DIAGONAL_DONE + layout.panels[update.source].height)
+                apply_rows(layout, numbers.storage, dense, update, (first, end), upcoming)
     if agenda.is_shared and task.first_row > 0:
         wait_until(board, OWN + task.first_panel, wide(DIAGONAL_DONE))
 
 
 @inlined
-def _factor_panels(board: Ints, agenda: Agenda, plan: Plan, numbers: Numbers, dense: Dense, task: Record) -> None:
-    end_target = len(plan.panels) if agenda.is_serial else task.end_panel
+def _factor_panels(board: Ints, agenda: Agenda, layout: Layout, numbers: Numbers, dense: Dense, task: Record) -> None:
+    end_target = len(layout.panels) if agenda.is_serial else task.end_panel
     for index in range(task.first_panel, task.end_panel):
-        source = plan.panels[index]
+        source = layout.panels[index]
         if source.first_source == index and task.slabs == 1:
-            load(plan, numbers, source)
+            load(layout, numbers, source)
         if index + 1 < task.end_panel:
-            prefetch_loads(plan, numbers, index + 1)
+            prefetch_loads(layout, numbers, index + 1)
         cdiv(numbers, dense, source, wide(task.first_row), wide(min(task.end_row, source.height)))
         for at in range(source.first_update, source.end_update):
-            update = plan.updates[at]
+            update = layout.updates[at]
             if update.target >= end_target:
                 break
-            if plan.panels[update.target].first_source == index:  # as late as can be, so that it stays in cache
-                load(plan, numbers, plan.panels[update.target])
-            apply_update(plan, numbers.storage, dense, update)
+            if layout.panels[update.target].first_source == index:  # as late as can be, so that it stays in cache
+                load(layout, numbers, layout.panels[update.target])
+            apply_update(layout, numbers.storage, dense, update)
     if task.first_row == 0:
-        last = plan.panels[task.end_panel - 1]
-        check_pivots(board, plan, numbers, plan.panels[task.first_panel].first_column, last.first_column + last.width)
+        last = layout.panels[task.end_panel - 1]
+        check_pivots(
+            board, layout, numbers, layout.panels[task.first_panel].first_column, last.first_column + last.width
+        )
 
 
 @inlined
-def _publish(board: Ints, plan: Plan, task: Record) -> None:
+def _publish(board: Ints, layout: Layout, task: Record) -> None:
     for index in range(task.first_panel, task.end_panel):
-        rows = min(task.end_row, plan.panels[index].height) - task.first_row
+        rows = min(task.end_row, layout.panels[index].height) - task.first_row
         atomic_add(board, OWN + index, rows + DIAGONAL_DONE * (task.first_row == 0))

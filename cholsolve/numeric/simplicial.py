@@ -5,7 +5,7 @@ import numpy as np
 from cholsolve.kernels.blas import clear
 from cholsolve.numeric.method import Progress
 from cholsolve.numeric.panel import check_pivot
-from cholsolve.records import Ints, Numbers, Plan, Table, Thin
+from cholsolve.records import Ints, Layout, Numbers, Table, Thin
 from cholsolve.runtime.jit import lean_kernel
 from cholsolve.runtime.threads import new_board
 
@@ -15,8 +15,8 @@ ONE = np.uint64(1)
 class ThinRlb:
     workspace_bytes = 0
 
-    def __init__(self, plan: Plan, thin: Thin) -> None:
-        self._pattern = (plan.diagonal, plan.sources, thin.columns, thin.places, thin.targets)
+    def __init__(self, layout: Layout, thin: Thin) -> None:
+        self._pattern = (layout.diagonal, layout.sources, thin.columns, thin.places, thin.targets)
 
     def run(self, numbers: Numbers, progress: Progress | None) -> Ints:
         board = new_board()

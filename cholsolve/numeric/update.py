@@ -3,7 +3,7 @@
 from cholsolve.kernels.blas import ADJOINT, PLAIN, View, gemm, moved, syrk
 from cholsolve.kernels.routines import ABSENT, Dense, tile_update
 from cholsolve.numeric.panel import panel_view
-from cholsolve.records import Floats, Ints, Plan, Record
+from cholsolve.records import Floats, Ints, Layout, Record
 from cholsolve.runtime.jit import inlined, wide
 from cholsolve.runtime.pointers import at, prefetch
 
@@ -12,21 +12,21 @@ BLAS_DEPTH, BLAS_BLOCK = 96, 64
 
 
 @inlined
-def rows_of(plan: Plan, update: Record) -> int:
+def rows_of(layout: Layout, update: Record) -> int:
     """How many of the source's rows an update involves."""
-    rows: int = plan.panels[update.source].height - update.first_row
+    rows: int = layout.panels[update.source].height - update.first_row
     return rows
 
 
 @inlined
-def rows_above(plan: Plan, update: Record, target_row: int) -> int:
+def rows_above(layout: Layout, update: Record, target_row: int) -> int:
     """How many of an update's rows land above a given row of its target."""
-    distance, first, end = plan.panels[update.target].height - 1 - target_row, 0, rows_of(plan, update)
+    distance, first, end = layout.panels[update.target].height - 1 - target_row, 0, rows_of(layout, update)
     if target_row == 0 or distance < 0:
         return end if target_row else 0
     while first < end:
         middle = (first + end) >> 1
-        if plan.relind[update.relind + middle] > distance:
+        if layout.relind[update.relind + middle] > distance:
             first = middle + 1
         else:
             end = middle
@@ -34,38 +34,42 @@ def rows_above(plan: Plan, update: Record, target_row: int) -> int:
 
 
 @inlined
-def prefetch_incoming(plan: Plan, target: Record, position: int) -> None:
+def prefetch_incoming(layout: Layout, target: Record, position: int) -> None:
     """Ask for what describes the next few updates of a target, which come from all over the tree."""
     last = target.end_incoming - 1
-    prefetch(plan.updates, plan.incoming[min(position + 8, last)])
-    soon = plan.updates[plan.incoming[min(position + 4, last)]]
-    prefetch(plan.panels, soon.source)
-    prefetch(plan.relind, soon.relind)
+    prefetch(layout.updates, layout.incoming[min(position + 8, last)])
+    soon = layout.updates[layout.incoming[min(position + 4, last)]]
+    prefetch(layout.panels, soon.source)
+    prefetch(layout.relind, soon.relind)
 
 
 @inlined
-def source_rows(plan: Plan, storage: Floats, update: Record) -> View:
-    return moved(panel_view(storage, plan.panels[update.source]), update.first_row, 0)
+def source_rows(layout: Layout, storage: Floats, update: Record) -> View:
+    return moved(panel_view(storage, layout.panels[update.source]), update.first_row, 0)
 
 
 @inlined
-def apply_update(plan: Plan, storage: Floats, dense: Dense, update: Record) -> None:
-    rows = (wide(0), rows_of(plan, update))
-    apply_rows(plan, storage, dense, update, rows, (source_rows(plan, storage, update), rows[0]))
+def apply_update(layout: Layout, storage: Floats, dense: Dense, update: Record) -> None:
+    rows = (wide(0), rows_of(layout, update))
+    apply_rows(layout, storage, dense, update, rows, (source_rows(layout, storage, update), rows[0]))
 
 
 @inlined
 def apply_rows(
-    plan: Plan, storage: Floats, dense: Dense, update: Record, span: tuple[int, int], upcoming: tuple[View, int]
+    layout: Layout, storage: Floats, dense: Dense, update: Record, span: tuple[int, int], upcoming: tuple[View, int]
 ) -> None:
     """Apply some rows of an update. `upcoming` is the source and the first row of the one that follows."""
-    source, target, rows = plan.panels[update.source], plan.panels[update.target], source_rows(plan, storage, update)
+    source, target, rows = (
+        layout.panels[update.source],
+        layout.panels[update.target],
+        source_rows(layout, storage, update),
+    )
     corner = moved(panel_view(storage, target), target.height - 1, target.height - 1)  # where relind counts from
     sizes = (wide(source.width), wide(update.columns)) + span
-    if dense.update_tiles == ABSENT or (dense.blas.gemm != ABSENT and _suits_blas(plan.relind, update.relind, sizes)):
-        _update_by_blocks(dense, rows, sizes, corner, plan.relind[update.relind :])
+    if dense.update_tiles == ABSENT or (dense.blas.gemm != ABSENT and _suits_blas(layout.relind, update.relind, sizes)):
+        _update_by_blocks(dense, rows, sizes, corner, layout.relind[update.relind :])
     else:
-        tile_update(dense, rows, sizes, corner, at(plan.relind, update.relind), upcoming)
+        tile_update(dense, rows, sizes, corner, at(layout.relind, update.relind), upcoming)
 
 
 @inlined

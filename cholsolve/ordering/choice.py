@@ -10,7 +10,7 @@ from cholsolve.ordering.dense_rows import dense_rows
 from cholsolve.ordering.dissection import dissection_order
 from cholsolve.ordering.metis import metis_order
 from cholsolve.ordering.supervariables import Compressed, Method, compress, tree_in_order
-from cholsolve.records import EliminationTree, Graph, Ints
+from cholsolve.records import EliminationTree, Graph, Ints, Ordering
 from cholsolve.symbolic.cost import PER_COLUMN, PER_FLOP, PER_STORED_ENTRY
 from cholsolve.symbolic.counts import flops_of
 
@@ -31,35 +31,33 @@ BY_NAME: dict[str, Method] = {"amd": amd_order, "dissection": dissection_order, 
 MANY_STEPS = 64  # an ordering is tried if it could pay for itself within this many refactorizations
 CLOSE = 1.1  # a greedy ordering that is further behind gets no second try
 
-Choice = tuple[str, EliminationTree]
 
-
-def choose_ordering(graph: Graph, ordering: str | Ints, last: Ints, steps: int) -> Choice:
+def choose_ordering(graph: Graph, ordering: str | Ints, last: Ints, steps: int) -> Ordering:
     """The name of the ordering used, and its tree. "auto" expects the pattern to be factored `steps` times."""
     if not isinstance(ordering, str):
-        return "given", _keeping_order(graph, ordering, last)
+        return Ordering("given", _keeping_order(graph, ordering, last))
     if ordering == "natural":
-        return ordering, _keeping_order(graph, np.arange(len(graph.indptr) - 1, dtype=np.int32), last)
+        return Ordering(ordering, _keeping_order(graph, np.arange(len(graph.indptr) - 1, dtype=np.int32), last))
     compressed = compress(graph, last)
     if ordering in BY_NAME:
-        return ordering, compressed.ordered_by(BY_NAME[ordering])
+        return Ordering(ordering, compressed.ordered_by(BY_NAME[ordering]))
     greedy = compressed.ordered_by(partial(amd_order, score=MEAN_FILL))
     if ordering == "amf":
-        return ordering, min(greedy, compressed.ordered_by(SECOND_GREEDY.method), key=_step_time)
+        return Ordering(ordering, min(greedy, compressed.ordered_by(SECOND_GREEDY.method), key=_step_time))
     # Dense rows add the same flops to any ordering, which leaves less to save.
     dissection = DISSECTION._replace(saves=DISSECTION.saves / 4) if dense_rows(compressed.graph).any() else DISSECTION
-    best = _challenged(("amf", greedy), dissection, compressed, steps)
-    if _step_time(greedy) < CLOSE * _step_time(best[1]):
+    best = _challenged(Ordering("amf", greedy), dissection, compressed, steps)
+    if _step_time(greedy) < CLOSE * _step_time(best.tree):
         best = _challenged(best, SECOND_GREEDY, compressed, steps)
     return best
 
 
-def _challenged(best: Choice, rival: Rival, compressed: Compressed, steps: int) -> Choice:
+def _challenged(best: Ordering, rival: Rival, compressed: Compressed, steps: int) -> Ordering:
     cost = rival.per_vertex * len(compressed.weights) + rival.per_edge * len(compressed.graph.indices)
-    if steps * PER_FLOP * flops_of(best[1]) * rival.saves <= cost:
+    if steps * PER_FLOP * flops_of(best.tree) * rival.saves <= cost:
         return best
     tree = compressed.ordered_by(rival.method)
-    return (rival.name, tree) if _step_time(tree) < _step_time(best[1]) else best
+    return Ordering(rival.name, tree) if _step_time(tree) < _step_time(best.tree) else best
 
 
 def _keeping_order(graph: Graph, perm: Ints, last: Ints) -> EliminationTree:

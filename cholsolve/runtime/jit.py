@@ -10,6 +10,7 @@ from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 
 from cholsolve.errors import CholsolveError
+from cholsolve.records import Dtype
 from cholsolve.runtime.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -72,7 +73,7 @@ def routine(arguments: str) -> Callable[[Callable[..., None]], Callable[..., int
     def decorate(function: Callable[..., None]) -> Callable[..., int]:
         dispatcher: Any = _cached(function, _nrt=False, no_cpython_wrapper=True)
 
-        def address(dtype: np.dtype[Any], index: np.dtype[Any] = INT32) -> int:
+        def address(dtype: Dtype, index: Dtype = INT32) -> int:
             numbers, indices = (types.CPointer(numba.from_dtype(kind)) for kind in (dtype, index))
             signature = tuple({"n": types.int64, "x": numbers, "i": indices}[letter] for letter in arguments)
             dispatcher.compile(signature)

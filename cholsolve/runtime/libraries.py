@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import numpy as np
 from numba.extending import get_cython_function_address
 
 from cholsolve.errors import InputError
+from cholsolve.records import Dtype
 from cholsolve.runtime.blas_threads import LimitPerThread, ThreadLimit, limit_for
 from cholsolve.runtime.processor import processor
 
@@ -27,7 +27,7 @@ MKL_PARTS += ("avx512", "def") if sys.platform != "darwin" else ()
 class Library:
     name: str
 
-    def routines(self, dtype: np.dtype[Any]) -> list[int]:
+    def routines(self, dtype: Dtype) -> list[int]:
         """The addresses of gemm, syrk or herk, trsm and potrf."""
         names = ("gemm", "herk" if dtype.kind == "c" else "syrk", "trsm", "potrf")
         return [self._address(PREFIXES[dtype.char] + name) for name in names]

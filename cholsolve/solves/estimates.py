@@ -1,6 +1,5 @@
 """Estimating the norm of the inverse from a few solves."""
 
-
 import numpy as np
 
 from cholsolve.records import Floats

@@ -6,11 +6,10 @@ No single pivot can tell: the rounding error of a stiff part may surface in the 
 half a solve, which finds the direction of least energy. Later steps are probed only if a pivot has fallen since.
 """
 
-from typing import Any
 
 import numpy as np
 
-from cholsolve.records import Floats, Ints, Numbers
+from cholsolve.records import Dtype, Floats, Ints, Numbers
 from cholsolve.runtime.jit import lean_kernel
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.solves.triangular import BACKWARD, FORWARD, Solver
@@ -58,7 +57,7 @@ class SingularityTest:
         return float(limits.eps) * _weigh(self._pattern, numbers, ROW_ERROR[limits.dtype.char], vector)
 
 
-def _loads(n: int, dtype: np.dtype[Any]) -> Floats:
+def _loads(n: int, dtype: Dtype) -> Floats:
     """Fixed but irregular numbers, none of them small, so that every pivot's direction is in the probe."""
     return np.tile(LOADS.astype(dtype), n // len(LOADS) + 1)[:n]
 

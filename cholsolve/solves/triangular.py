@@ -1,12 +1,12 @@
 """Triangular solves with the factor: branch by branch towards the root for L, and back for L^H."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cholsolve.kernels.blas import clear
 from cholsolve.kernels.routines import Sweeps, sweep_panel, sweeps_for
-from cholsolve.records import NONE, SLACK, Branches, Floats, Ints, Record, Table
+from cholsolve.records import NONE, SLACK, Branches, Dtype, Floats, Ints, Record, Table
 from cholsolve.runtime.atomics import atomic_add, wait_until
 from cholsolve.runtime.jit import inlined, lean_kernel
 from cholsolve.runtime.pointers import prefetch
@@ -89,7 +89,7 @@ class Solver:
         return work if len(work) >= size else aligned_empty(size, self.dtype)
 
 
-def aligned_empty(size: int, dtype: np.dtype[Any]) -> Floats:
+def aligned_empty(size: int, dtype: Dtype) -> Floats:
     """An uninitialized array that starts on a cache line."""
     room = np.empty(size + 64 // dtype.itemsize, dtype)
     skipped = -room.ctypes.data % 64 // dtype.itemsize

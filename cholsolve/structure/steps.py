@@ -1,73 +1,68 @@
-"""The symbolic phase, step by step."""
-
-from typing import Any
+"""The analysis, as one list of steps. Each takes records and returns one."""
 
 import numpy as np
 
-from cholsolve.errors import InputError
-from cholsolve.inputs.arrays import distinct_indices
-from cholsolve.inputs.canonical import canonical_form
+from cholsolve.inputs.canonical import CanonicalPattern, canonical_form
 from cholsolve.inputs.options import AnalysisOptions
 from cholsolve.inputs.pattern import Pattern, checked_copy
 from cholsolve.ordering.choice import choose_ordering
-from cholsolve.records import EliminationTree, Graph, Ints, Supernodes
-from cholsolve.runtime.machine import return_freed_memory
+from cholsolve.records import Elimination, Schedule, Table
+from cholsolve.runtime.machine import fits_in_memory, return_freed_memory
 from cholsolve.runtime.traps import without_any_traps
-from cholsolve.structure.record import Decisions, Structure
+from cholsolve.structure.record import Structure, Summary
 from cholsolve.symbolic.counts import flops_of
-from cholsolve.symbolic.indexing import offsets
-from cholsolve.symbolic.merging import merge_by_cost, merge_within_budget
-from cholsolve.symbolic.refinement import refine
-from cholsolve.symbolic.rows import find_rows, with_sorted_rows
-from cholsolve.symbolic.simplicial import is_thin
-from cholsolve.symbolic.supernodes import fundamental_partition, regroup
-from cholsolve.symbolic.tsp import tour
+from cholsolve.symbolic.entries import lower_triangle
+from cholsolve.symbolic.indexing import inverse_of
+from cholsolve.symbolic.layout import SERIAL_PANEL_WIDTH, TASK_PANEL_WIDTH, cut_panels, make_layout, storage_size
+from cholsolve.symbolic.reordering import reorder_columns
+from cholsolve.symbolic.simplicial import thin_program
+from cholsolve.symbolic.subtrees import cut_branches
+from cholsolve.symbolic.supernodes import find_supernodes
+from cholsolve.symbolic.tasks import serial_steps, task_graph
+
+DOUBLE = np.dtype(float)
 
 
 @without_any_traps
-def plan_structure(pattern: Pattern, options: AnalysisOptions, steps: int, fills_diagonal: bool = False) -> Structure:
+def analyze_pattern(given: Pattern, options: AnalysisOptions, steps: int, fills_diagonal: bool = False) -> Structure:
     """Analyse a pattern that is expected to be factored `steps` times."""
-    source = canonical_form(checked_copy(pattern), options.triangle, fills_diagonal)
-    structure = Structure(source, *_decide(source.graph, options, steps))
-    return_freed_memory(structure.factor_bytes(np.dtype(float), is_serial=False))
+    pattern = canonical_form(checked_copy(given), options.triangle, fills_diagonal)
+    last, asked = options.last_unknowns(pattern.n), options.ordering_for(pattern.n)
+    # Orderings are compared by their elimination trees and column counts, so the winner comes with both.
+    ordering = choose_ordering(pattern.graph, asked, last, steps)
+    elimination = find_supernodes(pattern.graph, ordering.tree, last, options.merge)
+    elimination = reorder_columns(elimination, options.reorder, len(last))
+    summary = Summary(
+        ordering.name, len(last), int(ordering.tree.colcount.sum(dtype=np.int64)), flops_of(ordering.tree)
+    )
+    del ordering  # the steps that follow need the most memory
+    structure = complete_structure(pattern, elimination, summary)
+    return_freed_memory(structure.factor_bytes(DOUBLE))
     return structure
 
 
-def _decide(graph: Graph, options: AnalysisOptions, steps: int) -> tuple[Decisions, Supernodes]:
-    n = len(graph.indptr) - 1
-    last = distinct_indices(() if options.last is None else options.last, n, "last")
-    name, tree = choose_ordering(graph, _checked_ordering(options.ordering, n), last, steps)
-    perm, first_column = _merge(tree, last, options.merge)
-    supernodes, order = find_rows(graph, perm, first_column), None
-    if options.reorder is not None:
-        order = (refine if options.reorder == "pr" else tour)(supernodes, n - len(last))
-        perm = perm[order]
-    nnz = int(tree.colcount.sum(dtype=np.int64))
-    return Decisions(name, perm, first_column, len(last), nnz, flops_of(tree)), with_sorted_rows(supernodes, order)
+def complete_structure(pattern: CanonicalPattern, elimination: Elimination, summary: Summary) -> Structure:
+    """The steps that follow from the supernodes. A saved analysis repeats them when it is loaded."""
+    perm, supernodes = elimination
+    place = inverse_of(perm)
+    lower = lower_triangle(pattern.graph, pattern.symmetry, perm, place)
+    panels = cut_panels(supernodes, TASK_PANEL_WIDTH)
+    structure = Structure(pattern, summary, perm, place, supernodes, lower, storage_size(panels), {})
+    if fits_in_memory(structure.factor_bytes(DOUBLE)):  # the sizes of a factor that cannot fit are still of use
+        structure.schedules[False] = _schedule(structure, panels, is_serial=False)
+    pattern.release_graph()
+    return structure
 
 
-def _checked_ordering(ordering: Any, n: int) -> str | Ints:
-    if isinstance(ordering, str):
-        return ordering
-    perm = distinct_indices(ordering, n, "the permutation given as ordering")
-    if len(perm) != n:
-        raise InputError(f"the permutation given as ordering has {len(perm)} entries, but the matrix has {n} rows")
-    return perm
+def schedule_of(structure: Structure, is_serial: bool) -> Schedule:
+    """The usual schedule is made with the analysis, and the serial one when a factor first asks for it."""
+    if is_serial not in structure.schedules:
+        panels = cut_panels(structure.supernodes, SERIAL_PANEL_WIDTH if is_serial else TASK_PANEL_WIDTH)
+        structure.schedules[is_serial] = _schedule(structure, panels, is_serial)
+    return structure.schedules[is_serial]
 
 
-def _merge(tree: EliminationTree, last: Ints, budget: float | None) -> tuple[Ints, Ints]:
-    """The permutation and each supernode's first column. The `last` unknowns form the final supernode."""
-    is_last = np.isin(tree.perm, last)
-    partition = fundamental_partition(tree, is_last)
-    closed = is_last[offsets(partition.width)[:-1]]
-    if budget is not None:
-        top = merge_within_budget(partition, closed, float(budget))
-    elif is_thin(flops_of(tree) + len(last) ** 3, len(tree.perm)):
-        top = np.arange(len(closed), dtype=np.int32)
-    else:
-        top = merge_by_cost(partition, closed)
-    top[closed] = len(top) - 1
-    columns, first_column = regroup(partition, top)
-    perm = tree.perm[columns]
-    perm[len(perm) - len(last) :] = last
-    return perm, first_column
+def _schedule(structure: Structure, panels: Table, is_serial: bool) -> Schedule:
+    layout = make_layout(structure.supernodes, panels, structure.pattern.graph, structure.perm, structure.lower)
+    tasks = serial_steps(layout.panels) if is_serial else task_graph(layout)
+    return Schedule(layout, tasks, cut_branches(layout), None if is_serial else thin_program(layout))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cholsolve.records import NONE, PANEL, SLACK, UPDATE, Graph, Ints, Plan, Supernodes, Table
+from cholsolve.records import NONE, PANEL, SLACK, UPDATE, Graph, Ints, Layout, Supernodes, Table
 from cholsolve.runtime.jit import lean_kernel
 from cholsolve.symbolic.graph import prefetch_list
 from cholsolve.symbolic.indexing import offsets, owners, ranges, round_up, sorting_order
@@ -42,7 +42,7 @@ def storage_size(panels: Table) -> int:
     return int(panels["width"].astype(np.int64) @ panels["stride"]) + SLACK
 
 
-def make_plan(supernodes: Supernodes, panels: Table, graph: Graph, perm: Ints, lower: Graph) -> Plan:
+def make_layout(supernodes: Supernodes, panels: Table, graph: Graph, perm: Ints, lower: Graph) -> Layout:
     """`lower` lists each column's entries of A by their places in `graph`. Completes `panels` in place."""
     updates, relind = _list_updates(supernodes, panels)
     incoming = sorting_order(updates["target"])
@@ -55,9 +55,9 @@ def make_plan(supernodes: Supernodes, panels: Table, graph: Graph, perm: Ints, l
     panels["first_entry"] = lower.indptr[panels["first_column"]]
     panels["end_entry"] = lower.indptr[panels["first_column"] + panels["width"]]
     places = np.empty(len(lower.indices), np.int32)
-    plan = Plan(panels, updates, incoming, relind, supernodes.rows, lower.indptr, lower.indices, places)
-    _place_entries(plan, graph, perm, np.empty(len(perm), np.int32))
-    return plan
+    layout = Layout(panels, updates, incoming, relind, supernodes.rows, lower.indptr, lower.indices, places)
+    _place_entries(layout, graph, perm, np.empty(len(perm), np.int32))
+    return layout
 
 
 def _list_updates(supernodes: Supernodes, panels: Table) -> tuple[Table, Ints]:
@@ -120,14 +120,14 @@ def _fill_relind(
 
 
 @lean_kernel
-def _place_entries(plan: Plan, graph: Graph, perm: Ints, local_row: Ints) -> None:
+def _place_entries(layout: Layout, graph: Graph, perm: Ints, local_row: Ints) -> None:
     """`local_row` is scratch, in the caller's numbering."""
-    for panel in plan.panels:
+    for panel in layout.panels:
         for i in range(panel.height):
-            local_row[np.uint64(perm[np.uint64(plan.rows[panel.row_start + i])])] = i
+            local_row[np.uint64(perm[np.uint64(layout.rows[panel.row_start + i])])] = i
         for j in range(panel.width):
             column = panel.first_column + j
             prefetch_list(graph, perm, column)
-            for entry in range(np.uint64(plan.diagonal[column]), np.uint64(plan.diagonal[column + 1])):
-                row = graph.indices[np.uint64(plan.sources[entry])]
-                plan.places[entry] = j * panel.stride + local_row[np.uint64(row)]
+            for entry in range(np.uint64(layout.diagonal[column]), np.uint64(layout.diagonal[column + 1])):
+                row = graph.indices[np.uint64(layout.sources[entry])]
+                layout.places[entry] = j * panel.stride + local_row[np.uint64(row)]

@@ -6,7 +6,7 @@ so a solve needs no locks and gives the same bits on any number of threads.
 
 import numpy as np
 
-from cholsolve.records import BRANCH, NONE, SLACK, Branches, Floats, Ints, Plan, Table
+from cholsolve.records import BRANCH, NONE, SLACK, Branches, Floats, Ints, Layout, Table
 from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.etree import path_sums, subtree_sums
 from cholsolve.symbolic.indexing import inverse_of, offsets, ranges, sorting_order
@@ -15,23 +15,23 @@ BRANCHES = 128
 SMALLEST_BRANCH = 30e3  # entries of L
 
 
-def cut_branches(plan: Plan) -> Branches:
-    panels, parent = plan.panels, plan.panels["parent"].copy()
+def cut_branches(layout: Layout) -> Branches:
+    panels, parent = layout.panels, layout.panels["parent"].copy()
     entries = panels["width"] * panels["height"].astype(np.float64)
     branch_of = _assign(parent, subtree_sums(parent, entries), max(entries.sum() / BRANCHES, SMALLEST_BRANCH))
     branch_of = _deepest_first(branch_of.max(initial=0) - branch_of, parent, entries)
     members, bounds = sorting_order(branch_of), offsets(np.bincount(branch_of))
 
     top = panels[members[bounds[1:] - 1]]
-    slots = len(plan.diagonal) - 1 + offsets(top["height"] - top["width"])
+    slots = len(layout.diagonal) - 1 + offsets(top["height"] - top["width"])
     branches = np.empty(len(top), BRANCH)
     branches["first"], branches["end"] = bounds[:-1], bounds[1:]
     branches["first_slot"], branches["end_slot"] = slots[:-1], slots[1:]
     branches["parent"] = np.where(top["parent"] == NONE, NONE, branch_of[top["parent"]])
     branches["first_child"] = NONE
-    origin = plan.rows[ranges(top["row_start"] + top["width"], top["height"] - top["width"])]
-    result = Branches(branches, members, np.append(plan.rows, np.zeros(SLACK, np.int32)), origin)
-    _redirect(panels, result, len(plan.diagonal) - 1)
+    origin = layout.rows[ranges(top["row_start"] + top["width"], top["height"] - top["width"])]
+    result = Branches(branches, members, np.append(layout.rows, np.zeros(SLACK, np.int32)), origin)
+    _redirect(panels, result, len(layout.diagonal) - 1)
     return result
 
 

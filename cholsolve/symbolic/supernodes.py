@@ -1,10 +1,32 @@
-"""Finding the fundamental supernodes, and regrouping their columns after a merge."""
+"""From an elimination tree to supernodes: find the fundamental ones, merge some, and list their rows."""
 
 import numpy as np
 
-from cholsolve.records import NONE, EliminationTree, Flags, Ints, Partition
+from cholsolve.records import NONE, Elimination, EliminationTree, Flags, Graph, Ints, Partition
+from cholsolve.symbolic.counts import flops_of
 from cholsolve.symbolic.etree import postorder_ranks
 from cholsolve.symbolic.indexing import offsets, owners, ranges, sorting_order
+from cholsolve.symbolic.merging import merge_by_cost, merge_within_budget
+from cholsolve.symbolic.rows import find_rows
+from cholsolve.symbolic.simplicial import is_thin
+
+
+def find_supernodes(graph: Graph, tree: EliminationTree, last: Ints, budget: float | None) -> Elimination:
+    """The `last` unknowns form the final supernode. `budget` is the option `merge`. The rows are not yet sorted."""
+    is_last = np.isin(tree.perm, last)
+    partition = fundamental_partition(tree, is_last)
+    closed = is_last[offsets(partition.width)[:-1]]
+    if budget is not None:
+        top = merge_within_budget(partition, closed, float(budget))
+    elif is_thin(flops_of(tree) + len(last) ** 3, len(tree.perm)):
+        top = np.arange(len(closed), dtype=np.int32)
+    else:
+        top = merge_by_cost(partition, closed)
+    top[closed] = len(top) - 1
+    columns, first_column = regroup(partition, top)
+    perm = tree.perm[columns]
+    perm[len(perm) - len(last) :] = last
+    return Elimination(perm, find_rows(graph, perm, first_column))
 
 
 def fundamental_partition(tree: EliminationTree, is_last: Flags) -> Partition:

@@ -6,7 +6,7 @@ depends on the number of threads, and so neither does the arithmetic.
 
 import numpy as np
 
-from cholsolve.records import ALL_ROWS, NONE, TASK, Flags, Floats, Ints, Plan, Schedule, Table
+from cholsolve.records import ALL_ROWS, NONE, TASK, Flags, Floats, Ints, Layout, Table, TaskGraph
 from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.cost import PER_UPDATE, cdiv_time, update_time
 from cholsolve.symbolic.etree import path_sums, subtree_sums
@@ -22,22 +22,22 @@ SLAB_ROWS = 240  # or up to twice that. Lower slabs wait less for one another, b
 TILE_ROWS = 24  # whole tiles, for every vector width
 
 
-def panel_work(plan: Plan) -> Floats:
+def panel_work(layout: Layout) -> Floats:
     """The predicted time for each panel's incoming updates and its cdiv."""
-    panels, updates = plan.panels, plan.updates
+    panels, updates = layout.panels, layout.updates
     width, height = panels["width"].astype(np.float64), panels["height"].astype(np.float64)
     entries = updates["columns"] * (height[updates["source"]] - updates["first_row"] - updates["columns"] / 2)
     incoming = PER_UPDATE + update_time(width[updates["source"]], entries)
     return cdiv_time(width, height) + np.bincount(updates["target"], incoming, len(panels))
 
 
-def task_graph(plan: Plan) -> Schedule:
-    work, parent = panel_work(plan), plan.panels["parent"].copy()
+def task_graph(layout: Layout) -> TaskGraph:
+    work, parent = panel_work(layout), layout.panels["parent"].copy()
     grain = min(max(work.sum() / SUBTREES, LIGHTEST_TASK), HEAVIEST_SUBTREE)
     is_top = subtree_sums(parent, work) > grain
     first = np.flatnonzero(_task_starts(parent, work, is_top))
     end = np.append(first, len(work))[1:]
-    tasks = _cut_slabs(plan.panels, _whole_tasks(first, end, work), is_top)
+    tasks = _cut_slabs(layout.panels, _whole_tasks(first, end, work), is_top)
 
     # The longest way to the root goes first. That also puts every task after those that it waits for.
     task_of = owners(end - first)
@@ -45,26 +45,26 @@ def task_graph(plan: Plan) -> Schedule:
     heaviest = np.zeros(len(first))
     np.maximum.at(heaviest, task_of[tasks["first_panel"]], tasks["work"])
     span = path_sums(np.where(above == NONE, np.int32(NONE), task_of[above]), heaviest)
-    never_waits = np.minimum.reduceat(plan.panels["first_source"], first) >= first if len(first) else first > 0
+    never_waits = np.minimum.reduceat(layout.panels["first_source"], first) >= first if len(first) else first > 0
     rank = np.where(never_waits, 2 * span.max(initial=0) + span, span)[task_of[tasks["first_panel"]]]
     # Half of a path's work overlaps with waiting, since a task starts on the sources that are ready.
     useful = min(work.sum() / WORK_PER_THREAD, 1.5 * work.sum() / span.max(initial=1))
-    return Schedule(tasks, np.argsort(-rank, kind="stable").astype(np.int32), max(int(useful), 1))
+    return TaskGraph(tasks, np.argsort(-rank, kind="stable").astype(np.int32), max(int(useful), 1))
 
 
-def serial_steps(panels: Table) -> Schedule:
+def serial_steps(panels: Table) -> TaskGraph:
     """All the panels in order, in stretches between which Ctrl-C and progress reports get a turn."""
     width, height = panels["width"].astype(np.float64), panels["height"].astype(np.float64)
     work = cdiv_time(width, height) + update_time(width, (height - width) ** 2 / 2)
     stretch = np.clip(work.sum() / SUBTREES, LIGHTEST_STRETCH, HEAVIEST_SUBTREE)
     first = np.flatnonzero(np.diff(np.cumsum(work) // stretch, prepend=-1))
     tasks = _whole_tasks(first, np.append(first, len(work))[1:], work)
-    return Schedule(tasks, np.arange(len(tasks), dtype=np.int32), 1, is_serial=True)
+    return TaskGraph(tasks, np.arange(len(tasks), dtype=np.int32), 1, is_serial=True)
 
 
-def tasks_covering(schedule: Schedule, is_wanted: Flags, work: Floats) -> Schedule:
+def tasks_covering(graph: TaskGraph, is_wanted: Flags, work: Floats) -> TaskGraph:
     """A task graph for some panels only: each task is cut down to its stretches of wanted ones."""
-    tasks = schedule.tasks
+    tasks = graph.tasks
     is_edge = np.diff(is_wanted, prepend=False, append=False)
     is_edge[tasks["first_panel"]] = True
     edges = np.flatnonzero(is_edge)
@@ -75,8 +75,8 @@ def tasks_covering(schedule: Schedule, is_wanted: Flags, work: Floats) -> Schedu
     pieces = tasks[original]
     pieces["first_panel"], pieces["end_panel"] = first[stretch], end[stretch]
     pieces["work"] = (_whole_tasks(first, end, work)["work"] / slabs)[stretch]
-    order = np.argsort(inverse_of(schedule.shared_order)[original], kind="stable").astype(np.int32)
-    return Schedule(pieces, order, max(min(schedule.useful_threads, int(pieces["work"].sum() / WORK_PER_THREAD)), 1))
+    order = np.argsort(inverse_of(graph.shared_order)[original], kind="stable").astype(np.int32)
+    return TaskGraph(pieces, order, max(min(graph.useful_threads, int(pieces["work"].sum() / WORK_PER_THREAD)), 1))
 
 
 def _whole_tasks(first: Ints, end: Ints, work: Floats) -> Table:

@@ -25,6 +25,6 @@ def test_all_methods_agree_fail_alike_and_refactor(method, shape, merge):
 
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_other_methods_on_complex_supernodes_that_are_cut(method, monkeypatch):
-    monkeypatch.setattr("cholsolve.structure.record.SERIAL_PANEL_WIDTH", 16)
+    monkeypatch.setattr("cholsolve.structure.steps.SERIAL_PANEL_WIDTH", 16)
     A = hermitian_like(poisson(7, 8, 9), complex)
     assert_solves(cholsolve.cholesky(A, method=method, merge=0), A)

@@ -22,7 +22,7 @@ def analysis():
     "options", [{}, *({"blas": b, "kernels": k} for b in BLAS_LIBRARIES for k in ("auto", "blas"))]
 )
 def test_the_bits_do_not_depend_on_the_threads(analysis, options):
-    assert analysis._structure.layout(False).schedule.tasks["slabs"].max() > 1
+    assert analysis._structure.schedules[False].task_graph.tasks["slabs"].max() > 1
     results = []
     for threads in (1, 2, 7):
         factor = analysis.factor(A, threads=threads, **options)
@@ -32,17 +32,17 @@ def test_the_bits_do_not_depend_on_the_threads(analysis, options):
 
 
 def test_tasks_cover_every_row_once_and_follow_all_that_they_wait_for(analysis):
-    plan, schedule, *_ = analysis._structure.layout(False)
-    rows_done = np.zeros(len(plan.panels), int)
+    layout, schedule, *_ = analysis._structure.schedules[False]
+    rows_done = np.zeros(len(layout.panels), int)
     for task in schedule.tasks[schedule.shared_order]:
         for index in range(task["first_panel"], task["end_panel"]):
-            panel = plan.panels[index]
-            sources = plan.updates["source"][plan.incoming[panel["first_incoming"] : panel["end_incoming"]]]
-            assert (rows_done[sources] == plan.panels["height"][sources]).all()
+            panel = layout.panels[index]
+            sources = layout.updates["source"][layout.incoming[panel["first_incoming"] : panel["end_incoming"]]]
+            assert (rows_done[sources] == layout.panels["height"][sources]).all()
             assert rows_done[index] == task["first_row"]
             rows_done[index] = min(task["end_row"], panel["height"])
             assert rows_done[index] >= panel["width"]
-    np.testing.assert_array_equal(rows_done, plan.panels["height"])
+    np.testing.assert_array_equal(rows_done, layout.panels["height"])
 
 
 def test_the_failing_column_does_not_depend_on_the_threads(analysis):
@@ -63,7 +63,7 @@ def test_threads_screen_every_entry():
 
 def test_small_problems_and_chains_stay_on_one_thread():
     for matrix in (poisson(20, 20), sp.kron(poisson(20_000), np.eye(8) + 1)):
-        assert cholsolve.analyze(matrix, ordering="natural")._structure.layout(False).schedule.useful_threads == 1
+        assert cholsolve.analyze(matrix, ordering="natural")._structure.schedules[False].task_graph.useful_threads == 1
 
 
 def test_many_threads_share_a_factor_and_an_analysis(analysis):

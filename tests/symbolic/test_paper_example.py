@@ -6,6 +6,7 @@ import scipy.sparse as sp
 import cholsolve
 from cholsolve.comparison.ll import scatter_indmap
 from cholsolve.comparison.rl import compose
+from cholsolve.structure.steps import schedule_of
 
 BELOW_DIAGONAL = {0: [1, 4, 5, 8], 1: [4, 8], 2: [3, 4, 6, 7], 3: [4, 7], 4: [5, 7], 5: [6, 8], 6: [7], 7: [8]}
 
@@ -33,7 +34,7 @@ def test_refinement_leaves_one_block_from_each_child():
 def test_relative_indices():
     analysis = analysed(None)
     assert [analysis.relative_indices(child, 2).tolist() for child in (0, 1)] == [[4, 3, 0], [4, 2, 1]]
-    assert analysis._structure.layout(is_serial=True).plan.relind[:6].tolist() == [4, 3, 0, 4, 2, 1]
+    assert schedule_of(analysis._structure, is_serial=True).layout.relind[:6].tolist() == [4, 3, 0, 4, 2, 1]
     assert (8 - analysis.blocks.first_row).tolist() == [4, 0, 4, 2]  # one index per block
 
 

@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from support import assert_solves, poisson, random_spd
 
 import cholsolve
-from cholsolve.comparison.stack import plan_stack
+from cholsolve.comparison.stack import lay_out_stack
 from cholsolve.ordering.amd import amd_order
 from cholsolve.ordering.supervariables import compress, tree_in_order
+from cholsolve.structure.steps import schedule_of
 from cholsolve.symbolic import entries
 from cholsolve.symbolic.counts import counted_tree
 from cholsolve.symbolic.etree import elimination_tree
@@ -161,8 +162,8 @@ def test_reordering_within_supernodes_makes_fewer_blocks():
 
 @given(st.builds(random_spd, st.integers(2, 14), st.just(0.25), st.integers(0, 999)))
 def test_no_order_of_siblings_needs_a_smaller_stack(A):
-    plan = cholsolve.analyze(A, merge=0)._structure.layout(is_serial=True).plan
-    stack, panels = plan_stack(plan), plan.panels
+    layout = schedule_of(cholsolve.analyze(A, merge=0)._structure, is_serial=True).layout
+    stack, panels = lay_out_stack(layout), layout.panels
     packed = stack.stacked * (stack.stacked + 1) // 2
 
     def least(node):

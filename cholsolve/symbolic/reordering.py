@@ -1,0 +1,15 @@
+"""Reordering the columns within each supernode, so that the rows below other supernodes form few, large blocks."""
+
+from cholsolve.records import Elimination
+from cholsolve.symbolic.refinement import refine
+from cholsolve.symbolic.rows import with_sorted_rows
+from cholsolve.symbolic.tsp import tour
+
+
+def reorder_columns(elimination: Elimination, rule: str | None, num_last: int) -> Elimination:
+    """The fill does not change, and the last `num_last` columns stay in place. The result has sorted rows."""
+    perm, supernodes = elimination
+    if rule is None:
+        return Elimination(perm, with_sorted_rows(supernodes))
+    order = (refine if rule == "pr" else tour)(supernodes, len(perm) - num_last)
+    return Elimination(perm[order], with_sorted_rows(supernodes, order))
