@@ -10,18 +10,18 @@ import time
 import numba
 import numpy as np
 
-from cholsolve.numeric.rlb import Agenda, factor_rlb
+from cholsolve.numeric.rlb import TaskQueue, factor_rlb
 from cholsolve.numeric.update import rows_above
-from cholsolve.records import Numbers
-from cholsolve.runtime.threads import new_board
+from cholsolve.records import Operands
+from cholsolve.runtime.threads import new_counters
 from cholsolve.symbolic.cost import PER_UPDATE, cdiv_time, update_time
 
 
 def task_times(factor, values):
     engine = factor._engine
     schedule, times = engine.schedule.task_graph, []
-    agenda = Agenda(schedule.tasks, schedule.shared_order, False, False)
-    numbers = Numbers(
+    queue = TaskQueue(schedule.tasks, schedule.shared_order, False, False)
+    operands = Operands(
         *factor._reader.read(values),
         engine.entries,
         engine.storage,
@@ -31,9 +31,9 @@ def task_times(factor, values):
         False,
     )
     for _ in range(2):
-        board, clock = new_board(), [time.perf_counter()]
+        counters, clock = new_counters(), [time.perf_counter()]
         for _ in schedule.tasks:
-            factor_rlb(board, agenda, engine.layout, numbers, engine.backend.dense, 0.0)  # one task
+            factor_rlb(counters, queue, engine.layout, operands, engine.backend.routines, 0.0)  # one task
             clock.append(time.perf_counter())
         times.append(np.diff(clock))
     return np.min(times, axis=0)

@@ -16,15 +16,15 @@ from cholsolve.numeric.incremental import Incremental
 from cholsolve.numeric.inverse import inverse_entries
 from cholsolve.numeric.method import Backend, Method, Progress
 from cholsolve.numeric.schedule import Rlb
-from cholsolve.numeric.simplicial import ThinRlb
-from cholsolve.records import SLACK, Dtype, Floats, Ints, Numbers
+from cholsolve.numeric.simplicial import SimplicialRlb
+from cholsolve.records import SLACK, Dtype, Floats, Ints, Operands
 from cholsolve.runtime.libraries import library_named
 from cholsolve.runtime.machine import available_bytes, default_threads, fits_in_memory, readable_size, usable_cores
 from cholsolve.runtime.processor import tiles_match_blas
-from cholsolve.runtime.threads import FAILED, NEVER, WEAK
-from cholsolve.solves.simplicial import ThinSolver
+from cholsolve.runtime.threads import FAILED, NO_COLUMN, WEAK
+from cholsolve.solves.simplicial import SimplicialSolver
 from cholsolve.solves.singularity import SingularityTest
-from cholsolve.solves.triangular import Solver, Triangle, aligned_empty
+from cholsolve.solves.triangular import Solver, TriangularFactor, aligned_empty
 from cholsolve.structure.record import Structure
 from cholsolve.structure.steps import schedule_of
 from cholsolve.symbolic.layout import storage_size
@@ -66,18 +66,20 @@ class Engine:
 
         library = self.library if needs_blas else None
         self.layout, self._num_last = schedule.layout, structure.summary.num_last
-        dense = dense_routines(dtype, self.layout.relind.dtype, uses_tiles, library)
+        routines = dense_routines(dtype, self.layout.relind.dtype, uses_tiles, library)
         # BLAS's own threads spin, so they must not outnumber the cores.
         most = usable_cores() if is_serial else self.threads if library is None else library.limit().most_callers
-        self.backend = Backend(dense, library, min(self.threads, most), is_serial)
+        self.backend = Backend(routines, library, min(self.threads, most), is_serial)
         self._incremental: Incremental | None = None
-        triangle = Triangle(self.layout.panels, schedule.branches, structure.place, self.storage, self.reciprocals)
+        triangle = TriangularFactor(
+            self.layout.panels, schedule.subtrees, structure.place, self.storage, self.reciprocals
+        )
         self.method: Method
         self.solver: Solver
-        if schedule.thin is not None and uses_tiles:
+        if schedule.simplicial is not None and uses_tiles:
             self.method, self.solver = (
-                ThinRlb(self.layout, schedule.thin),
-                ThinSolver(triangle, schedule.thin, self.threads),
+                SimplicialRlb(self.layout, schedule.simplicial),
+                SimplicialSolver(triangle, schedule.simplicial, self.threads),
             )
         else:
             self.method = (
@@ -95,20 +97,20 @@ class Engine:
     ) -> Pivots:
         """`may_reuse` says that the old factor is whole."""
         test = self._singularity
-        numbers = Numbers(values, conjugate, self.entries, self.storage, self.reciprocals, shift, test.floors, False)
-        board = self._run(numbers, may_reuse, progress)
-        if (failed := board.item(FAILED)) != NEVER:
+        operands = Operands(values, conjugate, self.entries, self.storage, self.reciprocals, shift, test.floors, False)
+        counters = self._run(operands, may_reuse, progress)
+        if (failed := counters.item(FAILED)) != NO_COLUMN:
             return Pivots(failed, None)
-        return Pivots(None, test.vanished_pivot(numbers)) if test.is_due or board.item(WEAK) != NEVER else SOUND
+        return Pivots(None, test.vanished_pivot(operands)) if test.is_due or counters.item(WEAK) != NO_COLUMN else SOUND
 
-    def _run(self, numbers: Numbers, may_reuse: bool, progress: Progress | None) -> Ints:
-        if may_reuse and not isinstance(self.method, ThinRlb):  # which costs about as much as looking for changes
+    def _run(self, operands: Operands, may_reuse: bool, progress: Progress | None) -> Ints:
+        if may_reuse and not isinstance(self.method, SimplicialRlb):  # which costs about as much as looking for changes
             self._incremental = self._incremental or Incremental(self.schedule, self.backend, self._num_last)
-            if (board := self._incremental.run(numbers, progress)) is not None:
-                return board
+            if (counters := self._incremental.run(operands, progress)) is not None:
+                return counters
         if self._incremental is not None:
             self._incremental.forget()
-        return self.method.run(numbers, progress)
+        return self.method.run(operands, progress)
 
     def may_have_underflowed(self) -> bool:
         """Whether the pivots span so much of single precision's range that a penalty's column of L may be lost."""

@@ -17,12 +17,12 @@ from cholsolve.numeric.export import as_csc, trailing_product
 from cholsolve.records import Dtype, Floats
 from cholsolve.runtime.libraries import find_mkl
 from cholsolve.runtime.traps import without_any_traps, without_traps
-from cholsolve.solves.accuracy import Gauge
+from cholsolve.solves.accuracy import ErrorMeasure
 from cholsolve.solves.conversion import solve_any
 from cholsolve.solves.estimates import inverse_norm
 from cholsolve.solves.refinement import solve_refined
 from cholsolve.solves.triangular import BACKWARD, BOTH, FORWARD
-from cholsolve.state import UNFINISHED, OneWriter, Step
+from cholsolve.state import UNFINISHED, FactorState, OneWriter
 from cholsolve.structure.record import Structure
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class Factor:
         self._analysis, self._structure, self._options = analysis, structure, options
         self._engine = Engine(structure, options, dtype)
         self._reader = ValueReader(structure.pattern, dtype, options.check, self._engine.threads)
-        self._writer, self._step = OneWriter(), Step()
+        self._writer, self._step = OneWriter(), FactorState()
 
     @without_traps
     def refactor(
@@ -81,9 +81,9 @@ class Factor:
         if out is not None:
             check_out(out, b, self.dtype)
         is_refined = not (type(refine) is int and refine == 0) and whole_number(refine, "refine", 0) > 0
-        if step.is_delicate is None:
-            step.is_delicate = self._engine.may_have_underflowed()
-        if is_refined or step.is_delicate:
+        if step.needs_refinement is None:
+            step.needs_refinement = self._engine.may_have_underflowed()
+        if is_refined or step.needs_refinement:
             return self._solve_refined(step, b, out, refine)
         return self._unless_disturbed(step, solve_any(self._engine.solver, b, out, BOTH))
 
@@ -141,7 +141,7 @@ class Factor:
     def condest(self) -> float:
         """An estimate of A's condition number in the 1-norm, from a few solves. It errs on the low side."""
         n, step = self._structure.n, self._whole_step()
-        return self._read(lambda: self._gauge(step).norm() * inverse_norm(self._engine.solver, n) if n else 1.0, step)
+        return self._read(lambda: self._measure(step).norm() * inverse_norm(self._engine.solver, n) if n else 1.0, step)
 
     def schur(self) -> Floats:
         """The dense Schur complement on the unknowns given to `analyze` as `last`, in that order."""
@@ -160,10 +160,10 @@ class Factor:
     @without_any_traps
     def copy(self) -> "Factor":
         """An independent factor that shares the analysis."""
-        step, twin = self._step, Factor(self._analysis, self._structure, self._options, self.dtype)
-        twin._engine.copy_from(self._engine)
-        twin._step = Step(step.failure, step.shift)
-        return self._unless_disturbed(step, twin)
+        step, duplicate = self._step, Factor(self._analysis, self._structure, self._options, self.dtype)
+        duplicate._engine.copy_from(self._engine)
+        duplicate._step = FactorState(step.failure, step.shift)
+        return self._unless_disturbed(step, duplicate)
 
     __copy__ = copy
 
@@ -185,7 +185,7 @@ class Factor:
         Factor.__init__(self, analysis, analysis._structure, options, np.dtype(options.dtype))
         if state["failure"] is None:
             self._engine.unpack(state)
-        self._step = Step(state["failure"], state["shift"])
+        self._step = FactorState(state["failure"], state["shift"])
 
     def __repr__(self) -> str:
         state = "" if self._step.failure is None else ", holding no factorization"
@@ -197,16 +197,16 @@ class Factor:
         shift, row_shifts = (shift, None) if isinstance(shift, float) else (0.0, shift)
         values, by_rows = self._reader.read(A, row_shifts)
         may_reuse = incremental and self._step.failure is None and shift == self._step.shift
-        self._step = Step()
+        self._step = FactorState()
         pivots = self._engine.factor(values, by_rows, shift, may_reuse, progress)
         if pivots.failed is not None:
-            self._step = Step(column := int(self._structure.perm[pivots.failed]), shift)
+            self._step = FactorState(column := int(self._structure.perm[pivots.failed]), shift)
             raise NotPositiveDefiniteError(
                 f"the matrix is not positive definite: the pivot of column {column} is not positive in {self.dtype}. "
                 "Check the boundary conditions and the signs, or regularize it with shift=",
                 column,
             )
-        self._step = Step(None, shift)
+        self._step = FactorState(None, shift)
         if pivots.vanished is not None:
             column = int(self._structure.perm[pivots.vanished])
             message = (
@@ -215,7 +215,7 @@ class Factor:
             )
             warn_caller(IllConditionedWarning(message, column))
 
-    def _whole_step(self) -> Step:
+    def _whole_step(self) -> FactorState:
         """The current step. Raises unless it succeeded."""
         step = self._step
         if (failure := step.failure) is None:
@@ -226,22 +226,22 @@ class Factor:
             f"the last matrix was not positive definite (column {failure}): refactor with one that is first", failure
         )
 
-    def _unless_disturbed(self, step: Step, result: Result) -> Result:
+    def _unless_disturbed(self, step: FactorState, result: Result) -> Result:
         if step is not self._step:
             raise CholsolveError("another thread refactored during this call: give each its own factor, with copy()")
         return result
 
     @without_any_traps
-    def _read(self, compute: Callable[[], Result], step: Step | None = None) -> Result:
+    def _read(self, compute: Callable[[], Result], step: FactorState | None = None) -> Result:
         """Compute something from the numbers of one whole step."""
         step = step or self._whole_step()
         return self._unless_disturbed(step, compute())
 
-    def _solve_refined(self, step: Step, b: Floats, out: Floats | None, steps: int) -> Floats:
+    def _solve_refined(self, step: FactorState, b: Floats, out: Floats | None, steps: int) -> Floats:
         """With no `steps`, it only makes sure of the accuracy that a plain solve should have."""
         eps = 0.0 if steps else float(np.finfo(self.dtype).eps)
         solver = self._engine.solver
-        x, doubt = self._read(lambda: solve_refined(solver, self._gauge(step), b, steps or OWN_STEPS, eps), step)
+        x, doubt = self._read(lambda: solve_refined(solver, self._measure(step), b, steps or OWN_STEPS, eps), step)
         if doubt is not None:
             warn_caller(doubt)
         if out is None:
@@ -252,9 +252,9 @@ class Factor:
     def _solve_half(self, b: Any, half: int) -> Floats:
         return self._read(lambda: solve_any(self._engine.solver, right_hand_side(b, self._structure.n), None, half))
 
-    def _gauge(self, step: Step) -> Gauge:
-        if step.gauge is None:
+    def _measure(self, step: FactorState) -> ErrorMeasure:
+        if step.measure is None:
             entries = self._engine.entries.copy()
             entries[self._structure.lower.indptr[:-1]] += step.shift
-            step.gauge = Gauge(self._structure.matrix_of(entries))
-        return step.gauge
+            step.measure = ErrorMeasure(self._structure.matrix_of(entries))
+        return step.measure

@@ -127,8 +127,8 @@ TASK = table_type(
 ALL_ROWS = np.iinfo(np.int32).max
 
 # A connected piece of the tree that one thread solves with, in one go.
-BRANCH = table_type(
-    first="i4",  # its panels are listed in Branches.panels[first:end]
+SUBTREE = table_type(
+    first="i4",  # its panels are listed in Subtrees.panels[first:end]
     end="i4",
     parent="i4",
     first_child="i4",
@@ -152,7 +152,7 @@ class Layout(NamedTuple):
 
 
 class TaskGraph(NamedTuple):
-    """Tasks in elimination order, and the order in which several threads should claim them."""
+    """Tasks in elimination order, and the order in which several threads should claim_task them."""
 
     tasks: Table
     shared_order: Ints
@@ -160,25 +160,25 @@ class TaskGraph(NamedTuple):
     is_serial: bool = False  # the paper's schedule: each task sends its updates to every target
 
 
-class Branches(NamedTuple):
-    """The tree cut up for solves. The work vector holds the n unknowns and then each branch's slots."""
+class Subtrees(NamedTuple):
+    """The tree cut up for solves. The work vector holds the n unknowns and then each subtree's slots."""
 
-    branches: Table  # children before parents
+    subtrees: Table  # children before parents
     panels: Ints
-    rows: Ints  # Layout.rows, with each row above a branch replaced by its slot, and some slack
-    origin: Ints  # per slot, the place in the work vector that the parent branch has for that row
+    rows: Ints  # Layout.rows, with each row above a subtree replaced by its slot, and some slack
+    origin: Ints  # per slot, the place in the work vector that the parent subtree has for that row
 
 
 # Unsigned, which spares scalar code numba's test for negative indices.
-THIN_COLUMN = table_type(index="u4", offset="u4", end="u4")  # it lies at offset:end, from its diagonal entry down
-THIN_LINK = table_type(row="u4", column="u4", offset="u4")  # an entry below the diagonal
+SIMPLICIAL_COLUMN = table_type(index="u4", offset="u4", end="u4")  # it lies at offset:end, from its diagonal entry down
+SIMPLICIAL_ENTRY = table_type(row="u4", column="u4", offset="u4")  # an entry below the diagonal
 
 
-class Thin(NamedTuple):
+class SimplicialProgram(NamedTuple):
     """A factorization spelt out in scalar operations, in an order in which few wait for the one before."""
 
     columns: Table
-    links: Table
+    entries: Table
     places: Ints  # per entry of A's lower triangle, its offset in the storage
     targets: Ints  # per product of two entries of a column, the offset that it is subtracted from
 
@@ -188,11 +188,11 @@ class Schedule(NamedTuple):
 
     layout: Layout
     task_graph: TaskGraph
-    branches: Branches
-    thin: Thin | None
+    subtrees: Subtrees
+    simplicial: SimplicialProgram | None
 
 
-class Numbers(NamedTuple):
+class Operands(NamedTuple):
     """The floating-point side of a factorization."""
 
     values: Floats  # canonical, in double precision

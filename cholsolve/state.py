@@ -9,20 +9,20 @@ from types import FrameType
 from typing import TypeVar
 
 from cholsolve.errors import CholsolveError
-from cholsolve.solves.accuracy import Gauge
+from cholsolve.solves.accuracy import ErrorMeasure
 
 Result = TypeVar("Result")
 UNFINISHED = -1
 
 
 @dataclass(slots=True, eq=False)
-class Step:
+class FactorState:
     """Every refactorization makes a new one, so nothing that was derived from an old matrix can outlive it."""
 
     failure: int | None = UNFINISHED  # or the caller's column whose pivot failed, or None if all is well
     shift: float = 0.0
-    gauge: Gauge | None = None  # made when it is first needed, like `is_delicate`
-    is_delicate: bool | None = None  # whether every solve has to be refined
+    measure: ErrorMeasure | None = None  # made when it is first needed, like `needs_refinement`
+    needs_refinement: bool | None = None  # whether every solve has to be refined
 
 
 class OneWriter:

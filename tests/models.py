@@ -66,7 +66,7 @@ def scaled_dense_solve(A, b):
 
 
 SHAPES = {
-    "thin": lambda: poisson(300),
+    "simplicial": lambda: poisson(300),
     "grid": lambda: poisson(23, 19),
     "cube": lambda: poisson(11, 10, 12),
     "forest": lambda: sp.csr_array(sp.block_diag([poisson(9, 9), sp.eye(3), random_spd(40, 0.3)])),

@@ -55,7 +55,7 @@ def test_the_papers_configuration():
     assert factor.blas == "mkl"
 
 
-@pytest.mark.parametrize("shape", ["thin", "cube"])
+@pytest.mark.parametrize("shape", ["simplicial", "cube"])
 @pytest.mark.parametrize("columns", [1, 2, 3, 8, 9, 17, 34])
 def test_any_number_of_right_hand_sides(shape, columns):
     A = SHAPES[shape]()
@@ -63,7 +63,7 @@ def test_any_number_of_right_hand_sides(shape, columns):
     assert backward_error(A, cholsolve.cholesky(A).solve(b), b) < 1e-14
 
 
-@pytest.mark.parametrize("shape", ["thin", "cube", "forest"])
+@pytest.mark.parametrize("shape", ["simplicial", "cube", "forest"])
 @pytest.mark.parametrize("columns", [(), (4,)])
 def test_half_solves_include_the_permutation(shape, columns):
     A = hermitian_like(SHAPES[shape](), complex)
@@ -73,7 +73,7 @@ def test_half_solves_include_the_permutation(shape, columns):
     np.testing.assert_array_equal(factor.solve_upper(y), factor.solve(b))
 
 
-@pytest.mark.parametrize("shape", ["thin", "grid", "wide"])
+@pytest.mark.parametrize("shape", ["simplicial", "grid", "wide"])
 def test_shift_logdet_pivots_and_condest(shape):
     A = SHAPES[shape]()
     factor, shifted = cholsolve.cholesky(A, shift=0.5), A.toarray() + 0.5 * np.eye(A.shape[0])

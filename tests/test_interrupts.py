@@ -12,7 +12,7 @@ import threadpoolctl
 from support import assert_solves, backward_error, poisson, vectors
 
 import cholsolve
-from cholsolve.runtime.threads import TEAM
+from cholsolve.runtime.threads import POOL
 
 
 def interfering(call, line, action):
@@ -84,11 +84,11 @@ def test_a_refactorization_at_any_line_of_another_call(read):
 def test_helpers_outlive_an_exception_and_keep_no_factor():
     A = poisson(16, 16, 16)
     factor = cholsolve.cholesky(A, threads=2)
-    TEAM.invite(helpers := TEAM._size, interrupt)
+    POOL.submit(helpers := POOL._size, interrupt)
     assert_solves(factor.refactor(2 * A), 2 * A)
     storage = weakref.ref(factor._engine.storage)
     del factor
     everyone = threading.Barrier(helpers + 1, timeout=60)
-    TEAM.invite(helpers, everyone.wait)
+    POOL.submit(helpers, everyone.wait)
     everyone.wait()
     assert storage() is None

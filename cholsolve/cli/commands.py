@@ -21,7 +21,7 @@ from cholsolve.inputs.vectors import right_hand_side
 from cholsolve.io.atomic import replacing
 from cholsolve.io.matrices import Request, read_vectors
 from cholsolve.records import Floats
-from cholsolve.solves.accuracy import Gauge
+from cholsolve.solves.accuracy import ErrorMeasure
 
 Report: TypeAlias = dict[str, Any]
 
@@ -52,7 +52,7 @@ def solve(options: Namespace) -> Report:
         b = b if options.rhs else A @ np.ones_like(b)
     with _timed(times, "solve"):
         x = factor.solve(b, refine=options.refine)
-    error = float(Gauge(A).residual(x, b).error.max(initial=0))
+    error = float(ErrorMeasure(A).residual(x, b).error.max(initial=0))
     if options.output:
         _write_vectors(options.output, x)
     return {**_sizes(A, analysis), "threads": factor.threads, **times, "backward_error": error}

@@ -1,53 +1,59 @@
 """The left-looking column algorithm of the 1970s: no BLAS, and one dense work vector. It is the plain reference."""
 
-
 import numpy as np
 
-from cholsolve.comparison.serial import Stepped
-from cholsolve.kernels.routines import Dense
+from cholsolve.comparison.serial import SerialMethod
+from cholsolve.kernels.routines import DenseRoutines
 from cholsolve.numeric.method import Backend
 from cholsolve.numeric.panel import check_pivot, load
-from cholsolve.records import NONE, Dtype, Floats, Ints, Layout, Numbers, Schedule, Table, table_type
-from cholsolve.runtime.jit import inlined, lean_kernel, wide
+from cholsolve.records import NONE, Dtype, Floats, Ints, Layout, Operands, Schedule, Table, table_type
+from cholsolve.runtime.jit import as_int64, inlined, lean_kernel
 
 # A finished column waits in the list of the next row that it has an entry in, from which `left` entries remain.
 CURSOR = table_type(offset="i8", row_start="i8", left="i4", next="i4", first_waiting="i4")
 
 
-def by_columns(schedule: Schedule, backend: Backend, dtype: Dtype) -> Stepped:
+def by_columns(schedule: Schedule, backend: Backend, dtype: Dtype) -> SerialMethod:
     n = len(schedule.layout.diagonal) - 1
-    return Stepped(schedule, backend, _factor_columns, np.empty(n, dtype), np.empty(n, CURSOR))
+    return SerialMethod(schedule, backend, _factor_columns, np.empty(n, dtype), np.empty(n, CURSOR))
 
 
 @lean_kernel
 def _factor_columns(
-    board: Ints, layout: Layout, numbers: Numbers, _: Dense, t: Floats, cursors: Table, first: int, end: int
+    counters: Ints,
+    layout: Layout,
+    operands: Operands,
+    _: DenseRoutines,
+    t: Floats,
+    cursors: Table,
+    first: int,
+    end: int,
 ) -> None:
     if first == 0:
         for cursor in cursors:
             cursor.first_waiting = NONE
     for panel in layout.panels[first:end]:
-        load(layout, numbers, panel)
+        load(layout, operands, panel)
         for local in range(panel.width):
             j, length = panel.first_column + local, panel.height - local
             cursor = cursors[j]
             cursor.offset, cursor.row_start = panel.offset + local * (panel.stride + 1), panel.row_start + local
             cursor.left = length
-            column, rows = numbers.storage[cursor.offset :], layout.rows[cursor.row_start :]
+            column, rows = operands.storage[cursor.offset :], layout.rows[cursor.row_start :]
             for i in range(length):
                 t[np.uint64(rows[i])] = column[i]
-            _subtract_waiting(layout, numbers.storage, cursors, j, t)
-            numbers.reciprocals[j] = reciprocal = 1 / np.sqrt(t[j].real)
+            _subtract_waiting(layout, operands.storage, cursors, j, t)
+            operands.reciprocals[j] = reciprocal = 1 / np.sqrt(t[j].real)
             for i in range(length):
                 column[i] = t[np.uint64(rows[i])] * reciprocal
-            check_pivot(board, numbers, j, layout.diagonal[j])
+            check_pivot(counters, operands, j, layout.diagonal[j])
             _advance(layout, cursors, j)
 
 
 @inlined
 def _subtract_waiting(layout: Layout, storage: Floats, cursors: Table, j: int, t: Floats) -> None:
     """t[j:] -= L[j:, k] conj(L[j, k]), for each column k that has an entry in row j."""
-    k = wide(cursors[j].first_waiting)
+    k = as_int64(cursors[j].first_waiting)
     while k != NONE:
         column, rows, following = storage[cursors[k].offset :], layout.rows[cursors[k].row_start :], cursors[k].next
         multiplier = column[0].conjugate()

@@ -1,18 +1,17 @@
 """Left-looking supernodal Cholesky (LL), of Rothberg and Gupta (1991) and Ng and Peyton (1993)."""
 
-
 import numpy as np
 
-from cholsolve.comparison.serial import Stepped, assemble_column, complete
+from cholsolve.comparison.serial import SerialMethod, assemble_column, complete
 from cholsolve.kernels.blas import ADJOINT, PLAIN, Blas, View, gemm, moved, syrk, view
-from cholsolve.kernels.routines import Dense
+from cholsolve.kernels.routines import DenseRoutines
 from cholsolve.numeric.method import Backend
 from cholsolve.numeric.panel import load, panel_view
-from cholsolve.records import Dtype, Floats, Ints, Layout, Numbers, Record, Schedule
-from cholsolve.runtime.jit import inlined, lean_kernel, wide
+from cholsolve.records import Dtype, Floats, Ints, Layout, Operands, Record, Schedule
+from cholsolve.runtime.jit import as_int64, inlined, lean_kernel
 
 
-def left_looking(schedule: Schedule, backend: Backend, dtype: Dtype) -> Stepped:
+def left_looking(schedule: Schedule, backend: Backend, dtype: Dtype) -> SerialMethod:
     layout = schedule.layout
     updates, sources = layout.updates, layout.panels[layout.updates["source"]]
     rows, columns, first = sources["height"] - updates["first_row"], updates["columns"], updates["relind"]
@@ -25,26 +24,26 @@ def left_looking(schedule: Schedule, backend: Backend, dtype: Dtype) -> Stepped:
         np.empty(len(layout.diagonal), np.int32),
         np.empty(layout.panels["height"].max(initial=0), np.int32),
     )
-    return Stepped(schedule, backend, _factor_ll, np.empty(largest, dtype), (indmap, relind))
+    return SerialMethod(schedule, backend, _factor_ll, np.empty(largest, dtype), (indmap, relind))
 
 
 @lean_kernel
 def _factor_ll(
-    board: Ints,
+    counters: Ints,
     layout: Layout,
-    numbers: Numbers,
-    dense: Dense,
+    operands: Operands,
+    routines: DenseRoutines,
     work: Floats,
     maps: tuple[Ints, Ints],
     first: int,
     end: int,
 ) -> None:
     for target in layout.panels[first:end]:
-        load(layout, numbers, target)
+        load(layout, operands, target)
         scatter_indmap(layout.rows[target.row_start : target.row_start + target.height], maps[0])
         for at in range(target.first_incoming, target.end_incoming):
-            _apply(layout, numbers.storage, dense.blas, layout.updates[layout.incoming[at]], work, maps)
-        if not complete(board, layout, numbers, dense, target):
+            _apply(layout, operands.storage, routines.blas, layout.updates[layout.incoming[at]], work, maps)
+        if not complete(counters, layout, operands, routines, target):
             return
 
 
@@ -59,7 +58,7 @@ def scatter_indmap(rows: Ints, indmap: Ints) -> None:
 def _apply(layout: Layout, storage: Floats, blas: Blas, update: Record, work: Floats, maps: tuple[Ints, Ints]) -> None:
     (indmap, relind), source, target = maps, layout.panels[update.source], layout.panels[update.target]
     rows = layout.rows[source.row_start + update.first_row : source.row_start + source.height]
-    size, columns, last = len(rows), wide(update.columns), target.height - 1
+    size, columns, last = len(rows), as_int64(update.columns), target.height - 1
     if source.width == 1:
         column = storage[source.offset + update.first_row :]
         for j in range(columns):
@@ -68,7 +67,7 @@ def _apply(layout: Layout, storage: Floats, blas: Blas, update: Record, work: Fl
                 storage[np.uint64(bottom - indmap[np.uint64(rows[i])])] -= column[i] * multiplier
         return
 
-    factor, sizes = moved(panel_view(storage, source), update.first_row, 0), (size, columns, wide(source.width))
+    factor, sizes = moved(panel_view(storage, source), update.first_row, 0), (size, columns, as_int64(source.width))
     top, below = last - indmap[rows[0]], last - indmap[rows[min(columns, size - 1)]]
     if rows[columns - 1] - rows[0] < columns and last - indmap[rows[size - 1]] - below < max(size - columns, 1):
         matrix = panel_view(storage, target)

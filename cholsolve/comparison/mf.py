@@ -3,29 +3,35 @@
 Free stack space is always zero: whatever takes a number from the stack leaves a zero behind.
 """
 
-
 import numpy as np
 
-from cholsolve.comparison.serial import Stepped, assemble_column, complete, parent_relind
+from cholsolve.comparison.serial import SerialMethod, assemble_column, complete, parent_relind
 from cholsolve.comparison.stack import Stack, lay_out_stack
 from cholsolve.kernels.blas import clear, moved, syrk, view
-from cholsolve.kernels.routines import Dense
+from cholsolve.kernels.routines import DenseRoutines
 from cholsolve.numeric.method import Backend
 from cholsolve.numeric.panel import load, panel_view
-from cholsolve.records import NONE, Dtype, Floats, Ints, Layout, Numbers, Schedule
+from cholsolve.records import NONE, Dtype, Floats, Ints, Layout, Operands, Schedule
 from cholsolve.runtime.jit import inlined, lean_kernel
 from cholsolve.symbolic.tasks import serial_steps
 
 
-def multifrontal(schedule: Schedule, backend: Backend, dtype: Dtype) -> Stepped:
+def multifrontal(schedule: Schedule, backend: Backend, dtype: Dtype) -> SerialMethod:
     stack = lay_out_stack(schedule.layout)
     steps = serial_steps(schedule.layout.panels[stack.order])
-    return Stepped(schedule, backend, _factor_mf, np.empty(stack.size, dtype), stack, steps)
+    return SerialMethod(schedule, backend, _factor_mf, np.empty(stack.size, dtype), stack, steps)
 
 
 @lean_kernel
 def _factor_mf(
-    board: Ints, layout: Layout, numbers: Numbers, dense: Dense, work: Floats, stack: Stack, first: int, end: int
+    counters: Ints,
+    layout: Layout,
+    operands: Operands,
+    routines: DenseRoutines,
+    work: Floats,
+    stack: Stack,
+    first: int,
+    end: int,
 ) -> None:
     if first == 0:
         clear(work, 0, len(work))
@@ -35,26 +41,26 @@ def _factor_mf(
         size = panel.height - panel.width
         square = stack.base[family[-1] if len(family) else index]
         if len(family) == 0:
-            load(layout, numbers, panel)
+            load(layout, operands, panel)
         for child in family[::-1]:
             end_relind = (
                 parent_relind(layout, layout.panels[child]) + layout.panels[child].height - layout.panels[child].width
             )
             _pop(work, stack.base[child], layout.relind[end_relind - stack.stacked[child] : end_relind], square, size)
-        if not complete(board, layout, numbers, dense, panel):
+        if not complete(counters, layout, operands, routines, panel):
             return
         if panel.parent == NONE:
             continue
 
         # U -= L[R, J] L[R, J]^H
-        below = moved(panel_view(numbers.storage, panel), panel.width, 0)
-        syrk(dense.blas, size, panel.width, below, view(work, square, size), 1.0)
+        below = moved(panel_view(operands.storage, panel), panel.width, 0)
+        syrk(routines.blas, size, panel.width, below, view(work, square, size), 1.0)
         parent, relind = layout.panels[panel.parent], layout.relind[parent_relind(layout, panel) :]
         if children[indptr[panel.parent + 1]] == index:
-            load(layout, numbers, parent)
+            load(layout, operands, parent)
         for j in range(size - stack.stacked[index]):
             assemble_column(
-                numbers.storage, parent, relind[j:], work[square + j * (size + 1) : square + (j + 1) * size]
+                operands.storage, parent, relind[j:], work[square + j * (size + 1) : square + (j + 1) * size]
             )
             clear(work, square + j * (size + 1), size - j)
         _push(work, square, size, stack.stacked[index], stack.base[index])

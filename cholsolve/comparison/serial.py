@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from cholsolve.kernels.routines import Dense
+from cholsolve.kernels.routines import DenseRoutines
 from cholsolve.numeric.method import Backend, Progress
 from cholsolve.numeric.panel import cdiv, check_pivots
-from cholsolve.records import Floats, Ints, Layout, Numbers, Record, Schedule, TaskGraph
-from cholsolve.runtime.jit import inlined, wide
+from cholsolve.records import Floats, Ints, Layout, Operands, Record, Schedule, TaskGraph
+from cholsolve.runtime.jit import as_int64, inlined
 from cholsolve.runtime.libraries import with_blas_threads
-from cholsolve.runtime.threads import FAILED, NEVER, new_board
+from cholsolve.runtime.threads import FAILED, NO_COLUMN, new_counters
 
 
-class Stepped:
-    """Calls `kernel(board, layout, numbers, dense, workspace, state, first, end)` for each stretch of steps."""
+class SerialMethod:
+    """Calls `kernel(counters, layout, numbers, dense, workspace, state, first, end)` for each stretch of steps."""
 
     def __init__(
         self,
@@ -34,27 +34,27 @@ class Stepped:
         self._tasks = (steps or schedule.task_graph).tasks
         self.workspace_bytes = workspace.nbytes
 
-    def run(self, numbers: Numbers, progress: Progress | None) -> Ints:
-        return with_blas_threads(self._backend.library, self._backend.threads, lambda: self._run(numbers, progress))
+    def run(self, operands: Operands, progress: Progress | None) -> Ints:
+        return with_blas_threads(self._backend.library, self._backend.threads, lambda: self._run(operands, progress))
 
-    def _run(self, numbers: Numbers, progress: Progress | None) -> Ints:
-        backend, board, done = self._backend, new_board(), np.cumsum(self._tasks["work"])
-        arguments = (board, self._layout, numbers, backend.dense, self._workspace, self._state)
+    def _run(self, operands: Operands, progress: Progress | None) -> Ints:
+        backend, counters, done = self._backend, new_counters(), np.cumsum(self._tasks["work"])
+        arguments = (counters, self._layout, operands, backend.routines, self._workspace, self._state)
         for (first, end), work in zip(self._tasks[["first_panel", "end_panel"]].tolist(), done, strict=True):
             self._kernel(*arguments, first, end)
-            if board[FAILED] != NEVER:
+            if counters[FAILED] != NO_COLUMN:
                 break
             if progress is not None and work < done[-1]:
                 progress(float(work / done[-1]))
-        return board
+        return counters
 
 
 @inlined
-def complete(board: Ints, layout: Layout, numbers: Numbers, dense: Dense, panel: Record) -> bool:
+def complete(counters: Ints, layout: Layout, operands: Operands, routines: DenseRoutines, panel: Record) -> bool:
     """The paper's cdiv(J). Returns whether all pivots so far were positive."""
-    cdiv(numbers, dense, panel, wide(0), wide(panel.height))
-    check_pivots(board, layout, numbers, panel.first_column, panel.first_column + panel.width)
-    return board[FAILED] == NEVER
+    cdiv(operands, routines, panel, as_int64(0), as_int64(panel.height))
+    check_pivots(counters, layout, operands, panel.first_column, panel.first_column + panel.width)
+    return counters[FAILED] == NO_COLUMN
 
 
 @inlined

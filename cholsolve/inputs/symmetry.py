@@ -8,17 +8,17 @@ from cholsolve.records import NONE, Floats, Index, Ints, Symmetry
 from cholsolve.runtime.atomics import atomic_min
 from cholsolve.runtime.jit import inlined, lean_kernel
 from cholsolve.runtime.pointers import prefetch
-from cholsolve.runtime.threads import FAILED, NEVER, claim, finish, new_board, run_together
+from cholsolve.runtime.threads import FAILED, NO_COLUMN, claim_task, finish_task, new_counters, run_together
 
 CHUNK = 1 << 15  # entries
 CHUNKS_PER_THREAD = 4
-SIGNPOST_GAP = 64  # entries
+SAMPLE_GAP = 64  # entries
 STRONG_COUPLING = 0.25  # |a_ij| / sqrt(a_ii a_jj); at this strength a row shows that its diagonal holds no penalty
 ALIKE = 1e8  # the ratio up to which two diagonal entries are taken to be in the same units
 AHEAD = np.uint64(32)  # mirror images lie all over memory, so they are asked for this many entries early
 
 
-class Screen:
+class SymmetryCheck:
     """The quick test of symmetry, which nearly every symmetric matrix passes. `first_asymmetry` judges the others.
 
     A pair passes if it differs by at most the tolerance times its own size, or the smaller of two like diagonals.
@@ -31,30 +31,30 @@ class Screen:
         first_row = np.searchsorted(indptr[:-1], CHUNK * np.arange(self._chunks + 1))
         stretches = (slice(first, end) for first, end in pairwise(first_row))
         first_mirror = np.cumsum([0, *((indptr[1:][rows] - symmetry.diagonal[rows] - 1).sum() for rows in stretches)])
-        signposts = np.searchsorted(
-            symmetry.diagonal, np.arange(0, indptr[-1], SIGNPOST_GAP, dtype=symmetry.diagonal.dtype)
+        sampled_rows = np.searchsorted(
+            symmetry.diagonal, np.arange(0, indptr[-1], SAMPLE_GAP, dtype=symmetry.diagonal.dtype)
         )
-        self._pattern = (*symmetry, first_row, first_mirror, signposts.astype(np.int32))
+        self._pattern = (*symmetry, first_row, first_mirror, sampled_rows.astype(np.int32))
 
     def passes(self, values: Floats, tolerance: float) -> bool:
         """Whether the canonical `values` are finite and plainly symmetric."""
-        board = new_board()
-        run_together(self._threads, self._chunks, _screen, board, self._pattern, values, tolerance)
-        return bool(board.item(FAILED) == NEVER)
+        counters = new_counters()
+        run_together(self._threads, self._chunks, _check_chunks, counters, self._pattern, values, tolerance)
+        return bool(counters.item(FAILED) == NO_COLUMN)
 
 
 @lean_kernel
-def _screen(board: Ints, pattern: tuple[Ints, ...], values: Floats, tolerance: float) -> None:
-    indptr, diagonal, mirrors, first_row, first_mirror, signposts = pattern
+def _check_chunks(counters: Ints, pattern: tuple[Ints, ...], values: Floats, tolerance: float) -> None:
+    indptr, diagonal, mirrors, first_row, first_mirror, sampled_rows = pattern
     while True:
-        chunk = claim(board, len(first_row) - 1)
+        chunk = claim_task(counters, len(first_row) - 1)
         if chunk == NONE:
             return
         k = np.uint64(first_mirror[chunk])
         for i in range(np.uint64(first_row[chunk]), np.uint64(first_row[chunk + 1])):
             own = values[np.uint64(diagonal[i])]
             if not abs(own.imag) - tolerance * abs(own.real) <= 0 * own.real:  # NaN and Inf fail all these tests
-                atomic_min(board, FAILED, diagonal[i])
+                atomic_min(counters, FAILED, diagonal[i])
             first, end, gaps = np.uint64(diagonal[i] + 1), np.uint64(indptr[i + np.uint64(1)]), 0.0
             ahead = min(AHEAD, np.uint64(len(mirrors)) - k - (end - first))
             for at in range(first, end):
@@ -68,18 +68,18 @@ def _screen(board: Ints, pattern: tuple[Ints, ...], values: Floats, tolerance: f
                 gap = abs(values[mirror].conjugate() - values[at])
                 if gap - tolerance * abs(values[at].real) <= 0:
                     continue
-                j = _row_below(diagonal, signposts, mirror)
+                j = _row_below(diagonal, sampled_rows, mirror)
                 mine, other = abs(own.real), abs(values[np.uint64(diagonal[j])].real)
                 is_small = gap - tolerance * min(mine, other) <= 0 and max(mine, other) <= ALIKE * min(mine, other)
                 if not (is_small and _is_coupled(pattern, values, i) and _is_coupled(pattern, values, j)):
-                    atomic_min(board, FAILED, np.int64(at))
-        finish(board)
+                    atomic_min(counters, FAILED, np.int64(at))
+        finish_task(counters)
 
 
 @inlined
-def _row_below(diagonal: Ints, signposts: Ints, place: Index) -> Index:
+def _row_below(diagonal: Ints, sampled_rows: Ints, place: Index) -> Index:
     """The row that holds an entry of the lower triangle."""
-    row = signposts[place // np.uint64(SIGNPOST_GAP)]
+    row = sampled_rows[place // np.uint64(SAMPLE_GAP)]
     while diagonal[row] < place:
         row += 1
     return np.uint64(row)

@@ -11,7 +11,7 @@ from cholsolve.inputs.asymmetry import asymmetry_error
 from cholsolve.inputs.canonical import CanonicalPattern
 from cholsolve.inputs.entry_map import EntryMap, map_entries
 from cholsolve.inputs.pattern import Pattern, checked_copy, split_matrix
-from cholsolve.inputs.symmetry import Screen, add_into_slots, first_asymmetry, is_finite
+from cholsolve.inputs.symmetry import SymmetryCheck, add_into_slots, first_asymmetry, is_finite
 from cholsolve.records import NONE, Dtype, Floats, Ints
 
 # How far an entry may be from its mirror image, relative to the scale that `first_asymmetry` gives it.
@@ -40,7 +40,7 @@ class ValueReader:
     def __init__(self, analysed: CanonicalPattern, dtype: Dtype, check: bool | float, threads: int) -> None:
         self._analysed, self._dtype = analysed, dtype
         self._double = np.result_type(dtype, np.float64)
-        self._screen = None if check is False else Screen(analysed.symmetry, threads)
+        self._check = None if check is False else SymmetryCheck(analysed.symmetry, threads)
         self._tolerance = None if isinstance(check, bool) else check
         self._other_map: EntryMap | None = None
         self._buffers: dict[str, Floats] = {}
@@ -76,9 +76,9 @@ class ValueReader:
         by_rows = entry_map.slots is not None or entry_map.format == "csr"
         usual = SINGLE_TOLERANCE if given.dtype.char in "efF" else DOUBLE_TOLERANCE
         tolerance = usual if self._tolerance is None else self._tolerance
-        if self._screen is None or not self._screen.passes(values, tolerance):
+        if self._check is None or not self._check.passes(values, tolerance):
             self._refuse_non_finite(values, by_rows)
-            if self._screen is not None:
+            if self._check is not None:
                 self._refuse_asymmetry(values, by_rows, tolerance)
         return values, by_rows
 

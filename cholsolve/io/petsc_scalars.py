@@ -50,13 +50,15 @@ def _is_round(number: float) -> bool:
     return bool(np.float32(f"{number:.1e}") == np.float32(number))
 
 
-def _is_rounder(wide: Floats, heads: Floats, spread: float) -> bool:
+def _is_rounder(as_int64: Floats, heads: Floats, spread: float) -> bool:
     """Whether the wide reading has moderately spread numbers, with fewer binary digits than the narrow one."""
     if not heads.any():
         return False
-    wide, heads = (np.unique(abs(numbers[heads != 0])) for numbers in (wide, heads))
-    is_plausible = wide[0] > 1e-40 and wide[-1] < min(1e40, spread * wide[0]) and _digits(wide).max() <= 45
-    return bool(is_plausible and _digits(heads).mean() >= _digits(wide).mean() + 1.5)
+    as_int64, heads = (np.unique(abs(numbers[heads != 0])) for numbers in (as_int64, heads))
+    is_plausible = (
+        as_int64[0] > 1e-40 and as_int64[-1] < min(1e40, spread * as_int64[0]) and _digits(as_int64).max() <= 45
+    )
+    return bool(is_plausible and _digits(heads).mean() >= _digits(as_int64).mean() + 1.5)
 
 
 def _digits(numbers: Floats) -> Floats:

@@ -6,13 +6,13 @@ Each is rebuilt from A and its sources, never corrected by a difference, so noth
 import numpy as np
 
 from cholsolve.kernels.blas import clear
-from cholsolve.kernels.routines import Dense
+from cholsolve.kernels.routines import DenseRoutines
 from cholsolve.numeric.method import Backend, Progress
 from cholsolve.numeric.panel import first_change
 from cholsolve.numeric.schedule import Rlb
 from cholsolve.numeric.update import apply_update
-from cholsolve.records import NONE, Flags, Floats, Ints, Layout, Numbers, Schedule
-from cholsolve.runtime.jit import lean_kernel, wide
+from cholsolve.records import NONE, Flags, Floats, Ints, Layout, Operands, Schedule
+from cholsolve.runtime.jit import as_int64, lean_kernel
 from cholsolve.runtime.libraries import with_blas_threads
 from cholsolve.symbolic.tasks import panel_work, tasks_covering
 
@@ -32,26 +32,26 @@ class Incremental:
     def forget(self) -> None:
         self._contribution = None
 
-    def run(self, numbers: Numbers, progress: Progress | None) -> Ints | None:
-        """Returns the board, or None if everything has to be factored."""
+    def run(self, operands: Operands, progress: Progress | None) -> Ints | None:
+        """Returns the counters, or None if everything has to be factored."""
         is_dirty = np.zeros(len(self._work), bool)
-        _mark_dirty(self._layout, numbers, is_dirty)
+        _mark_dirty(self._layout, operands, is_dirty)
         first = self._first_last
         if is_dirty[first:].any() and not is_dirty[:first].any():
-            self._restore_contribution(numbers.storage)
-            preloaded = numbers._replace(is_preloaded=True)
+            self._restore_contribution(operands.storage)
+            preloaded = operands._replace(is_preloaded=True)
             return self._last_alone.run_part(self._last_tasks, self._is_early, preloaded, progress)
         if is_dirty.all():
             return None
         if is_dirty.any():
             self.forget()
         graph = tasks_covering(self._schedule.task_graph, is_dirty, self._work)
-        return self._rlb.run_part(graph, ~is_dirty, numbers, progress)
+        return self._rlb.run_part(graph, ~is_dirty, operands, progress)
 
     def _restore_contribution(self, storage: Floats) -> None:
         tail = storage[self._layout.panels["offset"][self._first_last] :]
         if self._contribution is None:
-            arguments = (self._layout, storage, self._backend.dense, self._first_last)
+            arguments = (self._layout, storage, self._backend.routines, self._first_last)
             with_blas_threads(self._backend.library, 1, lambda: _sum_contribution(*arguments))
             self._contribution = tail.copy()
         else:
@@ -66,22 +66,22 @@ class Incremental:
 
 
 @lean_kernel
-def _mark_dirty(layout: Layout, numbers: Numbers, is_dirty: Flags) -> None:
+def _mark_dirty(layout: Layout, operands: Operands, is_dirty: Flags) -> None:
     """A change reaches its panel's ancestors, and no others."""
-    changed = first_change(layout, numbers, wide(0))
+    changed = first_change(layout, operands, as_int64(0))
     for index in range(len(layout.panels)):
         panel = layout.panels[index]
         if changed < panel.end_entry:
-            is_dirty[index], changed = True, first_change(layout, numbers, panel.end_entry)
+            is_dirty[index], changed = True, first_change(layout, operands, panel.end_entry)
         if is_dirty[index] and panel.parent != NONE:
             is_dirty[panel.parent] = True
 
 
 @lean_kernel
-def _sum_contribution(layout: Layout, storage: Floats, dense: Dense, first_last: int) -> None:
+def _sum_contribution(layout: Layout, storage: Floats, routines: DenseRoutines, first_last: int) -> None:
     for target in layout.panels[first_last:]:
-        clear(storage, target.offset, wide(target.stride) * target.width)
+        clear(storage, target.offset, as_int64(target.stride) * target.width)
         for at in range(target.first_incoming, target.end_incoming):
             update = layout.updates[layout.incoming[at]]
             if update.source < first_last:
-                apply_update(layout, storage, dense, update)
+                apply_update(layout, storage, routines, update)

@@ -12,11 +12,11 @@ import numpy as np
 
 from cholsolve.kernels.blas import ADJOINT, PLAIN, Blas, View, clear, gemm, moved, trsm, view
 from cholsolve.numeric.panel import panel_view
-from cholsolve.records import NONE, Branches, Floats, Ints, Layout, Record, Schedule
+from cholsolve.records import NONE, Floats, Ints, Layout, Record, Schedule, Subtrees
 from cholsolve.runtime.atomics import atomic_add, wait_until
-from cholsolve.runtime.jit import inlined, lean_kernel, wide
+from cholsolve.runtime.jit import as_int64, inlined, lean_kernel
 from cholsolve.runtime.libraries import Library
-from cholsolve.runtime.threads import OWN, claim, finish, lead_team, new_board
+from cholsolve.runtime.threads import KERNELS_OWN, claim_task, finish_task, new_counters, run_with_helpers
 
 STRIP = 128  # the columns of Z[R, R] that are gathered at once, unless a single update has more
 ENTRIES_PER_THREAD = 200_000
@@ -29,47 +29,49 @@ class Arrays(NamedTuple):
 
 
 def inverse_entries(schedule: Schedule, storage: Floats, library: Library, threads: int) -> Floats:
-    layout, count, limit = schedule.layout, len(schedule.branches.branches), library.limit()
+    layout, count, limit = schedule.layout, len(schedule.subtrees.subtrees), library.limit()
     arrays = Arrays(storage, np.empty_like(storage), np.empty(len(layout.places), storage.dtype))
     threads = max(min(threads, (count + 1) // 2, len(storage) // ENTRIES_PER_THREAD, limit.most_callers), 1)
     room = max(STRIP, int(layout.panels["width"].max(initial=0))) * int(layout.panels["height"].max(initial=0))
     blas = Blas(*library.routines(storage.dtype))
 
-    board = new_board(count)
+    counters = new_counters(count)
 
     def work() -> None:
-        _invert_branches(board, layout, schedule.branches, arrays, blas, np.empty((3, room), storage.dtype))
+        _invert_subtrees(counters, layout, schedule.subtrees, arrays, blas, np.empty((3, room), storage.dtype))
 
     def help_out() -> None:
         limit.adopt_thread()
         work()
 
-    limit.run(1, lambda: lead_team(threads, count, board, work, help_out))
+    limit.run(1, lambda: run_with_helpers(threads, count, counters, work, help_out))
     return arrays.entries
 
 
 @lean_kernel
-def _invert_branches(board: Ints, layout: Layout, cut: Branches, arrays: Arrays, blas: Blas, scratch: Floats) -> None:
+def _invert_subtrees(
+    counters: Ints, layout: Layout, cut: Subtrees, arrays: Arrays, blas: Blas, scratch: Floats
+) -> None:
     while True:
-        ticket = claim(board, len(cut.branches))
+        ticket = claim_task(counters, len(cut.subtrees))
         if ticket == NONE:
             return
-        index = len(cut.branches) - 1 - ticket
-        branch = cut.branches[index]
-        if branch.parent != NONE:
-            wait_until(board, OWN + branch.parent, 1)
-        for at in range(branch.end - 1, branch.first - 1, -1):
+        index = len(cut.subtrees) - 1 - ticket
+        subtree = cut.subtrees[index]
+        if subtree.parent != NONE:
+            wait_until(counters, KERNELS_OWN + subtree.parent, 1)
+        for at in range(subtree.end - 1, subtree.first - 1, -1):
             panel = layout.panels[cut.panels[at]]
             _invert_panel(layout, arrays, blas, panel, scratch)
             for entry in range(panel.first_entry, panel.end_entry):
                 arrays.entries[entry] = arrays.inverse[panel.offset + layout.places[entry]]
-        atomic_add(board, OWN + index, 1)
-        finish(board)
+        atomic_add(counters, KERNELS_OWN + index, 1)
+        finish_task(counters)
 
 
 @inlined
 def _invert_panel(layout: Layout, arrays: Arrays, blas: Blas, panel: Record, scratch: Floats) -> None:
-    width, height = wide(panel.width), wide(panel.height)
+    width, height = as_int64(panel.width), as_int64(panel.height)
     below, factor, inverse = height - width, panel_view(arrays.factor, panel), panel_view(arrays.inverse, panel)
     numerators, negated = scratch[0], scratch[1]
     top, minus_inverse = view(numerators, 0, height), view(negated, 0, width)
@@ -96,7 +98,7 @@ def _subtract_ancestors(
     layout: Layout, inverse: Floats, blas: Blas, panel: Record, factor: View, result: View, strip: Floats
 ) -> None:
     """result -= Z[R, R] L[R, J], gathering Z[R, R] from the panels that J updates, a strip of columns at a time."""
-    width, at = wide(panel.width), panel.first_update + 0
+    width, at = as_int64(panel.width), panel.first_update + 0
     while at < panel.end_update:
         skipped, columns = layout.updates[at].first_row - width, 0
         rows = panel.height - width - skipped

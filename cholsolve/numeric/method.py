@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from cholsolve.kernels.routines import Dense
-from cholsolve.records import Ints, Numbers
+from cholsolve.kernels.routines import DenseRoutines
+from cholsolve.records import Ints, Operands
 from cholsolve.runtime.libraries import Library
 
 Progress = Callable[[float], object]
@@ -13,7 +13,7 @@ Progress = Callable[[float], object]
 class Backend(NamedTuple):
     """The routines and the threads that a factor's options have chosen."""
 
-    dense: Dense
+    routines: DenseRoutines
     library: Library | None  # None if tiles do everything
     threads: int
     is_serial: bool  # one task after another, with the threads given to BLAS
@@ -22,5 +22,5 @@ class Backend(NamedTuple):
 class Method(Protocol):
     workspace_bytes: int
 
-    def run(self, numbers: Numbers, progress: Progress | None) -> Ints:
-        """Factor, and return the board, which tells of failed and weak pivots."""
+    def run(self, operands: Operands, progress: Progress | None) -> Ints:
+        """Factor, and return the counters, which tells of failed and weak pivots."""

@@ -3,10 +3,10 @@
 import numpy as np
 
 from cholsolve.kernels.blas import ADJOINT, View, clear, moved, potrf, trsm, view
-from cholsolve.kernels.routines import ABSENT, Dense, tile_cdiv
-from cholsolve.records import NONE, Floats, Index, Ints, Layout, Numbers, Record
+from cholsolve.kernels.routines import ABSENT, DenseRoutines, tile_cdiv
+from cholsolve.records import NONE, Floats, Index, Ints, Layout, Operands, Record
 from cholsolve.runtime.atomics import atomic_min
-from cholsolve.runtime.jit import inlined, wide
+from cholsolve.runtime.jit import as_int64, inlined
 from cholsolve.runtime.pointers import prefetch
 from cholsolve.runtime.threads import FAILED, WEAK
 
@@ -20,108 +20,108 @@ def panel_view(storage: Floats, panel: Record) -> View:
 
 
 @inlined
-def load(layout: Layout, numbers: Numbers, panel: Record) -> None:
+def load(layout: Layout, operands: Operands, panel: Record) -> None:
     """Set a panel to its part of A + shift I."""
     first, end = np.uint64(panel.first_entry), np.uint64(panel.end_entry)
-    if numbers.is_preloaded:
+    if operands.is_preloaded:
         for entry in range(first, end):
-            _copy_entry(layout, numbers, panel, entry)
+            _copy_entry(layout, operands, panel, entry)
     else:
-        clear(numbers.storage, panel.offset, np.int64(panel.stride) * panel.width)
+        clear(operands.storage, panel.offset, np.int64(panel.stride) * panel.width)
         ahead = min(AHEAD, np.uint64(len(layout.sources)) - end)
         for entry in range(first, end):
-            prefetch(numbers.values, layout.sources[entry + ahead])
-            numbers.entries[entry] = value = _entry_value(layout, numbers, entry)
-            numbers.storage[np.uint64(panel.offset + layout.places[entry])] = value
-    _add_shift(numbers, panel)
+            prefetch(operands.values, layout.sources[entry + ahead])
+            operands.entries[entry] = value = _entry_value(layout, operands, entry)
+            operands.storage[np.uint64(panel.offset + layout.places[entry])] = value
+    _add_shift(operands, panel)
 
 
 @inlined
-def prefetch_loads(layout: Layout, numbers: Numbers, source: int) -> None:
+def prefetch_loads(layout: Layout, operands: Operands, source: int) -> None:
     """Ask for the memory of the first few panels that `source` will be the first to touch."""
     panel = layout.panels[source]
     for _ in range(3):
         if panel.first_source != source or panel.parent == NONE:
             return
         for line in range(0, min(panel.stride * panel.width, PREFETCHED), 8):
-            prefetch(numbers.storage, panel.offset + line)
+            prefetch(operands.storage, panel.offset + line)
         panel = layout.panels[panel.parent]
 
 
 @inlined
-def load_slab(layout: Layout, numbers: Numbers, panel: Record, first_row: int, end_row: int) -> None:
+def load_slab(layout: Layout, operands: Operands, panel: Record, first_row: int, end_row: int) -> None:
     """`load` for some rows only."""
     for j in range(panel.width):
         top = j * panel.stride
-        if not numbers.is_preloaded:
-            clear(numbers.storage, panel.offset + top + first_row, end_row - first_row)
+        if not operands.is_preloaded:
+            clear(operands.storage, panel.offset + top + first_row, end_row - first_row)
         for entry in range(layout.diagonal[panel.first_column + j], layout.diagonal[panel.first_column + j + 1]):
             if first_row <= layout.places[entry] - top < end_row:
-                _copy_entry(layout, numbers, panel, np.uint64(entry))
+                _copy_entry(layout, operands, panel, np.uint64(entry))
     if first_row == 0:
-        _add_shift(numbers, panel)
+        _add_shift(operands, panel)
 
 
 @inlined
-def first_change(layout: Layout, numbers: Numbers, start: int) -> int:
+def first_change(layout: Layout, operands: Operands, start: int) -> int:
     """The first entry of A from `start` on that differs from what was last loaded, or else the end."""
     end = np.uint64(len(layout.sources))
     for entry in range(np.uint64(start), end):
-        prefetch(numbers.values, layout.sources[min(entry + AHEAD, end - np.uint64(1))])
-        if _entry_value(layout, numbers, entry) != numbers.entries[entry]:
-            return wide(entry)
-    return wide(end)
+        prefetch(operands.values, layout.sources[min(entry + AHEAD, end - np.uint64(1))])
+        if _entry_value(layout, operands, entry) != operands.entries[entry]:
+            return as_int64(entry)
+    return as_int64(end)
 
 
 @inlined
-def _entry_value(layout: Layout, numbers: Numbers, entry: Index) -> complex:
-    value = numbers.values[np.uint64(layout.sources[entry])]
-    return value.conjugate() if numbers.conjugate else value
+def _entry_value(layout: Layout, operands: Operands, entry: Index) -> complex:
+    value = operands.values[np.uint64(layout.sources[entry])]
+    return value.conjugate() if operands.conjugate else value
 
 
 @inlined
-def _copy_entry(layout: Layout, numbers: Numbers, panel: Record, entry: Index) -> None:
-    numbers.entries[entry] = value = _entry_value(layout, numbers, entry)
-    numbers.storage[np.uint64(panel.offset + layout.places[entry])] += value
+def _copy_entry(layout: Layout, operands: Operands, panel: Record, entry: Index) -> None:
+    operands.entries[entry] = value = _entry_value(layout, operands, entry)
+    operands.storage[np.uint64(panel.offset + layout.places[entry])] += value
 
 
 @inlined
-def _add_shift(numbers: Numbers, panel: Record) -> None:
-    if numbers.shift != 0:
+def _add_shift(operands: Operands, panel: Record) -> None:
+    if operands.shift != 0:
         for j in range(panel.width):
-            numbers.storage[panel.offset + j * (panel.stride + 1)] += numbers.shift
+            operands.storage[panel.offset + j * (panel.stride + 1)] += operands.shift
 
 
 @inlined
-def cdiv(numbers: Numbers, dense: Dense, panel: Record, first_row: int, end_row: int) -> None:
+def cdiv(operands: Operands, routines: DenseRoutines, panel: Record, first_row: int, end_row: int) -> None:
     """L[J, J] = chol(A[J, J]) if the rows start at 0, then L[I, J] = A[I, J] L[J, J]^-H for the rows I below.
 
     A failed pivot leaves a reciprocal that is not a positive number.
     """
-    storage, matrix = numbers.storage, panel_view(numbers.storage, panel)
-    if dense.cdiv_tiles == ABSENT:
+    storage, matrix = operands.storage, panel_view(operands.storage, panel)
+    if routines.cdiv_tiles == ABSENT:
         if first_row == 0:
-            failed = potrf(dense.blas, panel.width, matrix)
+            failed = potrf(routines.blas, panel.width, matrix)
             for j in range(panel.width):
                 pivot = storage[panel.offset + j * (panel.stride + 1)].real
-                numbers.reciprocals[panel.first_column + j] = np.nan if j == failed else 1 / pivot
+                operands.reciprocals[panel.first_column + j] = np.nan if j == failed else 1 / pivot
         below = max(first_row, panel.width)
         if below < end_row:
-            trsm(dense.blas, ADJOINT, end_row - below, panel.width, matrix, moved(matrix, below, 0))
+            trsm(routines.blas, ADJOINT, end_row - below, panel.width, matrix, moved(matrix, below, 0))
     else:
-        tile_cdiv(dense, matrix, (panel.width, first_row, end_row), numbers.reciprocals, panel.first_column)
+        tile_cdiv(routines, matrix, (panel.width, first_row, end_row), operands.reciprocals, panel.first_column)
 
 
 @inlined
-def check_pivots(board: Ints, layout: Layout, numbers: Numbers, first_column: int, end_column: int) -> None:
+def check_pivots(counters: Ints, layout: Layout, operands: Operands, first_column: int, end_column: int) -> None:
     """Report the first pivot that failed, and the first that has fallen below its floor."""
     for column in range(np.uint64(first_column), np.uint64(end_column)):
-        check_pivot(board, numbers, column, layout.diagonal[column])
+        check_pivot(counters, operands, column, layout.diagonal[column])
 
 
 @inlined
-def check_pivot(board: Ints, numbers: Numbers, column: Index, diagonal_entry: int) -> None:
-    reciprocal = np.float64(numbers.reciprocals[column].real)
-    diagonal = numbers.entries[np.uint64(diagonal_entry)].real + numbers.shift
-    if not 0 < (diagonal * reciprocal) * (reciprocal * numbers.floors[column]) < 1:
-        atomic_min(board, WEAK if 0 < reciprocal < np.inf else FAILED, np.int64(column))
+def check_pivot(counters: Ints, operands: Operands, column: Index, diagonal_entry: int) -> None:
+    reciprocal = np.float64(operands.reciprocals[column].real)
+    diagonal = operands.entries[np.uint64(diagonal_entry)].real + operands.shift
+    if not 0 < (diagonal * reciprocal) * (reciprocal * operands.floors[column]) < 1:
+        atomic_min(counters, WEAK if 0 < reciprocal < np.inf else FAILED, np.int64(column))

@@ -6,18 +6,18 @@ has one writer, which takes its updates in the order of their sources.
 
 from typing import NamedTuple
 
-from cholsolve.kernels.routines import Dense
+from cholsolve.kernels.routines import DenseRoutines
 from cholsolve.numeric.panel import cdiv, check_pivots, load, load_slab, prefetch_loads
 from cholsolve.numeric.update import apply_rows, apply_update, prefetch_incoming, rows_above, source_rows
-from cholsolve.records import NONE, Ints, Layout, Numbers, Record, Table
+from cholsolve.records import NONE, Ints, Layout, Operands, Record, Table
 from cholsolve.runtime.atomics import atomic_add, wait_until
-from cholsolve.runtime.jit import inlined, lean_kernel, wide
-from cholsolve.runtime.threads import OWN, claim, finish, is_doomed
+from cholsolve.runtime.jit import as_int64, inlined, lean_kernel
+from cholsolve.runtime.threads import KERNELS_OWN, claim_task, finish_task, follows_failure
 
-DIAGONAL_DONE = 1 << 32  # a panel's counter on the board gains this for its diagonal block, and 1 for each row
+DIAGONAL_DONE = 1 << 32  # a panel's counter on the counters gains this for its diagonal block, and 1 for each row
 
 
-class Agenda(NamedTuple):
+class TaskQueue(NamedTuple):
     tasks: Table
     order: Ints
     is_shared: bool  # other threads are at work, so sources must be waited for
@@ -25,34 +25,38 @@ class Agenda(NamedTuple):
 
 
 @lean_kernel
-def factor_rlb(board: Ints, agenda: Agenda, layout: Layout, numbers: Numbers, dense: Dense, stint: float) -> float:
-    """Run tasks until none is left, or their predicted work exceeds `stint`. Returns that work."""
+def factor_rlb(
+    counters: Ints, queue: TaskQueue, layout: Layout, operands: Operands, routines: DenseRoutines, time_slice: float
+) -> float:
+    """Run tasks until none is left, or their predicted work exceeds `time_slice`. Returns that work."""
     work = 0.0
-    while work <= stint:
-        ticket = claim(board, len(agenda.order))
+    while work <= time_slice:
+        ticket = claim_task(counters, len(queue.order))
         if ticket == NONE:
             break
-        task = agenda.tasks[agenda.order[ticket]]
-        if not is_doomed(board, layout.panels[task.first_panel].first_column):
-            if not agenda.is_serial:
-                _fetch_updates(board, agenda, layout, numbers, dense, task)
-            _factor_panels(board, agenda, layout, numbers, dense, task)
-        if agenda.is_shared:
-            _publish(board, layout, task)
-        finish(board)
+        task = queue.tasks[queue.order[ticket]]
+        if not follows_failure(counters, layout.panels[task.first_panel].first_column):
+            if not queue.is_serial:
+                _fetch_updates(counters, queue, layout, operands, routines, task)
+            _factor_panels(counters, queue, layout, operands, routines, task)
+        if queue.is_shared:
+            _publish(counters, layout, task)
+        finish_task(counters)
         work += task.work
     return work
 
 
 @inlined
-def _fetch_updates(board: Ints, agenda: Agenda, layout: Layout, numbers: Numbers, dense: Dense, task: Record) -> None:
+def _fetch_updates(
+    counters: Ints, queue: TaskQueue, layout: Layout, operands: Operands, routines: DenseRoutines, task: Record
+) -> None:
     """Load the panels that earlier tasks update, and apply those updates as their sources become ready."""
     for index in range(task.first_panel, task.end_panel):
         target = layout.panels[index]
         if task.slabs > 1:
-            load_slab(layout, numbers, target, task.first_row, min(task.end_row, target.height))
+            load_slab(layout, operands, target, task.first_row, min(task.end_row, target.height))
         elif target.first_source < task.first_panel:
-            load(layout, numbers, target)
+            load(layout, operands, target)
         else:
             continue
         for at in range(target.first_incoming, target.end_incoming):
@@ -64,42 +68,46 @@ def _fetch_updates(board: Ints, agenda: Agenda, layout: Layout, numbers: Numbers
             if first < end:
                 following = layout.updates[layout.incoming[min(at + 1, target.end_incoming - 1)]]
                 upcoming = (
-                    source_rows(layout, numbers.storage, following),
+                    source_rows(layout, operands.storage, following),
                     rows_above(layout, following, task.first_row),
                 )
-                if agenda.is_shared:
-                    wait_until(board, OWN + update.source, DIAGONAL_DONE + layout.panels[update.source].height)
-                apply_rows(layout, numbers.storage, dense, update, (first, end), upcoming)
-    if agenda.is_shared and task.first_row > 0:
-        wait_until(board, OWN + task.first_panel, wide(DIAGONAL_DONE))
+                if queue.is_shared:
+                    wait_until(
+                        counters, KERNELS_OWN + update.source, DIAGONAL_DONE + layout.panels[update.source].height
+                    )
+                apply_rows(layout, operands.storage, routines, update, (first, end), upcoming)
+    if queue.is_shared and task.first_row > 0:
+        wait_until(counters, KERNELS_OWN + task.first_panel, as_int64(DIAGONAL_DONE))
 
 
 @inlined
-def _factor_panels(board: Ints, agenda: Agenda, layout: Layout, numbers: Numbers, dense: Dense, task: Record) -> None:
-    end_target = len(layout.panels) if agenda.is_serial else task.end_panel
+def _factor_panels(
+    counters: Ints, queue: TaskQueue, layout: Layout, operands: Operands, routines: DenseRoutines, task: Record
+) -> None:
+    end_target = len(layout.panels) if queue.is_serial else task.end_panel
     for index in range(task.first_panel, task.end_panel):
         source = layout.panels[index]
         if source.first_source == index and task.slabs == 1:
-            load(layout, numbers, source)
+            load(layout, operands, source)
         if index + 1 < task.end_panel:
-            prefetch_loads(layout, numbers, index + 1)
-        cdiv(numbers, dense, source, wide(task.first_row), wide(min(task.end_row, source.height)))
+            prefetch_loads(layout, operands, index + 1)
+        cdiv(operands, routines, source, as_int64(task.first_row), as_int64(min(task.end_row, source.height)))
         for at in range(source.first_update, source.end_update):
             update = layout.updates[at]
             if update.target >= end_target:
                 break
             if layout.panels[update.target].first_source == index:  # as late as can be, so that it stays in cache
-                load(layout, numbers, layout.panels[update.target])
-            apply_update(layout, numbers.storage, dense, update)
+                load(layout, operands, layout.panels[update.target])
+            apply_update(layout, operands.storage, routines, update)
     if task.first_row == 0:
         last = layout.panels[task.end_panel - 1]
         check_pivots(
-            board, layout, numbers, layout.panels[task.first_panel].first_column, last.first_column + last.width
+            counters, layout, operands, layout.panels[task.first_panel].first_column, last.first_column + last.width
         )
 
 
 @inlined
-def _publish(board: Ints, layout: Layout, task: Record) -> None:
+def _publish(counters: Ints, layout: Layout, task: Record) -> None:
     for index in range(task.first_panel, task.end_panel):
         rows = min(task.end_row, layout.panels[index].height) - task.first_row
-        atomic_add(board, OWN + index, rows + DIAGONAL_DONE * (task.first_row == 0))
+        atomic_add(counters, KERNELS_OWN + index, rows + DIAGONAL_DONE * (task.first_row == 0))

@@ -1,10 +1,10 @@
 """One panel's update of another, straight into the factor: L[B', B] -= L[B', J] L[B, J]^H."""
 
 from cholsolve.kernels.blas import ADJOINT, PLAIN, View, gemm, moved, syrk
-from cholsolve.kernels.routines import ABSENT, Dense, tile_update
+from cholsolve.kernels.routines import ABSENT, DenseRoutines, tile_update
 from cholsolve.numeric.panel import panel_view
 from cholsolve.records import Floats, Ints, Layout, Record
-from cholsolve.runtime.jit import inlined, wide
+from cholsolve.runtime.jit import as_int64, inlined
 from cholsolve.runtime.pointers import at, prefetch
 
 # Beside tiles, BLAS gets an update whose source is this wide and whose blocks are on average this tall.
@@ -49,14 +49,19 @@ def source_rows(layout: Layout, storage: Floats, update: Record) -> View:
 
 
 @inlined
-def apply_update(layout: Layout, storage: Floats, dense: Dense, update: Record) -> None:
-    rows = (wide(0), rows_of(layout, update))
-    apply_rows(layout, storage, dense, update, rows, (source_rows(layout, storage, update), rows[0]))
+def apply_update(layout: Layout, storage: Floats, routines: DenseRoutines, update: Record) -> None:
+    rows = (as_int64(0), rows_of(layout, update))
+    apply_rows(layout, storage, routines, update, rows, (source_rows(layout, storage, update), rows[0]))
 
 
 @inlined
 def apply_rows(
-    layout: Layout, storage: Floats, dense: Dense, update: Record, span: tuple[int, int], upcoming: tuple[View, int]
+    layout: Layout,
+    storage: Floats,
+    routines: DenseRoutines,
+    update: Record,
+    span: tuple[int, int],
+    upcoming: tuple[View, int],
 ) -> None:
     """Apply some rows of an update. `upcoming` is the source and the first row of the one that follows."""
     source, target, rows = (
@@ -65,11 +70,13 @@ def apply_rows(
         source_rows(layout, storage, update),
     )
     corner = moved(panel_view(storage, target), target.height - 1, target.height - 1)  # where relind counts from
-    sizes = (wide(source.width), wide(update.columns)) + span
-    if dense.update_tiles == ABSENT or (dense.blas.gemm != ABSENT and _suits_blas(layout.relind, update.relind, sizes)):
-        _update_by_blocks(dense, rows, sizes, corner, layout.relind[update.relind :])
+    sizes = (as_int64(source.width), as_int64(update.columns)) + span
+    if routines.update_tiles == ABSENT or (
+        routines.blas.gemm != ABSENT and _suits_blas(layout.relind, update.relind, sizes)
+    ):
+        _update_by_blocks(routines, rows, sizes, corner, layout.relind[update.relind :])
     else:
-        tile_update(dense, rows, sizes, corner, at(layout.relind, update.relind), upcoming)
+        tile_update(routines, rows, sizes, corner, at(layout.relind, update.relind), upcoming)
 
 
 @inlined
@@ -97,18 +104,20 @@ def _block_end(relind: Ints, first: int, limit: int) -> int:
 
 
 @inlined
-def _update_by_blocks(dense: Dense, source: View, sizes: tuple[int, int, int, int], corner: View, relind: Ints) -> None:
+def _update_by_blocks(
+    routines: DenseRoutines, source: View, sizes: tuple[int, int, int, int], corner: View, relind: Ints
+) -> None:
     """The paper's loop: a syrk for each block B, and a gemm for each maximal block B' below it."""
     depth, columns, first, end = sizes
     b = 0
     while b < columns:
         b_end = _block_end(relind, b, columns)
         if first == 0:
-            syrk(dense.blas, b_end - b, depth, moved(source, b, 0), moved(corner, -relind[b], -relind[b]), 1.0)
+            syrk(routines.blas, b_end - b, depth, moved(source, b, 0), moved(corner, -relind[b], -relind[b]), 1.0)
         below = max(b_end, first)
         while below < end:
             below_end = _block_end(relind, below, end)
             shape, target = (below_end - below, b_end - b, depth), moved(corner, -relind[below], -relind[b])
-            gemm(dense.blas, (PLAIN, ADJOINT), shape, moved(source, below, 0), moved(source, b, 0), target, 1.0)
+            gemm(routines.blas, (PLAIN, ADJOINT), shape, moved(source, below, 0), moved(source, b, 0), target, 1.0)
             below = below_end
         b = b_end

@@ -12,7 +12,7 @@ import numpy as np
 
 from cholsolve.ordering.dense_rows import dense_rows, graph_after_elimination
 from cholsolve.records import NONE, Flags, Graph, Ints, Record, Table, table_type
-from cholsolve.runtime.jit import inlined, lean_kernel, wide
+from cholsolve.runtime.jit import as_int64, inlined, lean_kernel
 from cholsolve.symbolic.graph import subgraph
 
 NODE = table_type(
@@ -96,14 +96,14 @@ def _eliminate_all(graph: Quotient, indptr: Ints, weights: Ints, stage: Ints, or
             stage_end, stages_begun, least = stage_end + _begin_stage(graph, stage, stages_begun), stages_begun + 1, 0
         while graph.by_score[least] == NONE:
             least += 1
-        pivot = wide(graph.by_score[least])
+        pivot = as_int64(graph.by_score[least])
         if pool_end + min(nodes[pivot].degree, len(nodes)) > len(graph.pool):
             pool_end = _compact(graph, pool_end)
         remaining -= nodes[pivot].weight
         _form_element(graph, pivot, pool_end)
         _measure_outsides(graph, pivot)
         remaining -= _prune_lists(graph, pivot)
-        stamp = _merge_twins(graph, pivot, stamp)
+        stamp = _merge_indistinguishable(graph, pivot, stamp)
         least = min(least, _requeue(graph, pivot, remaining))
         pool_end += nodes[pivot].length
         vertex = pivot
@@ -175,7 +175,7 @@ def _form_element(graph: Quotient, pivot: int, pool_end: int) -> None:
             first, last = old.start, old.start + old.length
             old.degree, old.length = NONE, 0
         for at in _span(first, last):
-            variable = wide(pool[at])
+            variable = as_int64(pool[at])
             if nodes[variable].weight > 0 and nodes[variable].pivot != pivot:
                 nodes[variable].pivot = pivot
                 new.degree += nodes[variable].weight
@@ -204,7 +204,7 @@ def _prune_lists(graph: Quotient, pivot: int) -> int:
     """
     nodes, pool, eliminated = graph.nodes, graph.pool, 0
     for member in _list_of(nodes[pivot]):
-        index = wide(pool[member])
+        index = as_int64(pool[member])
         variable = nodes[index]
         end, outside, checksum = variable.start, 0, 0
         for at in _span(variable.start, variable.start + variable.elements):
@@ -240,28 +240,28 @@ def _join(nodes: Table, leader: int, variable: int) -> None:
 
 
 @inlined
-def _merge_twins(graph: Quotient, pivot: int, stamp: int) -> int:
+def _merge_indistinguishable(graph: Quotient, pivot: int, stamp: int) -> int:
     """Merge the new element's variables that have equal lists. Returns the latest stamp used."""
     nodes, pool = graph.nodes, graph.pool
     for member in _list_of(nodes[pivot]):
         if nodes[pool[member]].weight == 0:
             continue
         bucket = nodes[pool[member]].previous
-        first, graph.by_hash[bucket] = wide(graph.by_hash[bucket]), NONE
+        first, graph.by_hash[bucket] = as_int64(graph.by_hash[bucket]), NONE
         while first != NONE and nodes[first].next != NONE:
             leader, stamp = nodes[first], stamp % 0x7FFFFFFF + 1
             for at in _list_of(leader):
                 nodes[pool[at]].seen = stamp
-            other = wide(leader.next)
+            other = as_int64(leader.next)
             while other != NONE and leader.weight > 0:
-                twin = nodes[other]
-                at, end = twin.start, twin.start + twin.length
-                while twin.length == leader.length and at < end and nodes[pool[at]].seen == stamp:
+                other_node = nodes[other]
+                at, end = other_node.start, other_node.start + other_node.length
+                while other_node.length == leader.length and at < end and nodes[pool[at]].seen == stamp:
                     at += 1
-                if at == end and twin.weight > 0 and twin.stage == leader.stage:
-                    leader.weight += twin.weight
+                if at == end and other_node.weight > 0 and other_node.stage == leader.stage:
+                    leader.weight += other_node.weight
                     _join(nodes, first, other)
-                other = twin.next
+                other = other_node.next
             first = leader.next
     return stamp
 
@@ -272,7 +272,7 @@ def _requeue(graph: Quotient, pivot: int, remaining: int) -> int:
     new, pool, least = graph.nodes[pivot], graph.pool, remaining
     end = new.start
     for member in _list_of(new):
-        index = wide(pool[member])
+        index = as_int64(pool[member])
         variable = graph.nodes[index]
         if variable.weight > 0:
             variable.degree = min(variable.outside + new.degree, remaining) - variable.weight

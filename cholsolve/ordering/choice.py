@@ -15,7 +15,7 @@ from cholsolve.symbolic.cost import PER_COLUMN, PER_FLOP, PER_STORED_ENTRY
 from cholsolve.symbolic.counts import flops_of
 
 
-class Rival(NamedTuple):
+class Candidate(NamedTuple):
     """An ordering that may beat the best so far, and what it costs in the units of symbolic/cost.py."""
 
     name: str
@@ -25,8 +25,10 @@ class Rival(NamedTuple):
     saves: float  # the share of the flops that it may save
 
 
-DISSECTION = Rival("dissection", dissection_order, 1000.0, 200.0, saves=0.5)
-SECOND_GREEDY = Rival("amf", partial(amd_order, score=DAMPED_FILL), 400.0, 10.0, saves=0.1)  # no score wins everywhere
+DISSECTION = Candidate("dissection", dissection_order, 1000.0, 200.0, saves=0.5)
+SECOND_GREEDY = Candidate(
+    "amf", partial(amd_order, score=DAMPED_FILL), 400.0, 10.0, saves=0.1
+)  # no score wins everywhere
 BY_NAME: dict[str, Method] = {"amd": amd_order, "dissection": dissection_order, "metis": metis_order}
 MANY_STEPS = 64  # an ordering is tried if it could pay for itself within this many refactorizations
 CLOSE = 1.1  # a greedy ordering that is further behind gets no second try
@@ -46,18 +48,18 @@ def choose_ordering(graph: Graph, ordering: str | Ints, last: Ints, steps: int) 
         return Ordering(ordering, min(greedy, compressed.ordered_by(SECOND_GREEDY.method), key=_step_time))
     # Dense rows add the same flops to any ordering, which leaves less to save.
     dissection = DISSECTION._replace(saves=DISSECTION.saves / 4) if dense_rows(compressed.graph).any() else DISSECTION
-    best = _challenged(Ordering("amf", greedy), dissection, compressed, steps)
+    best = _better_of(Ordering("amf", greedy), dissection, compressed, steps)
     if _step_time(greedy) < CLOSE * _step_time(best.tree):
-        best = _challenged(best, SECOND_GREEDY, compressed, steps)
+        best = _better_of(best, SECOND_GREEDY, compressed, steps)
     return best
 
 
-def _challenged(best: Ordering, rival: Rival, compressed: Compressed, steps: int) -> Ordering:
-    cost = rival.per_vertex * len(compressed.weights) + rival.per_edge * len(compressed.graph.indices)
-    if steps * PER_FLOP * flops_of(best.tree) * rival.saves <= cost:
+def _better_of(best: Ordering, candidate: Candidate, compressed: Compressed, steps: int) -> Ordering:
+    cost = candidate.per_vertex * len(compressed.weights) + candidate.per_edge * len(compressed.graph.indices)
+    if steps * PER_FLOP * flops_of(best.tree) * candidate.saves <= cost:
         return best
-    tree = compressed.ordered_by(rival.method)
-    return Ordering(rival.name, tree) if _step_time(tree) < _step_time(best.tree) else best
+    tree = compressed.ordered_by(candidate.method)
+    return Ordering(candidate.name, tree) if _step_time(tree) < _step_time(best.tree) else best
 
 
 def _keeping_order(graph: Graph, perm: Ints, last: Ints) -> EliminationTree:

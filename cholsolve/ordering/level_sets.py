@@ -6,17 +6,17 @@ from two. On grids, these are the slanted planes that multilevel methods miss.
 
 import numpy as np
 
-from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Piece, edges_of, merit_of
+from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Subgraph, edges_of, merit_of
 from cholsolve.records import NONE, Ints
 from cholsolve.runtime.jit import inlined, lean_kernel
 
 
 class Landmarks:
-    """Vertices of a connected piece, each as far as can be from those before it."""
+    """Vertices of a connected subgraph, each as far as can be from those before it."""
 
-    def __init__(self, piece: Piece, most: int, first_distances: Ints | None = None) -> None:
-        n = len(piece.weights)
-        self._piece, self._known = piece, 0
+    def __init__(self, subgraph: Subgraph, most: int, first_distances: Ints | None = None) -> None:
+        n = len(subgraph.weights)
+        self._subgraph, self._known = subgraph, 0
         # Row 0 stays 0, so that plain distances are differences too.
         self._distances = np.zeros((most + 1, n), np.int32)
         self._scratch = np.empty((4, n + 1), np.uint32)
@@ -26,19 +26,19 @@ class Landmarks:
     def next_sides(self) -> Ints:
         """Add a landmark, and return the best of the cuts that it brings."""
         self._known += 1
-        sides = np.empty(len(self._piece.weights), np.int8)
-        _add_landmark(self._piece, self._distances, self._known, self._scratch, sides)
+        sides = np.empty(len(self._subgraph.weights), np.int8)
+        _add_landmark(self._subgraph, self._distances, self._known, self._scratch, sides)
         return sides
 
 
 @lean_kernel
-def _add_landmark(piece: Piece, distances: Ints, new: int, scratch: Ints, sides: Ints) -> None:
+def _add_landmark(subgraph: Subgraph, distances: Ints, new: int, scratch: Ints, sides: Ints) -> None:
     level, reached_at = scratch[0], scratch[1]
-    _search(piece, _farthest(distances, new), distances[new], scratch[0])
+    _search(subgraph, _farthest(distances, new), distances[new], scratch[0])
     best = -1.0
     for old in range(new):
         levels = _number_levels(distances[new], distances[old], level)
-        merit, chosen = _best_level(piece, level, reached_at, scratch[2, :levels], scratch[3, :levels])
+        merit, chosen = _best_level(subgraph, level, reached_at, scratch[2, :levels], scratch[3, :levels])
         if merit > best:
             best = merit
             for vertex in range(len(sides)):
@@ -60,14 +60,14 @@ def _farthest(distances: Ints, known: int) -> int:
 
 
 @inlined
-def _search(piece: Piece, root: int, distance: Ints, queue: Ints) -> None:
+def _search(subgraph: Subgraph, root: int, distance: Ints, queue: Ints) -> None:
     for vertex in range(len(distance)):
         distance[vertex] = NONE
     distance[root], queue[0], found = 0, root, 1
     for done in range(len(distance)):
         further = distance[queue[done]] + 1
-        for at in edges_of(piece, queue[done]):
-            neighbour = piece.indices[at]
+        for at in edges_of(subgraph, queue[done]):
+            neighbour = subgraph.indices[at]
             if distance[neighbour] == NONE:
                 distance[neighbour], queue[np.uint64(found)] = further, neighbour
                 found += 1
@@ -86,19 +86,19 @@ def _number_levels(new: Ints, old: Ints, level: Ints) -> int:
 
 
 @inlined
-def _best_level(piece: Piece, level: Ints, reached_at: Ints, weight: Ints, reached: Ints) -> tuple[float, int]:
+def _best_level(subgraph: Subgraph, level: Ints, reached_at: Ints, weight: Ints, reached: Ints) -> tuple[float, int]:
     """With all levels up to some one on the left, the separator is whatever else those reach."""
     for step in range(len(weight)):
         weight[step] = reached[step] = 0
     total = 0
-    for vertex in range(len(piece.weights)):
+    for vertex in range(len(subgraph.weights)):
         first = level[vertex]
-        for at in edges_of(piece, vertex):
-            first = min(first, level[piece.indices[at]])
+        for at in edges_of(subgraph, vertex):
+            first = min(first, level[subgraph.indices[at]])
         reached_at[vertex] = first
-        weight[level[vertex]] += piece.weights[vertex]
-        reached[first] += piece.weights[vertex]
-        total += piece.weights[vertex]
+        weight[level[vertex]] += subgraph.weights[vertex]
+        reached[first] += subgraph.weights[vertex]
+        total += subgraph.weights[vertex]
     best, chosen, left, covered = 0.0, 0, 0, 0
     for step in range(len(weight)):
         left, covered = left + weight[step], covered + reached[step]

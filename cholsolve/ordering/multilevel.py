@@ -1,6 +1,6 @@
 """Separators by coarsening (Hendrickson and Leland, 1995; Karypis and Kumar, 1998), in O(edges).
 
-Joining strongly connected pairs, again and again, leaves a small graph with the piece's shape. Its cut is carried
+Joining strongly connected pairs, again and again, leaves a small graph with the subgraph's shape. Its cut is carried
 back, and smoothed at every size. This finds the necks that distances miss, and copes with graphs of any kind.
 """
 
@@ -8,46 +8,46 @@ import numpy as np
 
 from cholsolve.ordering.level_sets import Landmarks
 from cholsolve.ordering.smoothing import smoothed
-from cholsolve.ordering.subgraphs import Cut, Piece, best_cut, edges_of, empty_piece
+from cholsolve.ordering.subgraphs import Cut, Subgraph, best_cut, edges_of, empty_subgraph
 from cholsolve.records import NONE, Ints
-from cholsolve.runtime.jit import lean_kernel, wide
+from cholsolve.runtime.jit import as_int64, lean_kernel
 
 COARSEST = 80  # vertices
 LEAST_SHRINKAGE = 0.9
 COARSE_LANDMARKS = 3
 
 
-def multilevel_cut(piece: Piece, seed: int, strengths: Ints | None = None) -> Cut:
+def multilevel_cut(subgraph: Subgraph, seed: int, strengths: Ints | None = None) -> Cut:
     """`strengths` says how many edges each stands for. Seeds other than 0 disturb the choice of pairs."""
-    n = len(piece.weights)
+    n = len(subgraph.weights)
     if n > COARSEST:
-        strengths = np.ones(len(piece.indices), np.float32) if strengths is None else strengths
+        strengths = np.ones(len(subgraph.indices), np.float32) if strengths is None else strengths
         coarse_name, pairs = np.full(n, NONE, np.int32), np.empty((n, 2), np.uint32)
-        count = _pair_up(piece, strengths, seed, coarse_name, pairs)
+        count = _pair_up(subgraph, strengths, seed, coarse_name, pairs)
         if count < LEAST_SHRINKAGE * n:
-            coarse, coarse_strengths = empty_piece(count, len(strengths)), np.empty(len(strengths) + 1, np.float32)
-            _contract(piece, strengths, coarse_name, pairs, np.full(count, NONE), coarse, coarse_strengths)
-            return smoothed(piece, multilevel_cut(coarse, seed, coarse_strengths).sides[coarse_name])
-    landmarks = Landmarks(piece, COARSE_LANDMARKS)
-    return best_cut(smoothed(piece, landmarks.next_sides()) for _ in range(COARSE_LANDMARKS))
+            coarse, coarse_strengths = empty_subgraph(count, len(strengths)), np.empty(len(strengths) + 1, np.float32)
+            _contract(subgraph, strengths, coarse_name, pairs, np.full(count, NONE), coarse, coarse_strengths)
+            return smoothed(subgraph, multilevel_cut(coarse, seed, coarse_strengths).sides[coarse_name])
+    landmarks = Landmarks(subgraph, COARSE_LANDMARKS)
+    return best_cut(smoothed(subgraph, landmarks.next_sides()) for _ in range(COARSE_LANDMARKS))
 
 
 @lean_kernel
-def _pair_up(piece: Piece, strengths: Ints, seed: int, coarse_name: Ints, pairs: Ints) -> int:
+def _pair_up(subgraph: Subgraph, strengths: Ints, seed: int, coarse_name: Ints, pairs: Ints) -> int:
     """A vertex that finds no partner is paired with itself. Returns the number of pairs."""
     count, heaviest = 0, 0.0
-    for weight in piece.weights:
+    for weight in subgraph.weights:
         heaviest += weight * (1.5 / COARSEST)
     for vertex in range(len(coarse_name)):
         if coarse_name[vertex] != NONE:
             continue
-        partner, best, room = vertex, 0.0, heaviest - piece.weights[vertex]
-        for at in edges_of(piece, vertex):
-            other = piece.indices[at]
+        partner, best, room = vertex, 0.0, heaviest - subgraph.weights[vertex]
+        for at in edges_of(subgraph, vertex):
+            other = subgraph.indices[at]
             noise = (np.int64(at) * seed * 0x9E3779B1 >> 16) & 255
-            pull = strengths[at] * (1024 + noise) / piece.weights[other]
-            if (coarse_name[other] == NONE) & (piece.weights[other] <= room) & (pull > best):
-                partner, best = wide(other), pull
+            pull = strengths[at] * (1024 + noise) / subgraph.weights[other]
+            if (coarse_name[other] == NONE) & (subgraph.weights[other] <= room) & (pull > best):
+                partner, best = as_int64(other), pull
         coarse_name[vertex] = coarse_name[partner] = count
         pairs[count, 0], pairs[count, 1], count = vertex, partner, count + 1
     return count
@@ -55,15 +55,15 @@ def _pair_up(piece: Piece, strengths: Ints, seed: int, coarse_name: Ints, pairs:
 
 @lean_kernel
 def _contract(
-    piece: Piece, strengths: Ints, coarse_name: Ints, pairs: Ints, listed_at: Ints, coarse: Piece, sums: Ints
+    subgraph: Subgraph, strengths: Ints, coarse_name: Ints, pairs: Ints, listed_at: Ints, coarse: Subgraph, sums: Ints
 ) -> None:
     end, nowhere = 0, len(sums) - 1
     for vertex in range(len(listed_at)):
         first, listed_at[vertex], weight = end, nowhere, 0  # the edge within the pair is dropped
         for member in range(1 + (pairs[vertex, 0] != pairs[vertex, 1])):
-            weight += piece.weights[pairs[vertex, member]]
-            for at in edges_of(piece, pairs[vertex, member]):
-                neighbour = np.uint32(coarse_name[piece.indices[at]])
+            weight += subgraph.weights[pairs[vertex, member]]
+            for at in edges_of(subgraph, pairs[vertex, member]):
+                neighbour = np.uint32(coarse_name[subgraph.indices[at]])
                 coarse.indices[np.uint64(end)], sums[np.uint64(end)] = neighbour, 0
                 is_new = listed_at[neighbour] < first
                 listed_at[neighbour] = place = end if is_new else listed_at[neighbour]

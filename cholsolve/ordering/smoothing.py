@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Cut, Piece, edges_of, merit_of
+from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Cut, Subgraph, edges_of, merit_of
 from cholsolve.records import NONE, Index, Ints
-from cholsolve.runtime.jit import inlined, kernel, wide
+from cholsolve.runtime.jit import as_int64, inlined, kernel
 
 BUCKETS = 64
 MOST_PASSES = 12
@@ -27,26 +27,26 @@ class Moves(NamedTuple):
     buckets_per_weight: float
 
 
-def smoothed(piece: Piece, sides: Ints) -> Cut:
+def smoothed(subgraph: Subgraph, sides: Ints) -> Cut:
     """Improves `sides` in place."""
-    return Cut(*_smooth(piece, sides), sides)
+    return Cut(*_smooth(subgraph, sides), sides)
 
 
 @kernel
-def _smooth(piece: Piece, sides: Ints) -> tuple[float, int]:
+def _smooth(subgraph: Subgraph, sides: Ints) -> tuple[float, int]:
     n, sizes = len(sides), np.zeros(3, np.int64)
     left = right = total = 0
     for vertex in range(n):
-        total += piece.weights[vertex]
-        left += piece.weights[vertex] * (sides[vertex] == LEFT)
-        right += piece.weights[vertex] * (sides[vertex] == RIGHT)
+        total += subgraph.weights[vertex]
+        left += subgraph.weights[vertex] * (sides[vertex] == LEFT)
+        right += subgraph.weights[vertex] * (sides[vertex] == RIGHT)
     sizes[LEFT], sizes[RIGHT], sizes[SEPARATOR] = left, right, total - left - right
-    entries = np.empty((n + len(piece.indices), 2), np.int64)
+    entries = np.empty((n + len(subgraph.indices), 2), np.int64)
     moves = Moves(np.empty(n, np.int32), np.empty(BUCKETS, np.int64), entries, np.zeros(2, np.int64), 4 * n / total)
     history = np.empty(2 * n, np.uint32)
-    shrinking, idle = wide(LEFT if left > right else RIGHT), 0
+    shrinking, idle = as_int64(LEFT if left > right else RIGHT), 0
     for _ in range(MOST_PASSES):
-        idle = 0 if _push_towards(piece, sides, shrinking, sizes, moves, history) else idle + 1
+        idle = 0 if _push_towards(subgraph, sides, shrinking, sizes, moves, history) else idle + 1
         if idle == 2:
             break
         shrinking = LEFT + RIGHT - shrinking
@@ -54,16 +54,18 @@ def _smooth(piece: Piece, sides: Ints) -> tuple[float, int]:
 
 
 @inlined
-def _push_towards(piece: Piece, sides: Ints, shrinking: int, sizes: Ints, moves: Moves, history: Ints) -> bool:
+def _push_towards(subgraph: Subgraph, sides: Ints, shrinking: int, sizes: Ints, moves: Moves, history: Ints) -> bool:
     """One pass. Returns whether it found a better cut."""
     for bucket in range(BUCKETS):
         moves.tops[bucket] = NONE
     moves.state[0] = moves.state[1] = 0
     for vertex in range(len(sides)):
         if sides[vertex] == SEPARATOR:
-            moves.loss[vertex] = -piece.weights[vertex]
-            for at in edges_of(piece, vertex):
-                moves.loss[vertex] += piece.weights[piece.indices[at]] * (sides[piece.indices[at]] == shrinking)
+            moves.loss[vertex] = -subgraph.weights[vertex]
+            for at in edges_of(subgraph, vertex):
+                moves.loss[vertex] += subgraph.weights[subgraph.indices[at]] * (
+                    sides[subgraph.indices[at]] == shrinking
+                )
             _offer(moves, np.uint32(vertex))
 
     growing, patience = LEFT + RIGHT - shrinking, min(moves.state[0] * 2, PATIENCE)
@@ -73,35 +75,35 @@ def _push_towards(piece: Piece, sides: Ints, shrinking: int, sizes: Ints, moves:
         if chosen == NONE:
             break
         history[made], made = chosen, made + 1
-        _move(piece, sides, sizes, np.uint32(chosen), growing)
-        for at in edges_of(piece, chosen):
-            if sides[piece.indices[at]] == shrinking:
-                history[made], made = piece.indices[at], made + 1
-                _pull_in(piece, sides, sizes, moves, piece.indices[at])
+        _move(subgraph, sides, sizes, np.uint32(chosen), growing)
+        for at in edges_of(subgraph, chosen):
+            if sides[subgraph.indices[at]] == shrinking:
+                history[made], made = subgraph.indices[at], made + 1
+                _pull_in(subgraph, sides, sizes, moves, subgraph.indices[at])
         merit, in_vain = merit_of(sizes[LEFT], sizes[RIGHT], sizes[SEPARATOR]), in_vain + 1
         if merit > best:
             best, kept, in_vain = merit, made, 0
     for step in range(made - 1, kept - 1, -1):
-        _move(piece, sides, sizes, history[step], SEPARATOR if sides[history[step]] == growing else shrinking)
+        _move(subgraph, sides, sizes, history[step], SEPARATOR if sides[history[step]] == growing else shrinking)
     return kept > 0
 
 
 @inlined
-def _move(piece: Piece, sides: Ints, sizes: Ints, vertex: Index, side: int) -> None:
-    sizes[sides[vertex]] -= piece.weights[vertex]
-    sizes[side] += piece.weights[vertex]
+def _move(subgraph: Subgraph, sides: Ints, sizes: Ints, vertex: Index, side: int) -> None:
+    sizes[sides[vertex]] -= subgraph.weights[vertex]
+    sizes[side] += subgraph.weights[vertex]
     sides[vertex] = side
 
 
 @inlined
-def _pull_in(piece: Piece, sides: Ints, sizes: Ints, moves: Moves, vertex: Index) -> None:
-    shrinking, loss = sides[vertex], -piece.weights[vertex]
-    _move(piece, sides, sizes, vertex, wide(SEPARATOR))
-    for at in edges_of(piece, vertex):
-        neighbour = piece.indices[at]
-        loss += piece.weights[neighbour] * (sides[neighbour] == shrinking)
+def _pull_in(subgraph: Subgraph, sides: Ints, sizes: Ints, moves: Moves, vertex: Index) -> None:
+    shrinking, loss = sides[vertex], -subgraph.weights[vertex]
+    _move(subgraph, sides, sizes, vertex, as_int64(SEPARATOR))
+    for at in edges_of(subgraph, vertex):
+        neighbour = subgraph.indices[at]
+        loss += subgraph.weights[neighbour] * (sides[neighbour] == shrinking)
         if sides[neighbour] == SEPARATOR:
-            moves.loss[neighbour] -= piece.weights[vertex]
+            moves.loss[neighbour] -= subgraph.weights[vertex]
             _offer(moves, neighbour)
     moves.loss[vertex] = loss
     _offer(moves, vertex)

@@ -14,7 +14,7 @@ UNSEEN, REMOVED = -1, -2  # in place of a new name
 LEAST_SHARE = 0.08  # of the weight, on either side; it also bounds the depth of the dissection
 
 
-class Piece(NamedTuple):
+class Subgraph(NamedTuple):
     """A graph without loops. Its indices are unsigned, which spares the kernels numba's test for negative ones."""
 
     indptr: Ints
@@ -29,9 +29,9 @@ class Cut(NamedTuple):
 
 
 class Components(NamedTuple):
-    """Connected pieces one after another, each numbered from 0 in breadth-first order."""
+    """Connected subgraphs one after another, each numbered from 0 in breadth-first order."""
 
-    joined: Piece
+    joined: Subgraph
     names: Ints  # what each vertex was called before
     distances: Ints  # from the first vertex of its component
     bounds: Ints  # the first vertex of each, and the end
@@ -41,13 +41,13 @@ def best_cut(cuts: Iterable[Cut]) -> Cut:
     return max(cuts, key=attrgetter("merit"))
 
 
-def empty_piece(vertices: int, edges: int) -> Piece:
-    return Piece(np.zeros(vertices + 1, np.uint64), np.empty(edges + 1, np.uint32), np.empty(vertices, np.int32))
+def empty_subgraph(vertices: int, edges: int) -> Subgraph:
+    return Subgraph(np.zeros(vertices + 1, np.uint64), np.empty(edges + 1, np.uint32), np.empty(vertices, np.int32))
 
 
 @inlined
-def edges_of(piece: Piece, vertex: Index) -> range:
-    return range(piece.indptr[np.uint64(vertex)], piece.indptr[np.uint64(vertex) + np.uint64(1)])
+def edges_of(subgraph: Subgraph, vertex: Index) -> range:
+    return range(subgraph.indptr[np.uint64(vertex)], subgraph.indptr[np.uint64(vertex) + np.uint64(1)])
 
 
 @inlined
@@ -57,17 +57,17 @@ def merit_of(left: int, right: int, separator: int) -> float:
     return max(left - least, 0.0) * max(right - least, 0.0) / max(separator, 1)
 
 
-def components(piece: Piece, is_removed: Flags, too_small: int) -> Components:
+def components(subgraph: Subgraph, is_removed: Flags, too_small: int) -> Components:
     """The components of what is not removed, of those with more than `too_small` vertices."""
     n = len(is_removed)
-    joined, bounds = empty_piece(n, len(piece.indices)), np.empty((n // (too_small + 1), 2), np.int64)
+    joined, bounds = empty_subgraph(n, len(subgraph.indices)), np.empty((n // (too_small + 1), 2), np.int64)
     result = Components(joined, np.empty(n, np.uint32), np.empty(n, np.int32), bounds)
-    count = _search_and_copy(piece, UNSEEN - is_removed.astype(np.int32), too_small, result)
+    count = _search_and_copy(subgraph, UNSEEN - is_removed.astype(np.int32), too_small, result)
     return result._replace(bounds=bounds[:count])
 
 
 @lean_kernel
-def _search_and_copy(piece: Piece, new_name: Ints, too_small: int, result: Components) -> int:
+def _search_and_copy(subgraph: Subgraph, new_name: Ints, too_small: int, result: Components) -> int:
     joined, names, distances, bounds = result
     count = done = found = edges = 0
     for root in range(len(new_name)):
@@ -75,14 +75,14 @@ def _search_and_copy(piece: Piece, new_name: Ints, too_small: int, result: Compo
             continue
         first, new_name[root], names[found], distances[found], found = found, 0, root, 0, found + 1
         while done < found:
-            for at in edges_of(piece, names[done]):
-                neighbour = piece.indices[at]
+            for at in edges_of(subgraph, names[done]):
+                neighbour = subgraph.indices[at]
                 if new_name[neighbour] == UNSEEN:
                     new_name[neighbour], names[found], distances[found] = found - first, neighbour, distances[done] + 1
                     found += 1
                 joined.indices[np.uint64(edges)] = new_name[neighbour]
                 edges += new_name[neighbour] != REMOVED
-            joined.indptr[done + 1], joined.weights[done] = edges, piece.weights[names[done]]
+            joined.indptr[done + 1], joined.weights[done] = edges, subgraph.weights[names[done]]
             done += 1
         if found - first > too_small:
             bounds[count, 0], bounds[count, 1], count = first, found, count + 1

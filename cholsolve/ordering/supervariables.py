@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from cholsolve.records import NONE, EliminationTree, Flags, Graph, Ints
-from cholsolve.runtime.jit import lean_kernel, wide
+from cholsolve.runtime.jit import as_int64, lean_kernel
 from cholsolve.symbolic.counts import counted_tree
-from cholsolve.symbolic.graph import are_twins, prefetch_list, subgraph
+from cholsolve.symbolic.graph import are_indistinguishable, prefetch_list, subgraph
 from cholsolve.symbolic.indexing import offsets, owners, ranges, sorting_order
 
 Method = Callable[[Graph, Ints, Flags], Ints]  # from a graph, its weights and the vertices to leave out
@@ -77,7 +77,7 @@ def _lead_runs(graph: Graph, perm: Ints, leader: Ints) -> int:
     runs = 0
     for k in range(len(perm)):
         prefetch_list(graph, perm, k)
-        follows = k > 0 and are_twins(graph, wide(perm[k - 1]), wide(perm[k]))
+        follows = k > 0 and are_indistinguishable(graph, as_int64(perm[k - 1]), as_int64(perm[k]))
         leader[perm[k]], runs = leader[perm[k - 1]] if follows else perm[k], runs + (not follows)
     return runs
 
@@ -96,5 +96,9 @@ def _find_leaders(graph: Graph, checksum: Ints, leader: Ints) -> None:
             continue
         leader[v] = v
         for other in indices[indptr[v] : indptr[v + 1]]:
-            if checksum[other] == checksum[v] and leader[other] == NONE and are_twins(graph, v, wide(other)):
+            if (
+                checksum[other] == checksum[v]
+                and leader[other] == NONE
+                and are_indistinguishable(graph, v, as_int64(other))
+            ):
                 leader[other] = v

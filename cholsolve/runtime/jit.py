@@ -17,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 INT32 = np.dtype(np.int32)
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # numba compiles a helper again for every integer type and every constant that it is called with.
-wide = cast(Callable[[Any], int], np.int64)
+as_int64 = cast(Callable[[Any], int], np.int64)
 
 
 # A child that was forked while another thread compiled would wait for ever for that thread's lock.

@@ -17,13 +17,13 @@ from cholsolve.records import NONE, Ints
 from cholsolve.runtime.atomics import atomic_add, atomic_min, atomic_read, wait_until
 from cholsolve.runtime.jit import inlined, lean_kernel
 
-# A board is an int64 array: these counters, a cache line apart, and then those of the kernel's own.
-CLAIMED, FINISHED, FAILED, WEAK, OWN = 0, 8, 16, 24, 32
-NEVER = np.iinfo(np.int64).max  # FAILED and WEAK hold the lowest such column, or this
+# A counters is an int64 array: these counters, a cache line apart, and then those of the kernel's own.
+CLAIMED, FINISHED, FAILED, WEAK, KERNELS_OWN = 0, 8, 16, 24, 32
+NO_COLUMN = np.iinfo(np.int64).max  # FAILED and WEAK hold the lowest such column, or this
 CANCELLED = -1  # as FAILED, it precedes every column, so all tasks are skipped
 
 
-class Team:
+class ThreadPool:
     def __init__(self) -> None:
         self.reset()
 
@@ -31,7 +31,7 @@ class Team:
         self._jobs: SimpleQueue[tuple[Callable[..., Any], tuple[Any, ...]]] = SimpleQueue()
         self._size = 0
 
-    def invite(self, helpers: int, kernel: Callable[..., Any], *arguments: Any) -> None:
+    def submit(self, helpers: int, kernel: Callable[..., Any], *arguments: Any) -> None:
         """Ask `helpers` threads to call the kernel, without waiting for them."""
         if self._size < helpers:
             self._grow(helpers)
@@ -56,65 +56,65 @@ def _call(kernel: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
     kernel(*arguments)
 
 
-TEAM = Team()
+POOL = ThreadPool()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=TEAM.reset)
+    os.register_at_fork(after_in_child=POOL.reset)
 
 
-_BLANK = np.zeros(OWN, np.int64)
-_BLANK[[FAILED, WEAK]] = NEVER
+_BLANK = np.zeros(KERNELS_OWN, np.int64)
+_BLANK[[FAILED, WEAK]] = NO_COLUMN
 
 
-def new_board(own_counters: int = 0) -> Ints:
-    board = _BLANK.copy()
+def new_counters(own_counters: int = 0) -> Ints:
+    counters = _BLANK.copy()
     if own_counters:
-        board.resize(OWN + own_counters, refcheck=False)
-    return board
+        counters.resize(KERNELS_OWN + own_counters, refcheck=False)
+    return counters
 
 
-def run_together(threads: int, tasks: int, kernel: Callable[..., Any], board: Ints, *arguments: Any) -> None:
-    """Call `kernel(board, *arguments)` on some threads, and return when all its tasks are finished."""
+def run_together(threads: int, tasks: int, kernel: Callable[..., Any], counters: Ints, *arguments: Any) -> None:
+    """Call `kernel(counters, *arguments)` on some threads, and return when all its tasks are finished."""
     if threads == 1:
-        kernel(board, *arguments)
+        kernel(counters, *arguments)
         return
-    lead_team(threads, tasks, board, lambda: kernel(board, *arguments), kernel, board, *arguments)
+    run_with_helpers(threads, tasks, counters, lambda: kernel(counters, *arguments), kernel, counters, *arguments)
 
 
-def lead_team(
-    threads: int, tasks: int, board: Ints, lead: Callable[[], object], kernel: Callable[..., Any], *arguments: Any
+def run_with_helpers(
+    threads: int, tasks: int, counters: Ints, lead: Callable[[], object], kernel: Callable[..., Any], *arguments: Any
 ) -> None:
     """Call `lead` here, and `kernel(*arguments)` on the other threads. However this ends, no helper writes after it."""
     try:
-        TEAM.invite(threads - 1, kernel, *arguments)
+        POOL.submit(threads - 1, kernel, *arguments)
         lead()
-        settle(board, tasks, False)  # also alone, so that it compiles along with the rest
+        wait_for_helpers(counters, tasks, False)  # also alone, so that it compiles along with the rest
     except BaseException:
-        settle(board, tasks, True)
+        wait_for_helpers(counters, tasks, True)
         raise
 
 
 @lean_kernel
-def settle(board: Ints, tasks: int, cancel: bool) -> None:
+def wait_for_helpers(counters: Ints, tasks: int, cancel: bool) -> None:
     """Hand out no more tasks, and wait for those under way."""
     if cancel:
-        atomic_min(board, FAILED, CANCELLED)
-    wait_until(board, FINISHED, min(atomic_add(board, CLAIMED, tasks), tasks))
+        atomic_min(counters, FAILED, CANCELLED)
+    wait_until(counters, FINISHED, min(atomic_add(counters, CLAIMED, tasks), tasks))
 
 
 @inlined
-def claim(board: Ints, tasks: int) -> int:
+def claim_task(counters: Ints, tasks: int) -> int:
     """The number of the next task, or NONE."""
-    ticket: int = atomic_add(board, CLAIMED, 1)
+    ticket: int = atomic_add(counters, CLAIMED, 1)
     return ticket if ticket < tasks else NONE
 
 
 @inlined
-def finish(board: Ints) -> None:
-    atomic_add(board, FINISHED, 1)
+def finish_task(counters: Ints) -> None:
+    atomic_add(counters, FINISHED, 1)
 
 
 @inlined
-def is_doomed(board: Ints, column: int) -> bool:
+def follows_failure(counters: Ints, column: int) -> bool:
     """Whether a pivot before `column` has failed. Earlier work goes on, so that the first failure is the one found."""
-    failed: int = atomic_read(board, FAILED)
+    failed: int = atomic_read(counters, FAILED)
     return failed < column

@@ -23,7 +23,7 @@ class Residual(NamedTuple):
     size: Floats  # the same, with every row measured against the forces in the whole system
 
 
-class Gauge:
+class ErrorMeasure:
     """Measures solutions of one matrix. It holds that matrix and its absolute values."""
 
     def __init__(self, matrix: sp.csr_array) -> None:

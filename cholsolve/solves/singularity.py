@@ -6,10 +6,9 @@ No single pivot can tell: the rounding error of a stiff part may surface in the 
 half a solve, which finds the direction of least energy. Later steps are probed only if a pivot has fallen since.
 """
 
-
 import numpy as np
 
-from cholsolve.records import Dtype, Floats, Ints, Numbers
+from cholsolve.records import Dtype, Floats, Ints, Operands
 from cholsolve.runtime.jit import lean_kernel
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.solves.triangular import BACKWARD, FORWARD, Solver
@@ -33,28 +32,28 @@ class SingularityTest:
         self.is_due = True
 
     @without_any_traps
-    def vanished_pivot(self, numbers: Numbers) -> int | None:
+    def vanished_pivot(self, operands: Operands) -> int | None:
         """The column, in elimination order, whose pivot is only rounding error. None if the matrix is regular."""
         self.is_due = True
         direction = _loads(len(self.floors), self._solver.dtype)
-        share, column = self._error_share(direction, numbers), 0
+        share, column = self._error_share(direction, operands), 0
         for _ in range(2 if share > CLEARLY_REGULAR else 0):  # inverse iteration
             self._solver.solve(direction, direction, FORWARD)
             if np.isfinite(largest := abs(direction[column := int(abs(direction).argmax())])):
                 direction /= largest
                 direction /= np.linalg.norm(direction)
-            share = self._error_share(direction, numbers)
+            share = self._error_share(direction, operands)
         if not share < 1:
             return column
-        _set_floors(self._pattern[1], numbers, max(share**0.5, 1 / LARGEST_FALL))
+        _set_floors(self._pattern[1], operands, max(share**0.5, 1 / LARGEST_FALL))
         self.is_due = False
         return None
 
-    def _error_share(self, vector: Floats, numbers: Numbers) -> float:
+    def _error_share(self, vector: Floats, operands: Operands) -> float:
         """Turn y into v = L^-H y, whose energy is |y|^2, and bound its error. Leaves diag(A) v in `vector`."""
         limits = np.finfo(vector.dtype)
         self._solver.solve(vector, vector, BACKWARD)
-        return float(limits.eps) * _weigh(self._pattern, numbers, ROW_ERROR[limits.dtype.char], vector)
+        return float(limits.eps) * _weigh(self._pattern, operands, ROW_ERROR[limits.dtype.char], vector)
 
 
 def _loads(n: int, dtype: Dtype) -> Floats:
@@ -63,11 +62,11 @@ def _loads(n: int, dtype: Dtype) -> Floats:
 
 
 @lean_kernel
-def _weigh(pattern: tuple[Ints, Ints, Ints], numbers: Numbers, row_error: float, v: Floats) -> float:
+def _weigh(pattern: tuple[Ints, Ints, Ints], operands: Operands, row_error: float, v: Floats) -> float:
     place, diagonal, indptr = pattern
     total = worst = 0.0
     for i in range(len(v)):
-        weight = numbers.entries[np.uint64(diagonal[np.uint64(place[i])])].real + numbers.shift
+        weight = operands.entries[np.uint64(diagonal[np.uint64(place[i])])].real + operands.shift
         energy = (weight * v[i].real) * v[i].real + (weight * v[i].imag) * v[i].imag
         total, worst = total + energy, max(worst, energy * (row_error + ERROR_PER_ENTRY * (indptr[i + 1] - indptr[i])))
         v[i] *= weight
@@ -75,8 +74,8 @@ def _weigh(pattern: tuple[Ints, Ints, Ints], numbers: Numbers, row_error: float,
 
 
 @lean_kernel
-def _set_floors(diagonal: Ints, numbers: Numbers, fraction: float) -> None:
-    for j in range(len(numbers.floors)):
-        reciprocal = np.float64(numbers.reciprocals[j].real)
-        weight = numbers.entries[np.uint64(diagonal[j])].real + numbers.shift
-        numbers.floors[j] = fraction / ((weight * reciprocal) * reciprocal)
+def _set_floors(diagonal: Ints, operands: Operands, fraction: float) -> None:
+    for j in range(len(operands.floors)):
+        reciprocal = np.float64(operands.reciprocals[j].real)
+        weight = operands.entries[np.uint64(diagonal[j])].real + operands.shift
+        operands.floors[j] = fraction / ((weight * reciprocal) * reciprocal)

@@ -15,8 +15,8 @@ from cholsolve.symbolic.entries import lower_triangle
 from cholsolve.symbolic.indexing import inverse_of
 from cholsolve.symbolic.layout import SERIAL_PANEL_WIDTH, TASK_PANEL_WIDTH, cut_panels, make_layout, storage_size
 from cholsolve.symbolic.reordering import reorder_columns
-from cholsolve.symbolic.simplicial import thin_program
-from cholsolve.symbolic.subtrees import cut_branches
+from cholsolve.symbolic.simplicial import simplicial_program
+from cholsolve.symbolic.subtrees import cut_subtrees
 from cholsolve.symbolic.supernodes import find_supernodes
 from cholsolve.symbolic.tasks import serial_steps, task_graph
 
@@ -65,4 +65,4 @@ def schedule_of(structure: Structure, is_serial: bool) -> Schedule:
 def _schedule(structure: Structure, panels: Table, is_serial: bool) -> Schedule:
     layout = make_layout(structure.supernodes, panels, structure.pattern.graph, structure.perm, structure.lower)
     tasks = serial_steps(layout.panels) if is_serial else task_graph(layout)
-    return Schedule(layout, tasks, cut_branches(layout), None if is_serial else thin_program(layout))
+    return Schedule(layout, tasks, cut_subtrees(layout), None if is_serial else simplicial_program(layout))

@@ -47,7 +47,7 @@ def prefetch_list(graph: Graph, perm: Ints, position: int) -> None:
 
 
 @inlined
-def are_twins(graph: Graph, first: int, second: int) -> bool:
+def are_indistinguishable(graph: Graph, first: int, second: int) -> bool:
     """Whether two vertices have the same list."""
     indptr, indices = graph
     start, other_start, size = indptr[first], indptr[second], indptr[first + 1] - indptr[first]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cholsolve.records import NONE, Graph, Ints, Supernodes
-from cholsolve.runtime.jit import kernel, wide
-from cholsolve.symbolic.graph import are_twins, prefetch_list, transposed
+from cholsolve.runtime.jit import as_int64, kernel
+from cholsolve.symbolic.graph import are_indistinguishable, prefetch_list, transposed
 from cholsolve.symbolic.indexing import inverse_of, owners
 
 
@@ -38,8 +38,8 @@ def _unite(graph: Graph, perm: Ints, inverse: Ints, first_column: Ints, supernod
             rows[end], end = column, end + 1
         below = end
         for column in range(first, last + 1):
-            prefetch_list(graph, perm, wide(column))
-            if column > first and are_twins(graph, wide(perm[column - 1]), wide(perm[column])):
+            prefetch_list(graph, perm, as_int64(column))
+            if column > first and are_indistinguishable(graph, as_int64(perm[column - 1]), as_int64(perm[column])):
                 continue
             for at in range(np.uint64(graph.indptr[perm[column]]), np.uint64(graph.indptr[perm[column] + 1])):
                 rows[np.uint64(end)] = row = inverse[np.uint64(graph.indices[at])]

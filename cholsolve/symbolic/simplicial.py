@@ -2,39 +2,39 @@
 
 import numpy as np
 
-from cholsolve.records import NONE, THIN_COLUMN, THIN_LINK, Ints, Layout, Thin
+from cholsolve.records import NONE, SIMPLICIAL_COLUMN, SIMPLICIAL_ENTRY, Ints, Layout, SimplicialProgram
 from cholsolve.runtime.jit import lean_kernel
 from cholsolve.symbolic.etree import path_sums
 from cholsolve.symbolic.indexing import lower_bound, owners, ranges
 
-THIN_FLOPS_PER_COLUMN = 40
+SIMPLICIAL_FLOPS_PER_COLUMN = 40
 WINDOW = 2048  # columns
 
 
-def is_thin(flops: float, n: int) -> bool:
-    return flops <= THIN_FLOPS_PER_COLUMN * n < 2**31
+def is_simplicial(flops: float, n: int) -> bool:
+    return flops <= SIMPLICIAL_FLOPS_PER_COLUMN * n < 2**31
 
 
-def thin_program(layout: Layout) -> Thin | None:
+def simplicial_program(layout: Layout) -> SimplicialProgram | None:
     panels, n = layout.panels, len(layout.diagonal) - 1
-    if not is_thin(panels["width"] @ (panels["height"] - panels["width"] / 2) ** 2, n):
+    if not is_simplicial(panels["width"] @ (panels["height"] - panels["width"] / 2) ** 2, n):
         return None
     panel = owners(panels["width"])
     local = np.arange(n) - panels["first_column"][panel]
     offset = panels["offset"][panel] + local * (panels["stride"][panel] + 1)
     row_start, height = panels["row_start"][panel] + local, panels["height"][panel] - local
     order = _independent_together(np.where(height > 1, layout.rows.take(row_start + 1, mode="clip"), NONE), height)
-    columns = np.empty(n, THIN_COLUMN)
+    columns = np.empty(n, SIMPLICIAL_COLUMN)
     columns["index"], columns["offset"], columns["end"] = order, offset[order], (offset + height)[order]
 
     below = height[order] - 1
-    links = np.empty(below.sum(), THIN_LINK)
-    links["row"], links["column"] = layout.rows[ranges(row_start[order] + 1, below)], np.repeat(order, below)
-    links["offset"] = ranges(offset[order] + 1, below)
+    entries = np.empty(below.sum(), SIMPLICIAL_ENTRY)
+    entries["row"], entries["column"] = layout.rows[ranges(row_start[order] + 1, below)], np.repeat(order, below)
+    entries["offset"] = ranges(offset[order] + 1, below)
     targets = np.empty((below.astype(np.int64) * (below + 1) // 2).sum(), np.uint32)
     _find_targets(order, layout.rows, row_start, height, offset, targets)
     places = np.repeat(panels["offset"], panels["end_entry"] - panels["first_entry"]) + layout.places
-    return Thin(columns, links, places.astype(np.uint32), targets)
+    return SimplicialProgram(columns, entries, places.astype(np.uint32), targets)
 
 
 def _independent_together(parent: Ints, height: Ints) -> Ints:

@@ -8,7 +8,7 @@ from cholsolve.symbolic.etree import postorder_ranks
 from cholsolve.symbolic.indexing import offsets, owners, ranges, sorting_order
 from cholsolve.symbolic.merging import merge_by_cost, merge_within_budget
 from cholsolve.symbolic.rows import find_rows
-from cholsolve.symbolic.simplicial import is_thin
+from cholsolve.symbolic.simplicial import is_simplicial
 
 
 def find_supernodes(graph: Graph, tree: EliminationTree, last: Ints, budget: float | None) -> Elimination:
@@ -18,7 +18,7 @@ def find_supernodes(graph: Graph, tree: EliminationTree, last: Ints, budget: flo
     closed = is_last[offsets(partition.width)[:-1]]
     if budget is not None:
         top = merge_within_budget(partition, closed, float(budget))
-    elif is_thin(flops_of(tree) + len(last) ** 3, len(tree.perm)):
+    elif is_simplicial(flops_of(tree) + len(last) ** 3, len(tree.perm)):
         top = np.arange(len(closed), dtype=np.int32)
     else:
         top = merge_by_cost(partition, closed)

@@ -8,13 +8,13 @@ METHODS = ["rlb", "rl", "ll", "mf", "column"]
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("shape", "merge"), [("grid", 0), ("cube", 0.125), ("forest", None), ("thin", None)])
+@pytest.mark.parametrize(("shape", "merge"), [("grid", 0), ("cube", 0.125), ("forest", None), ("simplicial", None)])
 def test_all_methods_agree_fail_alike_and_refactor(method, shape, merge):
     A = SHAPES[shape]()
     analysis = cholsolve.analyze(A, merge=merge)
     factor, reference = analysis.factor(A, method=method), analysis.factor(A).L
     assert abs(factor.L - reference).max() < 1e-13
-    assert (factor.workspace_bytes == 0) == (method == "rlb") or shape == "thin"
+    assert (factor.workspace_bytes == 0) == (method == "rlb") or shape == "simplicial"
     with pytest.raises(cholsolve.NotPositiveDefiniteError) as caught:
         factor.refactor(with_entry(A, 40, 40, -1))
     assert caught.value.column == 40

@@ -53,7 +53,7 @@ def test_the_failing_column_does_not_depend_on_the_threads(analysis):
         assert caught.value.column == analysis.perm[4000]
 
 
-def test_threads_screen_every_entry():
+def test_threads_check_every_entry():
     grid = poisson(300, 300)
     factor = cholsolve.cholesky(grid, threads=2)
     for row in (1, 45_001, 89_999):

@@ -13,7 +13,7 @@ from cholsolve.ordering.dense_rows import dense_rows
 from cholsolve.ordering.level_sets import Landmarks
 from cholsolve.ordering.multilevel import multilevel_cut
 from cholsolve.ordering.smoothing import smoothed
-from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Piece, components
+from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Subgraph, components
 from cholsolve.records import Graph
 
 
@@ -24,7 +24,7 @@ def links_of(A):
 
 def piece_of(links, weights=None):
     weights = np.ones(links.shape[0]) if weights is None else weights
-    return Piece(links.indptr.astype(np.uint64), links.indices.astype(np.uint32), weights.astype(np.int32))
+    return Subgraph(links.indptr.astype(np.uint64), links.indices.astype(np.uint32), weights.astype(np.int32))
 
 
 def laplacian_plus_identity(links):
