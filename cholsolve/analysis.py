@@ -1,7 +1,6 @@
 """`analyze` and its result."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -20,7 +19,7 @@ from cholsolve.inputs.options import (
 from cholsolve.inputs.pattern import split_matrix
 from cholsolve.inputs.values import split_step
 from cholsolve.ordering.choice import MANY_STEPS
-from cholsolve.records import Blocks, Ints, Supernodes
+from cholsolve.records import Blocks, Ints, MatrixLike, Supernodes
 from cholsolve.runtime.machine import readable_size
 from cholsolve.runtime.traps import without_traps
 from cholsolve.structure.record import Structure
@@ -30,14 +29,14 @@ from cholsolve.symbolic.blocks import find_blocks, relative_indices
 
 
 def analyze(
-    A: Any,
+    A: MatrixLike,
     *,
     ordering: str | ArrayLike = "auto",
     reorder: str | None = "pr",
     merge: float | None = None,
     triangle: str | None = None,
     last: ArrayLike | None = None,
-    **unknown: Any,
+    **unknown: object,
 ) -> "Analysis":
     """Order a symmetric sparsity pattern and plan its factorization. Stored zeros count; values are not read.
 
@@ -67,7 +66,7 @@ class Analysis:
     @without_traps
     def factor(
         self,
-        A: Any,
+        A: MatrixLike,
         *,
         method: str = "rlb",
         blas: str = "auto",
@@ -78,7 +77,7 @@ class Analysis:
         shift: ArrayLike = 0.0,
         check: bool | float = True,
         progress: Callable[[float], object] | None = None,
-        **unknown: Any,
+        **unknown: object,
     ) -> Factor:
         """Factor `A + shift I`. `A` is a matrix, or values lined up with the analysed matrix's `data`.
 
@@ -160,7 +159,7 @@ class Analysis:
             f"{self.num_supernodes:,} supernodes, {readable_size(self.factor_bytes)} per factor>"
         )
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("an Analysis is immutable")
 
     def __getstate__(self) -> Snapshot:

@@ -14,7 +14,7 @@ from cholsolve.inputs.options import FactorOptions, check_progress, refuse_unkno
 from cholsolve.inputs.values import ValueReader
 from cholsolve.inputs.vectors import check_out, checked_shift, right_hand_side, solution_dtype
 from cholsolve.numeric.export import as_csc, trailing_product
-from cholsolve.records import Dtype, Floats
+from cholsolve.records import Dtype, Floats, MatrixLike
 from cholsolve.runtime.libraries import find_mkl
 from cholsolve.runtime.traps import without_any_traps, without_traps
 from cholsolve.solves.accuracy import ErrorMeasure
@@ -49,12 +49,12 @@ class Factor:
     @without_traps
     def refactor(
         self,
-        A: Any,
+        A: MatrixLike,
         *,
         shift: ArrayLike = 0.0,
         incremental: bool = False,
         progress: Callable[[float], object] | None = None,
-        **unknown: Any,
+        **unknown: object,
     ) -> "Factor":
         """Factor `A + shift I` in place. `A` is a matrix, or values lined up with the analysed matrix's `data`.
 
@@ -70,7 +70,7 @@ class Factor:
         return self
 
     @without_traps
-    def solve(self, b: Any, *, out: Floats | None = None, refine: int = 0, **unknown: Any) -> Floats:
+    def solve(self, b: MatrixLike, *, out: Floats | None = None, refine: int = 0, **unknown: object) -> Floats:
         """Solve A x = b, for b of shape (n,) or (n, k).
 
         out:    an array for x, which may be `b`.
@@ -87,11 +87,11 @@ class Factor:
             return self._solve_refined(step, b, out, refine)
         return self._unless_disturbed(step, solve_any(self._engine.solver, b, out, BOTH))
 
-    def solve_lower(self, b: Any) -> Floats:
+    def solve_lower(self, b: MatrixLike) -> Floats:
         """The first half of a solve: `L^-1 b[perm]`."""
         return self._solve_half(b, FORWARD)
 
-    def solve_upper(self, y: Any) -> Floats:
+    def solve_upper(self, y: MatrixLike) -> Floats:
         """The second half of a solve: the x with `x[perm] = L^-H y`."""
         return self._solve_half(y, BACKWARD)
 
@@ -167,7 +167,7 @@ class Factor:
 
     __copy__ = copy
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Factor":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Factor":
         return self.copy()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -192,7 +192,7 @@ class Factor:
         return f"<Factor: n={self._structure.n:,}, {self.dtype}, {self._options.method}, threads={self.threads}{state}>"
 
     def _refactor(
-        self, A: Any, shift: float | Floats, incremental: bool, progress: Callable[[float], object] | None
+        self, A: MatrixLike, shift: float | Floats, incremental: bool, progress: Callable[[float], object] | None
     ) -> None:
         shift, row_shifts = (shift, None) if isinstance(shift, float) else (0.0, shift)
         values, by_rows = self._reader.read(A, row_shifts)
@@ -249,7 +249,7 @@ class Factor:
         out[...] = x
         return out
 
-    def _solve_half(self, b: Any, half: int) -> Floats:
+    def _solve_half(self, b: MatrixLike, half: int) -> Floats:
         return self._read(lambda: solve_any(self._engine.solver, right_hand_side(b, self._structure.n), None, half))
 
     def _measure(self, step: FactorState) -> ErrorMeasure:

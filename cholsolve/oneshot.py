@@ -11,21 +11,21 @@ from cholsolve.inputs.options import ANALYSIS_OPTIONS, FACTOR_OPTIONS, AnalysisO
 from cholsolve.inputs.pattern import split_matrix
 from cholsolve.inputs.vectors import checked_shift
 from cholsolve.ordering.choice import MANY_STEPS
-from cholsolve.records import Floats
+from cholsolve.records import Floats, MatrixLike
 from cholsolve.structure.steps import analyze_pattern
 
 
-def cholesky(A: Any, **options: Any) -> Factor:
+def cholesky(A: MatrixLike, **options: Any) -> Factor:
     """Analyse and factor `A`, with the options of `analyze` and of `Analysis.factor`."""
     return _factor(A, options, MANY_STEPS)
 
 
-def solve(A: Any, b: Any, *, refine: int = 0, **options: Any) -> Floats:
+def solve(A: MatrixLike, b: MatrixLike, *, refine: int = 0, **options: Any) -> Floats:
     """Solve A x = b once, with the ordering chosen for the least total time. Takes the options of `cholesky`."""
     return _factor(A, options, steps=1).solve(b, refine=refine)
 
 
-def _factor(A: Any, options: dict[str, Any], steps: int) -> Factor:
+def _factor(A: MatrixLike, options: dict[str, Any], steps: int) -> Factor:
     valid = ANALYSIS_OPTIONS + FACTOR_OPTIONS
     refuse_unknown({name: value for name, value in options.items() if name not in valid}, valid)
     for_analysis = AnalysisOptions(**{name: options.pop(name) for name in ANALYSIS_OPTIONS if name in options})

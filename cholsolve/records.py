@@ -7,7 +7,8 @@ so that compiled code reads `panels[p].width`.
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
 
 Ints: TypeAlias = NDArray[Any]  # int32 for rows and columns, int64 for offsets
 Floats: TypeAlias = NDArray[Any]  # real or complex
@@ -15,6 +16,8 @@ Dtype: TypeAlias = np.dtype[Any]
 Flags: TypeAlias = NDArray[np.bool_]
 Table: TypeAlias = NDArray[Any]
 Record: TypeAlias = Any  # one row of a table
+Sparse: TypeAlias = sp.sparray  # or an spmatrix, which has the same members
+MatrixLike: TypeAlias = Sparse | sp.spmatrix | ArrayLike  # what callers may pass as a matrix, or as vectors
 Index: TypeAlias = Any  # unsigned in hot loops, which spares them numba's test for negative indices
 
 NONE = -1
@@ -33,7 +36,7 @@ class Graph(NamedTuple):
 
 
 class Symmetry(NamedTuple):
-    """The canonical pattern, in the caller's numbering, and how its entries pair up. That implies their columns."""
+    """The canonical pattern, in the caller's numbering. It holds no column indices, because the pairs imply them."""
 
     indptr: Ints
     diagonal: Ints  # per row, the place of its diagonal entry
@@ -175,7 +178,7 @@ SIMPLICIAL_ENTRY = table_type(row="u4", column="u4", offset="u4")  # an entry be
 
 
 class SimplicialProgram(NamedTuple):
-    """A factorization spelt out in scalar operations, in an order in which few wait for the one before."""
+    """A factorization written out as scalar operations. See symbolic/simplicial.py."""
 
     columns: Table
     entries: Table
@@ -184,7 +187,7 @@ class SimplicialProgram(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """All that the numeric phases need to know of a pattern."""
+    """The work on a structure's numbers: its panels, and how the factorization and the solves go through them."""
 
     layout: Layout
     task_graph: TaskGraph
@@ -193,7 +196,7 @@ class Schedule(NamedTuple):
 
 
 class Operands(NamedTuple):
-    """The floating-point side of a factorization."""
+    """The floating-point arrays that a factorization reads and writes."""
 
     values: Floats  # canonical, in double precision
     conjugate: bool  # whether those are of A, and not of its transpose

@@ -4,9 +4,9 @@ import ctypes
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from petsc4py import PETSc
 
 from petsc_plugin.records import Array, Pattern
@@ -23,7 +23,7 @@ def is_available() -> bool:
     return hasattr(_library(), "MatSeqAIJGetArrayRead")
 
 
-def _call(name: str, *arguments: Any) -> None:
+def _call(name: str, *arguments: object) -> None:
     if code := getattr(_library(), name)(*arguments):
         raise PETSc.Error(code)
 
@@ -78,9 +78,10 @@ def aij_rows(mat: PETSc.Mat) -> Iterator[tuple[Pattern, Array]]:
         yield Pattern(starts, _view(indices, starts[-1], PETSc.IntType)), _view(values, starts[-1], PETSc.ScalarType)
 
 
-def _view(pointer: ctypes.c_void_p, count: int, dtype: Any) -> Array:
+def _view(pointer: ctypes.c_void_p, count: int, dtype: DTypeLike) -> Array:
     if not pointer.value or not count:
         return np.zeros(count, dtype)
-    array = np.frombuffer((ctypes.c_char * (int(count) * np.dtype(dtype).itemsize)).from_address(pointer.value), dtype)
+    memory = (ctypes.c_char * (int(count) * np.dtype(dtype).itemsize)).from_address(pointer.value)
+    array = np.frombuffer(memoryview(memory), dtype)
     array.setflags(write=False)
     return array

@@ -14,18 +14,18 @@ TRUTH = dict.fromkeys(("true", "yes", "on", "1", ""), True) | dict.fromkeys(("fa
 
 
 class Option(NamedTuple):
-    parse: Callable[[str], Any]  # raises KeyError or ValueError
+    parse: Callable[[str], object]  # raises KeyError or ValueError
     valid: str
     purpose: str
 
 
-def _one_of(purpose: str, *names: str, **aliases: Any) -> Option:
+def _one_of(purpose: str, *names: str, **aliases: object) -> Option:
     meanings = {name: name for name in names} | aliases
     return Option(meanings.__getitem__, f"one of {', '.join(filter(None, meanings))}", purpose)
 
 
-def _number(purpose: str, kind: type, least: float, **aliases: Any) -> Option:
-    def parse(text: str) -> Any:
+def _number(purpose: str, kind: type, least: float, **aliases: object) -> Option:
+    def parse(text: str) -> object:
         if text not in aliases and math.isfinite(value := kind(text)) and value >= least:
             return value
         return aliases[text]

@@ -104,7 +104,7 @@ def _read_rhs(options: Namespace, rows: int) -> Floats:
         raise cholsolve.InputError(str(error).replace(" name=", " --rhs-name")) from None
 
 
-def _sizes(A: Any, analysis: cholsolve.Analysis) -> Report:
+def _sizes(A: sp.csr_array, analysis: cholsolve.Analysis) -> Report:
     rows, columns = A.tocoo().row, A.tocoo().col
     triangle = max(int((rows >= columns).sum()), int((rows <= columns).sum()), 1)
     return {
@@ -118,10 +118,8 @@ def _sizes(A: Any, analysis: cholsolve.Analysis) -> Report:
     }
 
 
-def _mirrored(A: Any, triangle: str) -> Any:
-    from scipy.sparse import tril, triu
-
-    kept, strict = (tril(A), tril(A, -1)) if triangle == "lower" else (triu(A), triu(A, 1))
+def _mirrored(A: sp.csr_array, triangle: str) -> sp.csr_array:
+    kept, strict = (sp.tril(A), sp.tril(A, -1)) if triangle == "lower" else (sp.triu(A), sp.triu(A, 1))
     return (kept + strict.conj().T).tocsr()
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,7 +22,7 @@ def compile_kernels(dtypes: list[str], everything: bool, progress: Callable[[flo
         cholsolve.analyze(cube, ordering=ordering)
 
 
-def _usual(A: Any) -> None:
+def _usual(A: sp.csr_array) -> None:
     long_indices = A.copy()
     long_indices.indices = A.indices.astype(np.int64)
     for matrix, check in ((A, True), (A.tocoo(), False)):
@@ -32,7 +31,7 @@ def _usual(A: Any) -> None:
         factor.solve(np.ones((A.shape[0], 8), A.dtype))
 
 
-def _features(A: Any) -> None:
+def _features(A: sp.csr_array) -> None:
     factor, changed = cholsolve.cholesky(A, last=[0]), A.copy()
     changed[0, 0] += 1
     factor.refactor(changed, incremental=True).inverse_diagonal()
@@ -40,7 +39,7 @@ def _features(A: Any) -> None:
     factor.L  # noqa: B018
 
 
-def _alternatives(A: Any) -> None:
+def _alternatives(A: sp.csr_array) -> None:
     analysis = cholsolve.analyze(A, reorder="tsp", merge=0.125)
     for method in CHOICES["method"]:
         analysis.factor(A, method=str(method))

@@ -4,7 +4,6 @@ To them a panel is a supernode. Only supernodes wider than SERIAL_PANEL_WIDTH ar
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,7 @@ class SerialMethod:
         backend: Backend,
         kernel: Callable[..., None],
         workspace: Floats,
-        state: Any,
+        state: object,
         steps: TaskGraph | None = None,
     ) -> None:
         self._backend, self._kernel, self._workspace, self._state = backend, kernel, workspace, state

@@ -1,14 +1,20 @@
 """Turning what callers pass into NumPy arrays."""
 
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from cholsolve.errors import InputError
-from cholsolve.records import Floats, Ints
+from cholsolve.records import Floats, Ints, Sparse
 
 
-def numeric_array(given: Any, name: str) -> Floats:
+def is_sparse(given: object) -> TypeGuard[Sparse]:
+    return type(given) is not np.ndarray and bool(sp.issparse(given))
+
+
+def numeric_array(given: ArrayLike, name: str) -> Floats:
     if type(given) is not np.ndarray:
         if np.ma.is_masked(given):
             raise InputError(f"{name} has masked entries: fill them in first")
@@ -22,7 +28,7 @@ def numeric_array(given: Any, name: str) -> Floats:
     return array
 
 
-def distinct_indices(given: Any, n: int, name: str) -> Ints:
+def distinct_indices(given: ArrayLike, n: int, name: str) -> Ints:
     """A private int32 copy of some indices below n, none of them repeated."""
     indices = numeric_array(list(given) if isinstance(given, set | frozenset) else given, name)
     if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):

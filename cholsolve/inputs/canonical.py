@@ -1,13 +1,12 @@
 """The analysed pattern in canonical form: symmetric CSR with both triangles, sorted and without duplicates."""
 
 import weakref
-from typing import Any
 
 import numpy as np
 
 from cholsolve.inputs.entry_map import EntryMap, identity_map, map_entries
 from cholsolve.inputs.pattern import Pattern, entries_used, require_diagonal
-from cholsolve.records import Graph, Symmetry
+from cholsolve.records import Graph, MatrixLike, Sparse, Symmetry
 from cholsolve.symbolic.entries import find_symmetry, graph_of
 from cholsolve.symbolic.graph import adjacency
 
@@ -18,7 +17,7 @@ class CanonicalPattern:
     def __init__(self, triangle: str | None, graph: Graph, symmetry: Symmetry, entry_map: EntryMap) -> None:
         self.n, self.triangle, self.symmetry, self.entry_map = len(graph.indptr) - 1, triangle, symmetry, entry_map
         self._graph: Graph | None = graph
-        self._unsorted_matrix: weakref.ref[Any] | None = None
+        self._unsorted_matrix: weakref.ref[Sparse] | None = None
 
     def release_graph(self) -> None:
         """Free the column indices, which `symmetry` implies."""
@@ -31,12 +30,12 @@ class CanonicalPattern:
             self._graph = graph_of(self.symmetry)
         return self._graph
 
-    def watch(self, matrix: object) -> None:
+    def watch(self, matrix: MatrixLike) -> None:
         """SciPy sorts a matrix in place during many operations. Note one that it may sort, but do not keep it."""
         if self.entry_map.slots is not None and not _is_sorted(matrix):
             self._unsorted_matrix = weakref.ref(matrix)
 
-    def matrix_sorted_since(self) -> Any:
+    def matrix_sorted_since(self) -> Sparse | None:
         """The analysed matrix if it is still alive and has been sorted since, and otherwise None."""
         matrix = None if self._unsorted_matrix is None else self._unsorted_matrix()
         return matrix if matrix is not None and _is_sorted(matrix) else None
@@ -68,7 +67,7 @@ def canonical_form(pattern: Pattern, triangle: str | None, fills_diagonal: bool 
     return CanonicalPattern(triangle, graph, symmetry, map_entries(pattern, triangle, graph))
 
 
-def _is_sorted(matrix: Any) -> bool:
+def _is_sorted(matrix: Sparse) -> bool:
     """Other formats are converted anew at each step, so their order cannot change."""
     layout = getattr(matrix, "format", None)
     return matrix.has_canonical_format if layout == "coo" else layout not in ("csr", "csc") or matrix.has_sorted_indices

@@ -4,9 +4,9 @@ import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from cholsolve.errors import InputError, UnknownOptionError
 from cholsolve.inputs.arrays import distinct_indices
@@ -26,11 +26,11 @@ DTYPES = ("float64", "float32", "complex128", "complex64")
 
 @dataclass(frozen=True)
 class AnalysisOptions:
-    ordering: Any = "auto"
+    ordering: str | ArrayLike = "auto"
     reorder: str | None = "pr"
     merge: float | None = None
     triangle: str | None = None
-    last: Any = None
+    last: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         is_named = self.ordering is None or isinstance(self.ordering, str)
@@ -58,7 +58,7 @@ class FactorOptions:
     threads: int | None = None
     schedule: str = "auto"
     kernels: str = "auto"
-    dtype: Any = None
+    dtype: DTypeLike | None = None
     check: bool | float = True
 
     def __post_init__(self) -> None:
@@ -82,18 +82,18 @@ ANALYSIS_OPTIONS = tuple(field.name for field in fields(AnalysisOptions))
 FACTOR_OPTIONS = (*(field.name for field in fields(FactorOptions)), "shift", "progress")
 
 
-def refuse_unknown(unknown: Mapping[str, Any], valid: Iterable[str]) -> None:
+def refuse_unknown(unknown: Mapping[str, object], valid: Iterable[str]) -> None:
     if unknown:
         raise UnknownOptionError(f"unknown option {next(iter(unknown))!r}; the valid ones are {', '.join(valid)}")
 
 
-def real_number(value: Any, name: str) -> float:
+def real_number(value: object, name: str) -> float:
     if not (type(value) is float or isinstance(value, numbers.Real)) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite real number, not {value!r}")
     return float(value)
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
+def whole_number(value: object, name: str, least: int) -> int:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}")
     return int(value)
@@ -112,7 +112,7 @@ def _check_choices(options: object, names: list[str]) -> None:
             raise InputError(f"{name} must be one of {valid}, not {value!r}")
 
 
-def _dtype_name(dtype: Any) -> str | None:
+def _dtype_name(dtype: DTypeLike) -> str | None:
     try:
         return str(np.dtype(dtype).name)
     except (TypeError, ValueError):

@@ -1,13 +1,12 @@
 """A matrix's sparsity pattern, exactly as the caller stores it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cholsolve.errors import InputError, MissingDiagonalError, NotSymmetricError, PatternError
-from cholsolve.inputs.arrays import numeric_array
-from cholsolve.records import Flags, Floats, Ints
+from cholsolve.inputs.arrays import is_sparse, numeric_array
+from cholsolve.records import Flags, Floats, Ints, MatrixLike
 from cholsolve.symbolic.indexing import owners
 
 LARGEST = 2**30  # rows are 32-bit, and a solve's work vector is somewhat longer than n
@@ -35,10 +34,9 @@ class Pattern(NamedTuple):
         return (major, self.inner) if self.format == "csr" else (self.inner, major)
 
 
-def split_matrix(matrix: Any) -> tuple[Pattern, Floats]:
+def split_matrix(given: MatrixLike) -> tuple[Pattern, Floats]:
     """The caller's own index arrays and values, not yet checked. Other formats and dense arrays become COO."""
-    if not sp.issparse(matrix):
-        matrix = numeric_array(matrix, "the matrix (a SciPy sparse matrix or a dense array)")
+    matrix = given if is_sparse(given) else numeric_array(given, "the matrix (a SciPy sparse matrix or a dense array)")
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"the matrix must be square, but its shape is {matrix.shape}")
     n = int(matrix.shape[0])

@@ -1,18 +1,16 @@
 """Taking in one step's values, or its matrix."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from cholsolve.errors import InputError, PatternError
-from cholsolve.inputs.arrays import numeric_array, read_only
+from cholsolve.inputs.arrays import is_sparse, numeric_array, read_only
 from cholsolve.inputs.asymmetry import asymmetry_error
 from cholsolve.inputs.canonical import CanonicalPattern
 from cholsolve.inputs.entry_map import EntryMap, map_entries
 from cholsolve.inputs.pattern import Pattern, checked_copy, split_matrix
 from cholsolve.inputs.symmetry import SymmetryCheck, add_into_slots, first_asymmetry, is_finite
-from cholsolve.records import NONE, Dtype, Floats, Ints
+from cholsolve.records import NONE, Dtype, Floats, Ints, MatrixLike
 
 # How far an entry may be from its mirror image, relative to the scale that `first_asymmetry` gives it.
 DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-12, 1e-5
@@ -22,9 +20,9 @@ REORDERED = (
 )
 
 
-def split_step(given: Any) -> tuple[Pattern | None, Floats]:
+def split_step(given: MatrixLike) -> tuple[Pattern | None, Floats]:
     """The pattern, if `given` is a matrix, and the values."""
-    if type(given) is np.ndarray or not sp.issparse(given):
+    if not is_sparse(given):
         given = numeric_array(given, "the matrix or its values")
         if given.ndim == 1:
             return None, given
@@ -45,7 +43,7 @@ class ValueReader:
         self._other_map: EntryMap | None = None
         self._buffers: dict[str, Floats] = {}
 
-    def read(self, A: Any, row_shifts: Floats | None = None) -> tuple[Floats, bool]:
+    def read(self, A: MatrixLike, row_shifts: Floats | None = None) -> tuple[Floats, bool]:
         """Returns the canonical values in double precision, and whether they are A's and not its transpose's."""
         pattern, given = split_step(A)
         matrix = self._analysed.matrix_sorted_since() if pattern is None else None

@@ -1,21 +1,19 @@
 """Right-hand sides, shifts, and arrays for solutions."""
 
 import math
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from cholsolve.errors import InputError
-from cholsolve.inputs.arrays import numeric_array
+from cholsolve.inputs.arrays import is_sparse, numeric_array
 from cholsolve.inputs.options import real_number
 from cholsolve.inputs.symmetry import is_finite
-from cholsolve.records import Dtype, Floats
+from cholsolve.records import Dtype, Floats, MatrixLike
 from cholsolve.runtime.machine import fits_in_memory, readable_size
 
 
-def right_hand_side(given: Any, n: int) -> Floats:
-    if type(given) is not np.ndarray and sp.issparse(given):
+def right_hand_side(given: MatrixLike, n: int) -> Floats:
+    if is_sparse(given):
         if not fits_in_memory(size := 2 * math.prod(given.shape) * max(given.dtype.itemsize, 8)):
             raise MemoryError(
                 f"the solution for a sparse right-hand side is dense, and this one needs {readable_size(size)}: "
@@ -31,7 +29,7 @@ def right_hand_side(given: Any, n: int) -> Floats:
     return b
 
 
-def checked_shift(given: Any, n: int) -> float | Floats:
+def checked_shift(given: MatrixLike, n: int) -> float | Floats:
     """A number, or one for each row."""
     if type(given) is float or np.ndim(given) == 0:
         return real_number(given[()] if isinstance(given, np.ndarray) else given, "shift")
@@ -54,7 +52,7 @@ def solution_dtype(factor: Dtype, b: Dtype) -> Dtype:
     return np.dtype(("F" if is_single else "D") if "c" in (factor.kind, b.kind) else ("f" if is_single else "d"))
 
 
-def check_out(out: Any, b: Floats, factor: Dtype) -> None:
+def check_out(out: object, b: Floats, factor: Dtype) -> None:
     if not isinstance(out, np.ndarray) or out.shape != b.shape:
         raise InputError(f"out must be a NumPy array of the right-hand side's shape {b.shape}")
     if not out.flags.writeable:

@@ -6,9 +6,9 @@ from typing import TypeAlias
 import scipy.sparse as sp
 
 from cholsolve.errors import InputError
-from cholsolve.records import Floats
+from cholsolve.records import Floats, Sparse
 
-Array: TypeAlias = Floats | sp.sparray | sp.spmatrix
+Array: TypeAlias = Floats | Sparse
 # By their full names, such as "K", "S.K" or "C{2}". Those that hold no numbers are None.
 Variables: TypeAlias = Mapping[str, Array | None]
 

@@ -3,11 +3,11 @@
 The routines arrive as addresses, so that one compiled kernel serves every library.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from cholsolve.records import Floats
 from cholsolve.runtime.jit import inlined
-from cholsolve.runtime.pointers import at, call_fortran, fill_zero, scalar_like
+from cholsolve.runtime.pointers import Pointer, at, call_fortran, fill_zero, scalar_like
 
 PLAIN, ADJOINT, LOWER, RIGHT = (ord(letter) for letter in "NCLR")
 
@@ -22,7 +22,7 @@ class Blas(NamedTuple):
 class View(NamedTuple):
     """The top left corner of a matrix."""
 
-    start: Any
+    start: Pointer
     stride: int
 
 

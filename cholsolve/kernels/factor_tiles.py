@@ -1,6 +1,14 @@
-"""The two steps of a factorization on register tiles, reading and writing the panels in place.
+"""The two steps of a factorization, the update and cdiv, on register tiles.
 
-Tiles on the diagonal also write above it, where nothing is ever read.
+A tile is a few vectors of consecutive rows by a few columns: 24 by 8 doubles with AVX-512. As in a BLAS kernel (Goto
+and van de Geijn, 2008), it sums its products in registers over all the source's columns, and is written out once.
+Unlike BLAS, it reads the panels where they lie, without packing them first.
+
+The rows of one vector are consecutive in the source, but they may belong to several blocks of the target. Each block is
+then written with a mask of its own. So small blocks cost extra stores, but no extra arithmetic.
+
+The functions marked `emitted` do not compute when they run. They write the LLVM code of one tile, for every shape that
+it can have. A tile on the diagonal also writes above it, where nothing is ever read.
 """
 
 from collections.abc import Iterator
@@ -40,6 +48,7 @@ def _subtract_outer(tile: Tile, left: Value, right: Value, stride: Value, depth:
 
 @emitted
 def _update_tile(simd: Simd, source: Value, stride: Value, depth: Value, *where: Value) -> None:
+    """Compute one tile of an update, and add it to the target. `corner` is where relind counts from."""
     row, rows, column, columns, corner, target_stride, relind, *ahead = where
     builder = simd.builder
     for tile in Tile.of_any_shape(simd, rows, columns, simd.shape.vectors):
@@ -98,6 +107,7 @@ def update_by_tiles(
 
 @emitted
 def _cdiv_tile(simd: Simd, panel: Value, stride: Value, reciprocals: Value, *where: Value) -> None:
+    """Finish one tile: subtract the columns to its left, and then factor or divide by the diagonal triangle."""
     row, rows, column, columns = where
     builder = simd.builder
     start, reciprocals = simd.at(simd.at(panel, column, stride), row), simd.at(reciprocals, column)

@@ -1,7 +1,10 @@
-"""A panel's triangular solves with one right-hand side, which stream a strip of a few columns at a time.
+"""A panel's triangular solves with one right-hand side. Their speed is that of reading L from memory.
 
-The strips share a dense column with an entry for each row. It is only ever written in whole vectors, and the narrow
-strip comes first so that those line up: a load that spans several recent stores would wait for all work before it.
+The panel is read in strips of a few columns, so that each pass over the vector serves several of them. The panel's rows
+are scattered in x, so the strips work on `dense`, a contiguous copy with one entry for each row.
+
+A load that spans several recent stores has to wait until all of them are complete. So `dense` is only ever written in
+whole vectors, and the one narrow strip comes first, which keeps the vectors of the other strips lined up.
 """
 
 from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
@@ -32,9 +35,10 @@ def _substitute(simd: Simd, x: list[list[Value]], triangle: list[Value], recipro
 
 
 class Strip:
-    """Emits the reads of `width` columns of a panel, and asks for the memory that lies `lead` numbers beyond them.
+    """Emits the reads of `width` columns of a panel, and prefetches the memory that lies `lead` numbers beyond them.
 
-    It asks line after line, the unused top included, for that far ahead another panel may need it.
+    It prefetches every cache line, even those that match this panel's unused top, because that far ahead they may
+    belong to another panel.
     """
 
     def __init__(self, simd: Simd, width: int, panel: Value, stride: Value, column: Value, lead: Value) -> None:

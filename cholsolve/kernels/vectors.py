@@ -6,17 +6,19 @@ A complex vector interleaves real and imaginary parts; a lane is one whole numbe
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import zip_longest
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 
-from cholsolve.runtime.jit import intrinsic
+from cholsolve.runtime.jit import Definition, intrinsic
 from cholsolve.runtime.pointers import emit_prefetch
 from cholsolve.runtime.processor import vector_unit
 
-Value: TypeAlias = Any  # an llvmlite value
+Value: TypeAlias = ir.Value
 I32, I64 = ir.IntType(32), ir.IntType(64)
 
 
@@ -32,7 +34,7 @@ def shape_for(bits: int, is_complex: bool) -> TileShape:
 
 
 @intrinsic
-def tile_shape(_: Any, pointer: Any) -> Any:
+def tile_shape(_: object, pointer: types.Type) -> Definition:
     """The largest tile for the numbers behind `pointer`, as constants: lanes, vectors, columns."""
     result = types.UniTuple(types.int64, 3)
     shape = shape_for(pointer.dtype.bitwidth, isinstance(pointer.dtype, types.Complex))
@@ -42,7 +44,7 @@ def tile_shape(_: Any, pointer: Any) -> Any:
 class Simd:
     """Emits vector instructions for one dtype."""
 
-    def __init__(self, builder: Any, dtype: Any) -> None:
+    def __init__(self, builder: ir.IRBuilder, dtype: types.Number) -> None:
         self.builder = builder
         self.parts = 2 if isinstance(dtype, types.Complex) else 1
         self.shape = shape_for(dtype.bitwidth, self.parts == 2)
@@ -56,9 +58,10 @@ class Simd:
     # Integers and control flow
 
     def opaque(self, value: Value) -> Value:
-        """The same integer or pointer, of which LLVM knows nothing.
+        """The same integer or pointer, but hidden from LLVM's optimizer.
 
-        It would otherwise work out the addresses of every case ahead of a switch, and step them all in the loop around.
+        LLVM would otherwise compute the addresses for every case of a switch before it, and update all of them in the
+        surrounding loop, although only one case runs.
         """
         return self.builder.asm(ir.FunctionType(value.type, [value.type]), "", "=r,0", [value], side_effect=True)
 
@@ -275,7 +278,7 @@ class Simd:
     def _per_part(self, mask: Value) -> Value:
         return mask if self.parts == 1 else self._shuffle(mask, mask, [real // 2 for real in range(self._length)])
 
-    def _call(self, name: str, suffix: str, result: Any, *arguments: Value) -> Value:
+    def _call(self, name: str, suffix: str, result: ir.Type, *arguments: Value) -> Value:
         signature = ir.FunctionType(result, [argument.type for argument in arguments])
         full_name = f"llvm.{name}.v{self._length}f{self._bits}{suffix}"
         return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, full_name), arguments)
@@ -287,8 +290,10 @@ def emitted(emit: Callable[..., None]) -> Callable[..., None]:
     The first pointer's dtype is the one that `simd` works in.
     """
 
-    def definition(_: Any, arguments: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def definition(_: object, arguments: types.Type) -> Definition:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+        ) -> None:
             dtype = next(kind.dtype for kind in arguments if isinstance(kind, types.CPointer))
             simd = Simd(builder, dtype)
             emit(simd, *map(simd.opaque, cgutils.unpack_tuple(builder, args[0])))

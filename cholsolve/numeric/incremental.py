@@ -1,6 +1,7 @@
-"""Refactoring only the panels that a change reaches.
+"""Refactoring only the panels that a change reaches: those that hold a changed entry, and their ancestors.
 
-Each is rebuilt from A and its sources, never corrected by a difference, so nothing drifts.
+Each of them is rebuilt from A and from its sources. None is corrected by a difference, so errors do not accumulate.
+Finding the changes takes one pass over the values.
 """
 
 import numpy as np
@@ -33,7 +34,7 @@ class Incremental:
         self._contribution = None
 
     def run(self, operands: Operands, progress: Progress | None) -> Ints | None:
-        """Returns the counters, or None if everything has to be factored."""
+        """Refactor the panels that have changed, and return the counters. Returns None instead if all of them have."""
         is_dirty = np.zeros(len(self._work), bool)
         _mark_dirty(self._layout, operands, is_dirty)
         first = self._first_last

@@ -23,4 +23,6 @@ class Method(Protocol):
     workspace_bytes: int
 
     def run(self, operands: Operands, progress: Progress | None) -> Ints:
-        """Factor, and return the counters, which tells of failed and weak pivots."""
+        """Factor the matrix. The counters that it returns name the first pivot that failed, and the first that was
+        weak.
+        """

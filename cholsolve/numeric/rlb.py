@@ -1,7 +1,11 @@
-"""Right-looking blocked Cholesky (RLB): cdiv a panel, then apply its updates straight to their targets.
+"""Right-looking blocked Cholesky (RLB), of Karsavuran, Ng, Peyton and Peyton.
 
-A task sends updates only among its own panels, and fetches those from earlier panels itself. So each part of L
-has one writer, which takes its updates in the order of their sources.
+Each panel is finished by cdiv, and its updates are then subtracted straight from their targets, so there is no working
+storage. The work is the flops of L, plus those of the zeros that merging stores.
+
+With several threads, a task applies only the updates between its own panels in this way. It fetches those from earlier
+tasks itself, as their sources become ready. Each part of L thus has one writer, which takes its updates in the order of
+their sources.
 """
 
 from typing import NamedTuple
@@ -14,7 +18,7 @@ from cholsolve.runtime.atomics import atomic_add, wait_until
 from cholsolve.runtime.jit import as_int64, inlined, lean_kernel
 from cholsolve.runtime.threads import KERNELS_OWN, claim_task, finish_task, follows_failure
 
-DIAGONAL_DONE = 1 << 32  # a panel's counter on the counters gains this for its diagonal block, and 1 for each row
+DIAGONAL_DONE = 1 << 32  # a panel's counter gains this for its diagonal block, and 1 for each row
 
 
 class TaskQueue(NamedTuple):
@@ -84,6 +88,7 @@ def _fetch_updates(
 def _factor_panels(
     counters: Ints, queue: TaskQueue, layout: Layout, operands: Operands, routines: DenseRoutines, task: Record
 ) -> None:
+    """RLB itself, on one task's panels: cdiv each, and subtract its updates from the later ones."""
     end_target = len(layout.panels) if queue.is_serial else task.end_panel
     for index in range(task.first_panel, task.end_panel):
         source = layout.panels[index]
@@ -108,6 +113,7 @@ def _factor_panels(
 
 @inlined
 def _publish(counters: Ints, layout: Layout, task: Record) -> None:
+    """Tell the other threads which rows of which panels this task has finished."""
     for index in range(task.first_panel, task.end_panel):
         rows = min(task.end_row, layout.panels[index].height) - task.first_row
         atomic_add(counters, KERNELS_OWN + index, rows + DIAGONAL_DONE * (task.first_row == 0))

@@ -1,4 +1,4 @@
-"""Running RLB's tasks: on a team of threads, or one after another over threaded BLAS."""
+"""Running RLB's tasks: on several of our own threads, or one after another over threaded BLAS."""
 
 from functools import partial
 

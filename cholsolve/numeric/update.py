@@ -81,6 +81,7 @@ def apply_rows(
 
 @inlined
 def _suits_blas(relind: Ints, start: int, sizes: tuple[int, int, int, int]) -> bool:
+    """Whether an update is deep enough, and its blocks large enough, for BLAS to beat the tiles."""
     depth, columns, first, end = sizes
     if depth < BLAS_DEPTH or columns < BLAS_BLOCK or relind[start] - relind[start + columns - 1] >= columns:
         return False
@@ -92,7 +93,10 @@ def _suits_blas(relind: Ints, start: int, sizes: tuple[int, int, int, int]) -> b
 
 @inlined
 def _block_end(relind: Ints, first: int, limit: int) -> int:
-    """Where the rows that follow on from `first` in the target stop. The distance grows past every gap."""
+    """The end of the block that starts at `first`: the run of rows that are consecutive in the target too.
+
+    Past a gap, rows are further apart in the target than in the source, so a binary search finds the first gap.
+    """
     end = first + 1
     while end < limit:
         middle = (end + limit) >> 1

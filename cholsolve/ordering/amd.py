@@ -1,9 +1,21 @@
-"""Approximate minimum degree (Amestoy, Davis and Duff, 1996), in about O(nnz) on meshes.
+"""Approximate minimum degree (Amestoy, Davis and Duff, 1996). It takes about O(nnz) time on meshes.
 
-Eliminating a variable turns it into an element, which stands for the clique of its neighbours. A variable's
-list names the elements that contain it and then its remaining neighbours; an element's names its variables.
+The method always eliminates next the unknown that has the fewest neighbours left. Eliminating it joins those neighbours
+into a clique. Storing the cliques' edges would take as much room as L, so the graph is kept as a quotient graph. In it
+a node is either a variable, which is not yet eliminated, or an element, which is an eliminated variable and stands for
+its clique.
 
-With another `Score` it is approximate minimum fill (after Rothberg and Eisenstat, 1998).
+Each node has one list, and all the lists lie in one pool:
+
+    variable:  [ the elements that contain it | the variables that it is still joined to directly ]
+    element:   [ its variables ]
+
+A new element absorbs the elements that its pivot was in, so the lists never grow in total. Variables whose lists become
+equal are merged into one supervariable, whose weight counts them. A degree is not computed exactly. It is bounded by
+the sum of what each of the variable's elements adds to the newest one.
+
+With another `Score`, the same code is approximate minimum fill (after Rothberg and Eisenstat, 1998). With stages it
+finishes a nested dissection: no variable is chosen until all those of earlier stages are gone.
 """
 
 from typing import NamedTuple
@@ -49,6 +61,8 @@ FEW_DENSE_ROWS = 200  # the order among so few hardly matters
 
 
 class Quotient(NamedTuple):
+    """The quotient graph. `by_score` and `by_hash` hold the first variable of each bucket, and `NODE.next` the rest."""
+
     nodes: Table
     pool: Ints
     by_score: Ints
@@ -70,6 +84,7 @@ def amd_order(graph: Graph, weights: Ints, is_last: Flags, score: Score = DEGREE
 
 
 def _order_sparse(graph: Graph, weights: Ints, stage: Ints, score: Score) -> Ints:
+    """Order the vertices whose stage is not NONE. The graph has no loops and no dense rows."""
     n, edges = len(weights), len(graph.indices)
     nodes, pool = np.zeros(n, NODE), np.empty(edges + edges // 2 + 2 * n, np.uint32)
     pool[:edges] = graph.indices
@@ -82,6 +97,7 @@ def _order_sparse(graph: Graph, weights: Ints, stage: Ints, score: Score) -> Int
 
 @lean_kernel
 def _eliminate_all(graph: Quotient, indptr: Ints, weights: Ints, stage: Ints, order: Ints) -> None:
+    """The main loop. Between pivots, every variable that is not held lies in the bucket of its score."""
     nodes, remaining, pool_end = graph.nodes, len(graph.by_score) - 1, indptr[-1]
     for index in range(len(nodes)):
         node = nodes[index]
@@ -125,7 +141,7 @@ def _list_of(node: Record) -> range:
 
 @inlined
 def _begin_stage(graph: Quotient, stage: Ints, number: int) -> int:
-    """Returns how many vertices it has."""
+    """Release the variables of one stage into the buckets, and return how many vertices that stage has."""
     count = 0
     for variable in range(len(stage)):
         if stage[variable] == number:
@@ -137,6 +153,7 @@ def _begin_stage(graph: Quotient, stage: Ints, number: int) -> int:
 
 @inlined
 def _enqueue(graph: Quotient, variable: int) -> None:
+    """Put a variable into the bucket of its score. Taking the square root keeps scores within the range of degrees."""
     node, (discount, sharing) = graph.nodes[variable], graph.score
     if node.is_held:
         return
@@ -235,13 +252,18 @@ def _prune_lists(graph: Quotient, pivot: int) -> int:
 
 @inlined
 def _join(nodes: Table, leader: int, variable: int) -> None:
+    """Retire a variable, and splice its ring into the leader's so that they are eliminated together."""
     nodes[variable].weight, nodes[variable].length = 0, 0
     nodes[leader].follower, nodes[variable].follower = nodes[variable].follower, nodes[leader].follower
 
 
 @inlined
 def _merge_indistinguishable(graph: Quotient, pivot: int, stamp: int) -> int:
-    """Merge the new element's variables that have equal lists. Returns the latest stamp used."""
+    """Merge those variables of the new element that have equal lists, and return the latest stamp used.
+
+    Only variables in one hash bucket can be equal. The first one's list is stamped, and the others are checked against
+    the stamps.
+    """
     nodes, pool = graph.nodes, graph.pool
     for member in _list_of(nodes[pivot]):
         if nodes[pool[member]].weight == 0:

@@ -1,4 +1,8 @@
-"""Choosing an ordering."""
+"""Choosing an ordering.
+
+"auto" starts with minimum fill, which is cheap. It tries another ordering only if the time that this may save over the
+expected steps exceeds the time that it takes, and keeps whichever the cost model predicts to be faster.
+"""
 
 from functools import partial
 from typing import NamedTuple

@@ -1,7 +1,11 @@
-"""Nested dissection (George, 1973), finished by minimum fill (Ashcraft and Liu, 1998), in O(edges log n).
+"""Nested dissection (George, 1973), finished by minimum fill (Ashcraft and Liu, 1998). It takes O(edges log n) time.
 
-Separators only say in which stage a vertex is eliminated. Within a stage the greedy method chooses, and it knows of
-the separators to come.
+A separator is a set of vertices whose removal splits the graph. If it is eliminated last, the two sides cause no fill
+in each other. Each side is split again in the same way, until the parts are small.
+
+The separators do not fix the order by themselves. They only give each vertex a stage: first the vertices that lie in no
+separator, and then the separators from the deepest to the topmost, a few levels at a time. Minimum fill then orders
+each stage, and it sees the later stages as neighbours while it does so.
 """
 
 from collections.abc import Iterator
@@ -30,7 +34,7 @@ def dissection_order(graph: Graph, weights: Ints, is_last: Flags) -> Ints:
 
 
 def _separator_levels(graph: Graph, weights: Ints, is_left_out: Flags) -> Ints:
-    """How many separators lie above each vertex's own, or NONE for a vertex in none."""
+    """For each vertex in a separator, the number of separators above that one. The other vertices get NONE."""
     level = np.full(len(weights), NONE, np.int32)
     whole = Subgraph(graph.indptr.view(np.uint64), graph.indices.view(np.uint32), weights.astype(np.int32))
     names = np.arange(len(weights), dtype=np.uint32)
@@ -46,7 +50,10 @@ def _separator_levels(graph: Graph, weights: Ints, is_left_out: Flags) -> Ints:
 
 
 def _large_parts(subgraph: Subgraph, names: Ints, is_removed: Flags) -> Iterator[tuple[Subgraph, Ints, Ints]]:
-    """The components that are worth cutting, with their vertices' names and distances from the first."""
+    """The components that remain once some vertices are removed, and that are large enough to split.
+
+    Each comes with its vertices' numbers in the whole graph, and with their distances from its first vertex.
+    """
     joined, old_names, distances, bounds = components(subgraph, is_removed, LARGEST_LEAF)
     for first, end in bounds:
         indptr = joined.indptr[first : end + 1]
@@ -55,7 +62,7 @@ def _large_parts(subgraph: Subgraph, names: Ints, is_removed: Flags) -> Iterator
 
 
 def _find_cut(subgraph: Subgraph, distances: Ints) -> Cut:
-    """Try the harder, the more the separator will cost to factor."""
+    """Find a separator. A large one will be costly to factor, so it earns more attempts at finding a better one."""
     landmarks = Landmarks(subgraph, 2 + MOST_RETRIES, distances)
     cut = smoothed(subgraph, landmarks.next_sides())
     for retry in range(MOST_RETRIES):

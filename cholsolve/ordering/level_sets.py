@@ -1,7 +1,9 @@
-"""Separators from distances, in O(edges) each (George and Liu, 1978; Ashcraft, Duff, Hogg, Scott and Thorne, 2016).
+"""Separators from distances (George and Liu, 1978; Ashcraft, Duff, Hogg, Scott and Thorne, 2016). Each takes O(edges)
+time.
 
-The vertices at one distance from a landmark form a separator, and so do those at one difference of the distances
-from two. On grids, these are the slanted planes that multilevel methods miss.
+A landmark is a vertex from which we measure the distance to every other, by breadth-first search. The vertices at one
+distance from a landmark form a separator. So do those for which the distances from two landmarks have one difference.
+On grids these are slanted planes, which are smaller than the straight ones that multilevel methods find.
 """
 
 import numpy as np
@@ -33,6 +35,7 @@ class Landmarks:
 
 @lean_kernel
 def _add_landmark(subgraph: Subgraph, distances: Ints, new: int, scratch: Ints, sides: Ints) -> None:
+    """Fill in `distances[new]`, and set `sides` to the best cut that it gives, alone or with an older landmark."""
     level, reached_at = scratch[0], scratch[1]
     _search(subgraph, _farthest(distances, new), distances[new], scratch[0])
     best = -1.0
@@ -49,6 +52,7 @@ def _add_landmark(subgraph: Subgraph, distances: Ints, new: int, scratch: Ints, 
 
 @inlined
 def _farthest(distances: Ints, known: int) -> int:
+    """The vertex whose nearest landmark is farthest away."""
     farthest = record = 0
     for vertex in range(distances.shape[1]):
         nearest = distances[known - 1, vertex]
@@ -61,6 +65,7 @@ def _farthest(distances: Ints, known: int) -> int:
 
 @inlined
 def _search(subgraph: Subgraph, root: int, distance: Ints, queue: Ints) -> None:
+    """Set `distance` to the number of edges between each vertex and the root."""
     for vertex in range(len(distance)):
         distance[vertex] = NONE
     distance[root], queue[0], found = 0, root, 1
@@ -87,7 +92,12 @@ def _number_levels(new: Ints, old: Ints, level: Ints) -> int:
 
 @inlined
 def _best_level(subgraph: Subgraph, level: Ints, reached_at: Ints, weight: Ints, reached: Ints) -> tuple[float, int]:
-    """With all levels up to some one on the left, the separator is whatever else those reach."""
+    """The merit of the best cut between two levels, and the last level on its left.
+
+    If the levels up to k lie on the left, the separator is the vertices of later levels that have a neighbour among
+    them. `reached_at` receives the lowest level among each vertex and its neighbours, so that one pass over the levels
+    can weigh all these cuts.
+    """
     for step in range(len(weight)):
         weight[step] = reached[step] = 0
     total = 0

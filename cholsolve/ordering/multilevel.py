@@ -1,7 +1,8 @@
-"""Separators by coarsening (Hendrickson and Leland, 1995; Karypis and Kumar, 1998), in O(edges).
+"""Separators by coarsening (Hendrickson and Leland, 1995; Karypis and Kumar, 1998). Each takes O(edges) time.
 
-Joining strongly connected pairs, again and again, leaves a small graph with the subgraph's shape. Its cut is carried
-back, and smoothed at every size. This finds the necks that distances miss, and copes with graphs of any kind.
+We merge strongly connected pairs of vertices, again and again, until a small graph of the same shape is left. That
+graph is cut, and the cut is carried back through the finer graphs and smoothed in each. This finds the narrow necks
+that distances miss, and it works on graphs that are not meshes.
 """
 
 import numpy as np
@@ -57,6 +58,7 @@ def _pair_up(subgraph: Subgraph, strengths: Ints, seed: int, coarse_name: Ints, 
 def _contract(
     subgraph: Subgraph, strengths: Ints, coarse_name: Ints, pairs: Ints, listed_at: Ints, coarse: Subgraph, sums: Ints
 ) -> None:
+    """Build the graph that has one vertex for each pair. Parallel edges are merged, and `sums` counts them."""
     end, nowhere = 0, len(sums) - 1
     for vertex in range(len(listed_at)):
         first, listed_at[vertex], weight = end, nowhere, 0  # the edge within the pair is dropped

@@ -1,7 +1,9 @@
 """Improving a separator by moving single vertices (Fiduccia and Mattheyses, 1982; Ashcraft and Liu, 1994).
 
-A pass pushes the separator towards one side. Each vertex that leaves it pulls its neighbours on that side in. The
-cheapest move goes first even if it loses, and the pass is then rolled back to the best cut that it saw.
+One pass moves the separator towards one side, which shrinks. A vertex leaves the separator for the growing side, and
+its neighbours on the shrinking side must then join the separator. The move that adds the least weight goes first, even
+if it makes the cut worse, because later moves may repay it. At the end, the pass is undone back to the best cut that it
+saw. A pass takes O(vertices) time, plus the edges of the vertices that it moves.
 """
 
 from typing import NamedTuple
@@ -18,7 +20,11 @@ PATIENCE = 300  # the most moves in a row that find nothing better
 
 
 class Moves(NamedTuple):
-    """The separator's vertices in stacks by their loss. That only ever falls, so old entries can stay."""
+    """A priority queue of the separator's vertices: one stack for each range of losses.
+
+    A vertex's loss only ever falls during a pass. So it is simply pushed again, and its stale entries are skipped
+    later.
+    """
 
     loss: Ints  # the weight that the separator gains if a vertex leaves it
     tops: Ints  # per bucket, its latest entry

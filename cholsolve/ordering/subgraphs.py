@@ -52,7 +52,7 @@ def edges_of(subgraph: Subgraph, vertex: Index) -> range:
 
 @inlined
 def merit_of(left: int, right: int, separator: int) -> float:
-    """The pairs of vertices that a cut parts, per vertex in its separator. It is 0 if a side is too light."""
+    """How good a cut is: about the pairs that it parts, per vertex of its separator. A light side makes it 0."""
     least = LEAST_SHARE * (left + right + separator)
     return max(left - least, 0.0) * max(right - least, 0.0) / max(separator, 1)
 
@@ -68,6 +68,7 @@ def components(subgraph: Subgraph, is_removed: Flags, too_small: int) -> Compone
 
 @lean_kernel
 def _search_and_copy(subgraph: Subgraph, new_name: Ints, too_small: int, result: Components) -> int:
+    """Number each component in breadth-first order, and copy its edges on the way. Returns how many are large."""
     joined, names, distances, bounds = result
     count = done = found = edges = 0
     for root in range(len(new_name)):

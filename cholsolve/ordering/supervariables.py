@@ -1,6 +1,7 @@
-"""Indistinguishable vertices, such as the unknowns of one mesh node (Ashcraft, 1995).
+"""Supervariables: sets of unknowns with the same neighbours, such as those of one mesh node (Ashcraft, 1995).
 
-Ordering one of each set, and counting its fill, is several times faster and no worse.
+Their members can always be eliminated together. So we order a graph with one vertex for each set, and count its fill,
+which is several times faster and no worse. Finding the sets takes O(nnz) time.
 """
 
 from collections.abc import Callable
@@ -18,9 +19,10 @@ WORTH_COMPRESSING = 0.8  # runs per unknown
 
 
 class Compressed:
-    """A graph without loops that has one vertex for each set of twins.
+    """A graph without loops that has one vertex for each supervariable, weighted by the number of its unknowns.
 
-    Each set is named by its `leader`, and keeps the order that it has in `unknowns`.
+    `leader` gives, for each unknown, the first unknown of its set. Within a set they keep the order that they have in
+    `unknowns`.
     """
 
     def __init__(self, graph: Graph, leader: Ints, unknowns: Ints, last: Ints) -> None:
@@ -43,7 +45,7 @@ class Compressed:
         return tree if len(order) == len(self._members) else self._expanded(tree)
 
     def _expanded(self, tree: EliminationTree) -> EliminationTree:
-        """Each vertex becomes a chain of its twins."""
+        """The tree of the unknowns, in which each vertex of the given tree becomes a chain."""
         sizes = self.weights[tree.perm]
         first, vertex = offsets(sizes), owners(sizes)
         parent = np.arange(1, len(vertex) + 1, dtype=np.int32)
@@ -54,7 +56,7 @@ class Compressed:
 
 
 def compress(graph: Graph, last: Ints) -> Compressed:
-    """The `last` unknowns get no twins."""
+    """Find the supervariables. Each of the `last` unknowns stays alone."""
     n = len(graph.indptr) - 1
     leader = np.full(n, NONE, np.int32)
     leader[last] = last
@@ -63,7 +65,7 @@ def compress(graph: Graph, last: Ints) -> Compressed:
 
 
 def tree_in_order(graph: Graph, perm: Ints) -> EliminationTree:
-    """The tree of a given order, in which only twins that follow one another can count as one."""
+    """The tree of a given order. Indistinguishable unknowns count as one only where they follow one another."""
     leader = np.empty_like(perm)
     if _lead_runs(graph, perm, leader) >= WORTH_COMPRESSING * len(perm):
         return counted_tree(graph, perm, np.ones(len(perm), np.int64))
@@ -73,7 +75,7 @@ def tree_in_order(graph: Graph, perm: Ints) -> EliminationTree:
 
 @lean_kernel
 def _lead_runs(graph: Graph, perm: Ints, leader: Ints) -> int:
-    """Returns the number of runs."""
+    """Give each run of indistinguishable unknowns its first as the leader, and return the number of runs."""
     runs = 0
     for k in range(len(perm)):
         prefetch_list(graph, perm, k)

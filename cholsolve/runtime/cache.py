@@ -22,9 +22,11 @@ from typing import Any
 import llvmlite
 import numba
 from numba.core import config, serialize
+from numba.core.base import BaseContext
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
+from numba.core.typing import Signature
 
 PACKAGE = Path(__file__).resolve().parent.parent
 CODE_SETTINGS = ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT", "ENABLE_AVX")
@@ -60,7 +62,7 @@ class KernelCache(NullCache):  # type: ignore[misc]  # numba is untyped
     def __init__(self, function: Callable[..., Any]) -> None:
         self._module, self._name = function.__module__, function.__name__
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
         rtsys.initialize(context)  # all that loading needs; refreshing the context, as numba does, takes 0.3 s
         for directory in directories():
             try:
@@ -73,7 +75,7 @@ class KernelCache(NullCache):  # type: ignore[misc]  # numba is untyped
         announce_compilation()
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, signature: Signature, compiled: CompileResult) -> None:
         payload = serialize.dumps(compiled._reduce())
         for directory in directories():
             partial = directory / f"{uuid.uuid4().hex}.partial"
@@ -89,7 +91,7 @@ class KernelCache(NullCache):  # type: ignore[misc]  # numba is untyped
     def _seal(self, payload: bytes) -> bytes:
         return hashlib.sha256(payload).digest()
 
-    def _file_name(self, signature: Any, context: Any) -> str:
+    def _file_name(self, signature: Signature, context: BaseContext) -> str:
         """It depends on all that the machine code does, so that different installations can share a folder."""
         python = (sys.implementation.cache_tag, getattr(sys, "abiflags", ""))
         settings = [getattr(config, name, None) for name in CODE_SETTINGS]

@@ -2,18 +2,20 @@
 
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
 from numba import types
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.typing import Signature
 
 from cholsolve.errors import CholsolveError
 from cholsolve.records import Dtype
 from cholsolve.runtime.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Definition: TypeAlias = tuple[Signature, Callable[..., object]]  # an intrinsic's types, and what emits its code
 INT32 = np.dtype(np.int32)
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # numba compiles a helper again for every integer type and every constant that it is called with.

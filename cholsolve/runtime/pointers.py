@@ -1,21 +1,26 @@
 """Raw pointers, and calls to machine code by address."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 
-from cholsolve.runtime.jit import intrinsic
+from cholsolve.runtime.jit import Definition, intrinsic
 
 Pointer: TypeAlias = Any
 
 
 @intrinsic
-def at(_: Any, base: Any, offset: Any) -> Any:
+def at(_: object, base: types.Type, offset: types.Type) -> Definition:
     """A pointer to `base[offset]`, for a contiguous array or another pointer."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         start = context.make_array(base)(context, builder, args[0]).data if isinstance(base, types.Array) else args[0]
         return builder.gep(start, [args[1]])
 
@@ -23,7 +28,7 @@ def at(_: Any, base: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def scalar_like(_: Any, pointer: Any, value: Any) -> Any:
+def scalar_like(_: object, pointer: types.Type, value: types.Type) -> Definition:
     """`value`, converted to the type that `pointer` points to."""
     return pointer.dtype(pointer, value), lambda context, builder, _, args: context.cast(
         builder, args[1], value, pointer.dtype
@@ -31,17 +36,17 @@ def scalar_like(_: Any, pointer: Any, value: Any) -> Any:
 
 
 @intrinsic
-def fill_zero(_: Any, pointer: Any, count: Any) -> Any:
+def fill_zero(_: object, pointer: types.Type, count: types.Type) -> Definition:
     """Zero `count` numbers, starting at `pointer`."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> None:
         itemsize = context.get_constant(types.int64, pointer.dtype.bitwidth // 8)
         cgutils.memset(builder, args[0], builder.mul(args[1], itemsize), 0)
 
     return types.void(pointer, types.int64), generate
 
 
-def emit_prefetch(builder: Any, pointer: Any, is_urgent: bool = False) -> None:
+def emit_prefetch(builder: ir.IRBuilder, pointer: ir.Value, is_urgent: bool = False) -> None:
     """Start fetching a line into the second-level cache, or if urgent the first. Any address is safe."""
     address, integer = builder.bitcast(pointer, cgutils.voidptr_t), ir.IntType(32)
     signature = ir.FunctionType(ir.VoidType(), [address.type, integer, integer, integer])
@@ -50,18 +55,18 @@ def emit_prefetch(builder: Any, pointer: Any, is_urgent: bool = False) -> None:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+def prefetch(_: object, array: types.Type, index: types.Type) -> Definition:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> None:
         emit_prefetch(builder, builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]]))
 
     return types.void(array, types.int64), generate
 
 
 @intrinsic
-def call_routine(_: Any, address: Any, arguments: Any) -> Any:
+def call_routine(_: object, address: types.Type, arguments: types.Type) -> Definition:
     """Call one of our own routines with a tuple of pointers and integers."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> None:
         kinds = [types.int64 if isinstance(kind, types.Integer) else kind for kind in arguments]
         given = zip(cgutils.unpack_tuple(builder, args[1]), arguments, kinds, strict=True)
         values = [context.cast(builder, *each) for each in given]
@@ -72,10 +77,12 @@ def call_routine(_: Any, address: Any, arguments: Any) -> Any:
 
 
 @intrinsic
-def call_fortran(_: Any, address: Any, arguments: Any) -> Any:
+def call_fortran(_: object, address: types.Type, arguments: types.Type) -> Definition:
     """Call BLAS or LAPACK, passing scalars by reference. Returns the last integer argument, as the call left it."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         references, last_integer = [], None
         for value, kind in zip(cgutils.unpack_tuple(builder, args[1]), arguments, strict=True):
             if isinstance(kind, types.Integer):

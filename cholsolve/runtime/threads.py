@@ -1,7 +1,8 @@
-"""Helper threads that run GIL-free kernels beside their caller.
+"""Helper threads that run compiled kernels beside their caller, without the GIL.
 
-A kernel claims tasks from a shared counter until none is left, so the caller never depends on a helper turning
-up. Plain threads are used because numba's own pools abort under concurrent callers and after a fork.
+The threads of one call share an array of counters. Each thread claims the next task from one of these until no task is
+left, so the caller never depends on a helper turning up. We use plain threads because numba's own pools abort under
+concurrent callers and after a fork.
 """
 
 import os
@@ -17,7 +18,7 @@ from cholsolve.records import NONE, Ints
 from cholsolve.runtime.atomics import atomic_add, atomic_min, atomic_read, wait_until
 from cholsolve.runtime.jit import inlined, lean_kernel
 
-# A counters is an int64 array: these counters, a cache line apart, and then those of the kernel's own.
+# Places in the array of counters, a cache line apart. A kernel's own counters come after the others.
 CLAIMED, FINISHED, FAILED, WEAK, KERNELS_OWN = 0, 8, 16, 24, 32
 NO_COLUMN = np.iinfo(np.int64).max  # FAILED and WEAK hold the lowest such column, or this
 CANCELLED = -1  # as FAILED, it precedes every column, so all tasks are skipped
@@ -28,10 +29,10 @@ class ThreadPool:
         self.reset()
 
     def reset(self) -> None:
-        self._jobs: SimpleQueue[tuple[Callable[..., Any], tuple[Any, ...]]] = SimpleQueue()
+        self._jobs: SimpleQueue[tuple[Callable[..., object], tuple[object, ...]]] = SimpleQueue()
         self._size = 0
 
-    def submit(self, helpers: int, kernel: Callable[..., Any], *arguments: Any) -> None:
+    def submit(self, helpers: int, kernel: Callable[..., object], *arguments: object) -> None:
         """Ask `helpers` threads to call the kernel, without waiting for them."""
         if self._size < helpers:
             self._grow(helpers)
@@ -52,7 +53,7 @@ class ThreadPool:
                 _call(*self._jobs.get())
 
 
-def _call(kernel: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+def _call(kernel: Callable[..., object], arguments: tuple[object, ...]) -> None:
     kernel(*arguments)
 
 
@@ -72,7 +73,7 @@ def new_counters(own_counters: int = 0) -> Ints:
     return counters
 
 
-def run_together(threads: int, tasks: int, kernel: Callable[..., Any], counters: Ints, *arguments: Any) -> None:
+def run_together(threads: int, tasks: int, kernel: Callable[..., object], counters: Ints, *arguments: object) -> None:
     """Call `kernel(counters, *arguments)` on some threads, and return when all its tasks are finished."""
     if threads == 1:
         kernel(counters, *arguments)
@@ -81,7 +82,7 @@ def run_together(threads: int, tasks: int, kernel: Callable[..., Any], counters:
 
 
 def run_with_helpers(
-    threads: int, tasks: int, counters: Ints, lead: Callable[[], object], kernel: Callable[..., Any], *arguments: Any
+    threads: int, tasks: int, counters: Ints, lead: Callable[[], object], kernel: Callable[..., object], *arguments: Any
 ) -> None:
     """Call `lead` here, and `kernel(*arguments)` on the other threads. However this ends, no helper writes after it."""
     try:

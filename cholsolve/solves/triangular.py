@@ -1,4 +1,8 @@
-"""Triangular solves with the factor: subtree by subtree towards the root for L, and back for L^H."""
+"""Triangular solves with the factor, in about 4 nnz(L) flops for each right-hand side.
+
+The solve with L goes subtree by subtree towards the root, and the solve with L^H comes back. Both use one work vector,
+which holds the n unknowns in the order of elimination and then the subtrees' slots.
+"""
 
 from typing import NamedTuple
 
@@ -163,7 +167,9 @@ def _sweep(
 
 @inlined
 def _prefetch_earlier(factor: TriangularFactor, work: Floats, breadth: int, panel: Record) -> None:
-    """A backward sweep reads each short list forwards, which hides from the processor where it is heading."""
+    """A backward sweep moves down through memory in short upward runs, which the processor's own prefetching cannot
+    follow.
+    """
     for line in range(min(panel.height, 256) // 16 + 1):
         prefetch(factor.subtrees.rows, panel.row_start - 144 - 16 * line)
     for line in range(panel.width // 8 + 1):
@@ -199,6 +205,7 @@ def _write_rows(place: Ints, breadth: int, vectors: RightHandSides, work: Floats
 
 @inlined
 def _collect_children(counters: Ints, factor: TriangularFactor, breadth: int, work: Floats, subtree: Record) -> None:
+    """Clear a subtree's slots, and add in what its children have summed in theirs."""
     clear(work, subtree.first_slot * breadth, (subtree.end_slot - subtree.first_slot) * breadth)
     index = subtree.first_child
     while index != NONE:
@@ -213,6 +220,7 @@ def _collect_children(counters: Ints, factor: TriangularFactor, breadth: int, wo
 
 @inlined
 def _copy_from_parent(counters: Ints, factor: TriangularFactor, breadth: int, work: Floats, index: int) -> None:
+    """Fill a subtree's slots with the unknowns above it, once its parent has solved for them."""
     subtree = factor.subtrees.subtrees[index]
     wait_until(counters, KERNELS_OWN + index, 1)
     if subtree.parent != NONE:

@@ -1,7 +1,7 @@
 """An analysis as plain arrays and numbers, for files and pickles.
 
-Only its decisions are kept. All that is tuned to kernels or a processor is derived anew, so a snapshot
-outlives both.
+Only the pattern, the order and the supernodes' bounds are kept. Whatever is tuned to the kernels or to a processor is
+derived anew on loading, so that a snapshot stays valid when those change.
 """
 
 from typing import Any, TypeAlias

@@ -20,7 +20,11 @@ def find_symmetry(graph: Graph) -> Symmetry | None:
 
 @lean_kernel
 def _pair_up(symmetry: Symmetry, indices: Ints) -> bool:
-    """Going down the rows meets each row's lower entries in order, so a cursor per row ends on its diagonal."""
+    """Find each entry's mirror image, in O(nnz) time. Returns False if the pattern is not canonical.
+
+    Going down the rows, we meet the mirror images of row j's lower entries in the order of their columns. So one cursor
+    for each row is enough to pair them, and it ends on that row's diagonal entry.
+    """
     indptr, cursor, mirrors = symmetry
     paired = 0
     for i in range(len(cursor)):

@@ -1,4 +1,20 @@
-"""Laying the factor out in panels, and listing the updates between them."""
+"""Laying the factor out in panels, and listing the updates between them. It takes O(nnz(A) + relative indices) time.
+
+A panel is some consecutive columns of one supernode. It is stored as a dense matrix, column by column, and all panels
+lie end to end in one array. This panel has a width of 3, a height of 6 and a stride of 7:
+
+                 first_column
+    offset  -->  d  .  .      row 10      relind 5      d  the diagonal
+                 x  d  .      row 11      relind 4      x  an entry of L
+                 x  x  d      row 12      relind 3      .  unused: kernels may write here, but nothing reads it
+                 x  x  x      row 17      relind 2
+                 x  x  x      row 18      relind 1      rows 17 and 18 are a block
+                 x  x  x      row 40      relind 0
+                 .  .  .      padding
+
+A panel updates each later panel that has some of its rows as columns. The relative indices of that update say where
+each of the source's rows lies in the target, counted from the target's bottom row.
+"""
 
 import numpy as np
 
@@ -107,6 +123,7 @@ def _relate_segments(supernodes: Supernodes, start: Ints) -> tuple[Ints, Ints]:
 def _fill_relind(
     supernodes: Supernodes, by_target: Ints, first: Ints, target: Ints, indmap: Ints, lists: Graph
 ) -> None:
+    """Write each list of relative indices. Lists come grouped by target, so each target's rows are scattered once."""
     rows, mapped = supernodes.rows, NONE
     for pair in by_target:
         if target[pair] != mapped:
@@ -121,7 +138,7 @@ def _fill_relind(
 
 @lean_kernel
 def _place_entries(layout: Layout, graph: Graph, perm: Ints, local_row: Ints) -> None:
-    """`local_row` is scratch, in the caller's numbering."""
+    """Find where each entry of A lies within its panel. `local_row` is scratch, indexed in the caller's numbering."""
     for panel in layout.panels:
         for i in range(panel.height):
             local_row[np.uint64(perm[np.uint64(layout.rows[panel.row_start + i])])] = i

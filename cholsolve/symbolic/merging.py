@@ -90,6 +90,7 @@ def _merge_least_fill_first(partition: Partition, closed: Flags, allowance: floa
 
 @kernel
 def _tops(merged_into: Ints) -> Ints:
+    """Follow the merges upwards, so that each supernode names the highest one of its group."""
     for node in range(len(merged_into) - 1, -1, -1):
         merged_into[node] = node if merged_into[node] == NONE else merged_into[merged_into[node]]
     return merged_into

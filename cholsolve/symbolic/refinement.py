@@ -31,6 +31,10 @@ def refine(supernodes: Supernodes, movable: int) -> Ints:
 
 @kernel
 def _refine(supernodes: Supernodes, visits: Ints, classes: Table, count: int, columns: Table, order: Ints) -> None:
+    """For each supernode in turn, move its rows to one end of each class that they lie in, and split the class there.
+
+    `order` lists the columns class by class, and `columns` gives each one's class and its place in `order`.
+    """
     touched = np.empty(len(order), np.int32)
     for supernode in visits:
         width = supernodes.first_column[supernode + 1] - supernodes.first_column[supernode]
@@ -57,7 +61,10 @@ def _refine(supernodes: Supernodes, visits: Ints, classes: Table, count: int, co
 
 @inlined
 def _split_chain(classes: Table, count: int, columns: Table, order: Ints, group: int) -> int:
-    """Start the covered parts of adjacent touched classes so that they meet. Returns the number of classes."""
+    """Decide how to split a run of adjacent classes that the rows touch. Returns the new number of classes.
+
+    The covered parts go alternately to the back and to the front, so that those of neighbours meet and form one block.
+    """
     follows_covered = False
     while classes[group].covered:
         whole = classes[group]

@@ -1,4 +1,8 @@
-"""A flat list of scalar operations, for factors whose columns are too short for any block to pay."""
+"""Simplicial factorization: column by column, for factors whose columns are too short for any block to pay.
+
+The analysis lists every scalar operation with the place that it writes to. That takes time and memory in proportion to
+the flops, which here are at most a few dozen per column.
+"""
 
 import numpy as np
 
@@ -38,7 +42,12 @@ def simplicial_program(layout: Layout) -> SimplicialProgram | None:
 
 
 def _independent_together(parent: Ints, height: Ints) -> Ints:
-    """The columns level by level, and by height so that loops end predictably. Windows keep that within the cache."""
+    """An order of the columns in which few have to wait for the one just before, so that the processor can overlap
+    them.
+
+    Within a window that fits the cache, they go level by level of the tree. Within a level they go by height, so that
+    the ends of loops are easy to predict.
+    """
     return np.lexsort((height, -path_sums(parent, np.ones(len(parent))), np.arange(len(parent)) // WINDOW))
 
 

@@ -1,7 +1,8 @@
-"""Cutting the tree into subtrees that threads can solve with at the same time.
+"""Cutting the tree of panels into subtrees that threads can solve with at the same time. It takes O(rows listed) time.
 
-A subtree works on private copies, its slots, of the rows above it. Its parent adds them up in a fixed order,
-so a solve needs no locks and gives the same bits on any number of threads.
+In a forward solve, two subtrees may both add to the same unknown above them. So each works on private copies of the
+unknowns above it, which we call its slots. Its parent adds the slots up in a fixed order. A solve therefore needs no
+locks, and gives the same bits on any number of threads.
 """
 
 import numpy as np

@@ -1,7 +1,11 @@
-"""Cutting a factorization into tasks, each the only writer of its part of L.
+"""Cutting a factorization into tasks for threads. It takes O(panels + updates) time, and one sort of the tasks.
 
-Small subtrees are one task each. Above them every panel is a task, or several if it is tall. The cut never
-depends on the number of threads, and so neither does the arithmetic.
+A small subtree of the elimination tree is one task. Above those subtrees each panel is a task of its own, and a tall
+panel is cut into slabs of rows, one task each. Every entry of L belongs to exactly one task, which alone writes it: the
+task fetches the updates that earlier tasks owe it. So no locks are needed on the values.
+
+Threads claim the tasks in one fixed order, in which each task comes after all that it waits for. The cut never depends
+on the number of threads. The order of the arithmetic therefore does not either, and neither do the bits of L.
 """
 
 import numpy as np
@@ -32,6 +36,7 @@ def panel_work(layout: Layout) -> Floats:
 
 
 def task_graph(layout: Layout) -> TaskGraph:
+    """Cut the panels into tasks, order those for several threads, and estimate how many threads are of use."""
     work, parent = panel_work(layout), layout.panels["parent"].copy()
     grain = min(max(work.sum() / SUBTREES, LIGHTEST_TASK), HEAVIEST_SUBTREE)
     is_top = subtree_sums(parent, work) > grain
@@ -88,7 +93,10 @@ def _whole_tasks(first: Ints, end: Ints, work: Floats) -> Table:
 
 
 def _cut_slabs(panels: Table, whole: Table, is_top: Flags) -> Table:
-    """All slabs wait for the one with the diagonal block, so that one, the lead, holds little else."""
+    """Split the tasks of tall panels into slabs of rows.
+
+    Every slab must wait for the first one, which holds the diagonal block. So that one is given few other rows.
+    """
     first = whole["first_panel"]
     height, lead = panels["height"][first].astype(np.int64), round_up(panels["width"][first], TILE_ROWS)
     below = np.minimum(np.maximum(height - lead, 0) // SLAB_ROWS, whole["work"] // LIGHTEST_SLAB).astype(np.int64)
@@ -107,7 +115,11 @@ def _cut_slabs(panels: Table, whole: Table, is_top: Flags) -> Table:
 
 @kernel
 def _task_starts(parent: Ints, work: Floats, is_top: Flags) -> Ints:
-    """Flag the first panel of each task. Light neighbours share one, where that hides no parallelism."""
+    """Flag the first panel of each task.
+
+    A unit is a small subtree, or one panel above those. A unit joins the task before it if that ends in its child or
+    its sibling, and the two together are too light to be worth handing to different threads.
+    """
     starts, unit_start, unit_work, task_work = np.full(len(parent), 0, np.int32), 0, 0.0, 0.0
     for panel in range(len(parent)):
         unit_work += work[panel]
