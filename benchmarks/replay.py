@@ -12,7 +12,6 @@ import numpy as np
 
 from cholsolve.numeric.rlb import TaskQueue, factor_rlb
 from cholsolve.numeric.update import rows_above
-from cholsolve.records import Operands
 from cholsolve.runtime.threads import new_counters
 from cholsolve.symbolic.cost import PER_UPDATE, cdiv_time, update_time
 
@@ -21,15 +20,7 @@ def task_times(factor, values):
     engine = factor._engine
     schedule, times = engine.schedule.task_graph, []
     queue = TaskQueue(schedule.tasks, schedule.shared_order, False, False)
-    operands = Operands(
-        *factor._reader.read(values),
-        engine.entries,
-        engine.storage,
-        engine.reciprocals,
-        0.0,
-        engine._singularity.floors,
-        False,
-    )
+    operands = engine.operands(*factor._reader.read(values), 0.0)
     for _ in range(2):
         counters, clock = new_counters(), [time.perf_counter()]
         for _ in schedule.tasks:

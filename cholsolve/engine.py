@@ -1,5 +1,6 @@
 """A factor's memory, and the machinery that its options select."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,14 @@ from cholsolve.comparison.mf import multifrontal
 from cholsolve.comparison.rl import right_looking
 from cholsolve.errors import InputError
 from cholsolve.inputs.options import FactorOptions
-from cholsolve.kernels.routines import dense_routines
+from cholsolve.kernels.routines import ABSENT, dense_routines, indefinite_routines
 from cholsolve.numeric.export import column_starts, copy_columns, packed_columns
 from cholsolve.numeric.incremental import Incremental
 from cholsolve.numeric.inverse import inverse_entries
 from cholsolve.numeric.method import Backend, Method, Progress
 from cholsolve.numeric.schedule import Rlb
 from cholsolve.numeric.simplicial import SimplicialRlb
-from cholsolve.records import SLACK, Dtype, Floats, Ints, Operands
+from cholsolve.records import DEFINITE, SLACK, Dtype, Floats, Ints, Operands, Pivoting, Schedule
 from cholsolve.runtime.libraries import library_named
 from cholsolve.runtime.machine import available_bytes, default_threads, fits_in_memory, readable_size, usable_cores
 from cholsolve.runtime.processor import tiles_match_blas
@@ -46,64 +47,68 @@ SOUND = Pivots(None, None)
 
 
 class Engine:
-    def __init__(self, structure: Structure, options: FactorOptions, dtype: Dtype) -> None:
-        is_serial = options.schedule == "serial" or options.method != "rlb"
-        uses_tiles = options.kernels == "auto" and options.method == "rlb"
-        needs_blas = is_serial or not uses_tiles or options.blas != "auto" or not tiles_match_blas()
+    """It factors in any form, but judges only a definite factor's pivots."""
+
+    def __init__(self, structure: Structure, options: FactorOptions, dtype: Dtype, form: int = DEFINITE) -> None:
         self.library = library_named(options.blas)
         self.threads = int(options.threads or default_threads())
-
+        is_serial = options.schedule == "serial" or options.method != "rlb"
         size = structure.factor_bytes(dtype)
         _require_memory(size, "the factor")
         self.schedule = schedule = schedule_of(structure, is_serial)
+        self.layout = schedule.layout
         try:
-            self.storage = aligned_empty(storage_size(schedule.layout.panels), dtype)
-            self.entries = np.empty(len(schedule.layout.places), np.result_type(dtype, np.float64))
+            self.storage = aligned_empty(storage_size(self.layout.panels), dtype)
+            self.entries = np.empty(len(self.layout.places), np.result_type(dtype, np.float64))
         except MemoryError:
             raise _too_large(size, "the factor", "which the system refused") from None
         self.storage[-SLACK:] = 0
         self.reciprocals = np.empty(structure.n, dtype)
-
-        library = self.library if needs_blas else None
-        self.layout, self._num_last = schedule.layout, structure.summary.num_last
-        routines = dense_routines(dtype, self.layout.relind.dtype, uses_tiles, library)
-        # BLAS's own threads spin, so they must not outnumber the cores.
-        most = usable_cores() if is_serial else self.threads if library is None else library.limit().most_callers
-        self.backend = Backend(routines, library, min(self.threads, most), is_serial)
+        self.pivoting = _no_pivots(dtype) if form == DEFINITE else _identity_pivots(schedule, structure.n, dtype)
+        self.backend = self._backend_for(options, form, is_serial)
         self._incremental: Incremental | None = None
-        triangle = TriangularFactor(
-            self.layout.panels, schedule.subtrees, structure.place, self.storage, self.reciprocals
-        )
+        self._num_last = structure.summary.num_last if form == DEFINITE else 0
+
+        arrays = (structure.place, self.storage, self.reciprocals, self.pivoting)
+        factor = TriangularFactor(self.layout.panels, schedule.subtrees, *arrays)
         self.method: Method
         self.solver: Solver
-        if schedule.simplicial is not None and uses_tiles:
-            self.method, self.solver = (
-                SimplicialRlb(self.layout, schedule.simplicial),
-                SimplicialSolver(triangle, schedule.simplicial, self.threads),
-            )
+        if schedule.simplicial is not None and self.backend.routines.update_tiles != ABSENT:
+            self.method = SimplicialRlb(self.layout, schedule.simplicial)
+            self.solver = SimplicialSolver(factor, schedule.simplicial, self.threads)
         else:
-            self.method = (
-                Rlb(schedule, self.backend)
-                if options.method == "rlb"
-                else OTHER_METHODS[options.method](schedule, self.backend, dtype)
-            )
-            self.solver = Solver(triangle, self.threads)
-        self._singularity = SingularityTest(
-            self.solver, structure.place, self.layout.diagonal, structure.pattern.symmetry.indptr
-        )
+            other = OTHER_METHODS.get(options.method)
+            self.method = Rlb(schedule, self.backend) if other is None else other(schedule, self.backend, dtype)
+            self.solver = Solver(factor, self.threads, form)
+        indptr = structure.pattern.symmetry.indptr
+        self._singularity = SingularityTest(self.solver, structure.place, self.layout.diagonal, indptr)
+
+    def _backend_for(self, options: FactorOptions, form: int, is_serial: bool) -> Backend:
+        dtype, relind = self.storage.dtype, self.layout.relind.dtype
+        if form != DEFINITE:
+            return Backend(indefinite_routines(dtype, relind, form), None, self.threads, is_serial)
+        uses_tiles = options.kernels == "auto" and options.method == "rlb"
+        needs_blas = is_serial or not uses_tiles or options.blas != "auto" or not tiles_match_blas()
+        library = self.library if needs_blas else None
+        # BLAS's own threads spin, so they must not outnumber the cores.
+        most = usable_cores() if is_serial else self.threads if library is None else library.limit().most_callers
+        return Backend(dense_routines(dtype, relind, uses_tiles, library), library, min(self.threads, most), is_serial)
+
+    def operands(self, values: Floats, conjugate: bool, shift: float) -> Operands:
+        arrays = (self.entries, self.storage, self.reciprocals)
+        return Operands(values, conjugate, *arrays, shift, self._singularity.floors, False, self.pivoting)
 
     def factor(
         self, values: Floats, conjugate: bool, shift: float, may_reuse: bool, progress: Progress | None
     ) -> Pivots:
-        """`may_reuse` says that the old factor is whole."""
-        test = self._singularity
-        operands = Operands(values, conjugate, self.entries, self.storage, self.reciprocals, shift, test.floors, False)
-        counters = self._run(operands, may_reuse, progress)
+        """Factor a definite matrix. `may_reuse` says that the old factor is whole."""
+        test, operands = self._singularity, self.operands(values, conjugate, shift)
+        counters = self.run(operands, may_reuse, progress)
         if (failed := counters.item(FAILED)) != NO_COLUMN:
             return Pivots(failed, None)
         return Pivots(None, test.vanished_pivot(operands)) if test.is_due or counters.item(WEAK) != NO_COLUMN else SOUND
 
-    def _run(self, operands: Operands, may_reuse: bool, progress: Progress | None) -> Ints:
+    def run(self, operands: Operands, may_reuse: bool, progress: Progress | None) -> Ints:
         if may_reuse and not isinstance(self.method, SimplicialRlb):  # which costs about as much as looking for changes
             self._incremental = self._incremental or Incremental(self.schedule, self.backend, self._num_last)
             if (counters := self._incremental.run(operands, progress)) is not None:
@@ -144,6 +149,20 @@ class Engine:
         copy_columns(
             self.layout.panels, self.storage, np.require(packed["columns"], self.storage.dtype, ["C", "A", "W"]), True
         )
+
+
+@cache
+def _no_pivots(dtype: Dtype) -> Pivoting:
+    numbers, indices = np.empty(0, dtype), np.empty(0, np.int32)
+    return Pivoting(numbers, indices, numbers, indices, numbers)
+
+
+def _identity_pivots(schedule: Schedule, n: int, dtype: Dtype) -> Pivoting:
+    panels, tasks = schedule.layout.panels, schedule.task_graph.tasks
+    rows, leads = panels["height"].astype(np.int64), tasks[(tasks["slabs"] > 1) & (tasks["first_row"] == 0)]
+    rows[leads["first_panel"]] = leads["end_row"]
+    backup = np.empty((rows * panels["width"]).max(initial=0), dtype)
+    return Pivoting(np.ones(n, dtype), np.zeros(n, np.int32), np.zeros(n, dtype), np.zeros(2 * n, np.int32), backup)
 
 
 def _require_memory(size: int, purpose: str) -> None:

@@ -195,6 +195,23 @@ class Schedule(NamedTuple):
     simplicial: SimplicialProgram | None
 
 
+# How A is factored: as L L^H; as W S W^H with signs in S; or, if complex symmetric, as W S W^T with phases in S.
+DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC = range(3)
+
+
+class Pivoting(NamedTuple):
+    """What an indefinite factor holds for each column, besides W. A definite one has empty arrays.
+
+    Before a panel is factored, its unknowns are swapped, and then some neighbours are rotated. See kernels/pivoting.py.
+    """
+
+    signs: Floats  # the diagonal of S
+    swaps: Ints  # how many columns further on the unknown lies that this one is swapped with
+    turns: Floats  # the phase of the rotation of this column and the next, or 0 for none
+    growth: Ints  # two flags: whether the column of W is large, and whether it is too large to use
+    backup: Floats  # room for one task's rows of a panel; each thread has its own
+
+
 class Operands(NamedTuple):
     """The floating-point arrays that a factorization reads and writes."""
 
@@ -206,3 +223,4 @@ class Operands(NamedTuple):
     shift: float
     floors: Floats  # a pivot below this share of its diagonal entry is reported
     is_preloaded: bool  # A is added to what the panels hold, and not to zero
+    pivoting: Pivoting

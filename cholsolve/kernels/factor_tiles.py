@@ -15,6 +15,7 @@ from collections.abc import Iterator
 
 from cholsolve.kernels.tile import Tile
 from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
+from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE
 from cholsolve.runtime.jit import routine
 from cholsolve.runtime.pointers import Pointer, at
 from cholsolve.runtime.processor import vector_unit
@@ -24,8 +25,10 @@ LINE_BYTES = 64
 COLUMNS_AHEAD = I64(4)
 
 
-def _subtract_outer(tile: Tile, left: Value, right: Value, stride: Value, depth: Value, *ahead: Value) -> None:
-    """tile -= left right^H, for two sets of rows of one panel.
+def _subtract_outer(
+    tile: Tile, left: Value, right: Value, stride: Value, depth: Value, signs: Value, *ahead: Value
+) -> None:
+    """tile -= left S right^H, for two sets of rows of one panel. A definite factor has no S.
 
     `ahead` may give a row that later tiles need, and its stride, to prefetch along with the rows that follow `right`.
     """
@@ -41,18 +44,19 @@ def _subtract_outer(tile: Tile, left: Value, right: Value, stride: Value, depth:
                 simd.prefetch(simd.at(simd.at(column, COLUMNS_AHEAD, stride), row), is_urgent=True)
         return column
 
-    tile.subtract_product(
-        depth, left_column, lambda k, j: simd.conjugate(simd.number(simd.at(simd.at(right, k, stride), j)))
-    )
+    def right_entry(k: Value, j: int) -> list[Value]:
+        return simd.mirrored(simd.number(simd.at(simd.at(right, k, stride), j)))
+
+    tile.subtract_product(depth, left_column, right_entry, None if simd.form == DEFINITE else signs)
 
 
 @emitted
-def _update_tile(simd: Simd, source: Value, stride: Value, depth: Value, *where: Value) -> None:
+def _update_tile(simd: Simd, source: Value, stride: Value, depth: Value, signs: Value, *where: Value) -> None:
     """Compute one tile of an update, and add it to the target. `corner` is where relind counts from."""
     row, rows, column, columns, corner, target_stride, relind, *ahead = where
     builder = simd.builder
     for tile in Tile.of_any_shape(simd, rows, columns, simd.shape.vectors):
-        _subtract_outer(tile, simd.at(source, row), simd.at(source, column), stride, depth, *ahead)
+        _subtract_outer(tile, simd.at(source, row), simd.at(source, column), stride, depth, signs, *ahead)
         distances = [simd.index(simd.at(relind, column), j) for j in range(tile.width)]
         bottoms = [simd.at(corner, builder.neg(distance), target_stride) for distance in distances]
         for v in range(tile.vectors):
@@ -66,7 +70,7 @@ def _update_tile(simd: Simd, source: Value, stride: Value, depth: Value, *where:
                         simd.store(place, builder.fadd(old, products[v]), mask)
 
 
-@routine("xnnnnnxnixnn")
+@routine("xnnnnnxnixnnxf")
 def update_by_tiles(
     source: Pointer,
     stride: int,
@@ -80,6 +84,8 @@ def update_by_tiles(
     next_source: Pointer,
     next_stride: int,
     next_row: int,
+    signs: Pointer,
+    form: int,
 ) -> None:
     """corner[-relind[i], -relind[j]] -= source[i, :] source[j, :]^H, for i in first_row:end_row and j < columns.
 
@@ -101,19 +107,19 @@ def update_by_tiles(
             else:  # the rows that are its columns
                 ahead = at(next_source, (line - vectors - 1) * lanes), next_stride
             tile = (row, bottom - row, column, min(tile_columns, last_column - column))
-            _update_tile((source, stride, depth) + tile + (corner, target_stride, relind) + ahead)
+            _update_tile((source, stride, depth, signs) + tile + (corner, target_stride, relind) + ahead, form)
         top = bottom
 
 
 @emitted
-def _cdiv_tile(simd: Simd, panel: Value, stride: Value, reciprocals: Value, *where: Value) -> None:
+def _cdiv_tile(simd: Simd, panel: Value, stride: Value, reciprocals: Value, signs: Value, *where: Value) -> None:
     """Finish one tile: subtract the columns to its left, and then factor or divide by the diagonal triangle."""
     row, rows, column, columns = where
     builder = simd.builder
     start, reciprocals = simd.at(simd.at(panel, column, stride), row), simd.at(reciprocals, column)
     triangle = simd.at(simd.at(panel, column, stride), column)
     for tile in Tile.of_any_shape(simd, rows, columns, simd.shape.vectors):
-        _subtract_outer(tile, simd.at(panel, row), simd.at(panel, column), stride, column)
+        _subtract_outer(tile, simd.at(panel, row), simd.at(panel, column), stride, column, signs)
         places = [simd.at(start, j, stride) for j in range(tile.width)]
         tile.add(places)
         updated = tile.columns
@@ -122,37 +128,56 @@ def _cdiv_tile(simd: Simd, panel: Value, stride: Value, reciprocals: Value, *whe
                 for branch, finish in zip(branches, (_factor_triangle, _divide_by_triangle), strict=True):
                     with branch:
                         tile.columns = list(updated)
-                        for j in finish(tile, reciprocals, triangle, stride):
+                        for j in finish(tile, reciprocals, simd.at(signs, column), triangle, stride):
                             tile.store_column(j, places[j], mask)
 
 
-def _divide_by_triangle(tile: Tile, reciprocals: Value, triangle: Value, stride: Value) -> Iterator[int]:
+def _divide_by_triangle(tile: Tile, reciprocals: Value, signs: Value, triangle: Value, stride: Value) -> Iterator[int]:
+    """Solve X S T^H = tile for X, with the triangle T. Yields each column when it is ready to be stored."""
     simd = tile.simd
-    return tile.substitute(
-        range(tile.width),
-        reciprocals,
-        lambda i, j: simd.conjugate(simd.number(simd.at(simd.at(triangle, j, stride), i))),
-    )
+
+    def coefficient(i: int, j: int) -> list[Value]:
+        return simd.mirrored(simd.number(simd.at(simd.at(triangle, j, stride), i)))
+
+    for j in tile.substitute(range(tile.width), reciprocals, coefficient):
+        with_sign = tile.columns[j]  # the later columns need this one of X S
+        if simd.form != DEFINITE:
+            tile.multiply_column(j, simd.conjugate(simd.sign(simd.at(signs, j))))
+        yield j
+        tile.columns[j] = with_sign
 
 
-def _factor_triangle(tile: Tile, reciprocals: Value, *_: Value) -> Iterator[int]:
-    """Cholesky of the tile's top square. A pivot that is not positive leaves NaN on the diagonal."""
-    simd = tile.simd
+def _factor_triangle(tile: Tile, reciprocals: Value, signs: Value, *_: Value) -> Iterator[int]:
+    """Factor the tile's top square. In a definite factor, a pivot that is not positive leaves NaN on the diagonal."""
+    simd, builder = tile.simd, tile.simd.builder
     if tile.width > tile.vectors * simd.lanes:
         return  # such a tile never lies on the diagonal
     for j in range(tile.width):
-        pivot = tile.entry(j, j)[0]
-        inverse = simd.builder.fdiv(simd.real(1), pivot)
+        pivot = tile.entry(j, j)[: 2 if simd.form == COMPLEX_SYMMETRIC else 1]
+        size, sign = (pivot[0], None) if simd.form == DEFINITE else simd.size_and_sign(pivot)
+        inverse = builder.fdiv(simd.real(1), size)
+        multiplier = [inverse] if sign is None else simd.product(simd.conjugate(sign), [inverse])
         for i in range(j + 1, tile.width):  # with the unscaled column, so that the next pivot need not wait for a root
-            tile.subtract_column(i, j, [simd.builder.fmul(part, inverse) for part in simd.conjugate(tile.entry(i, j))])
-        reciprocal = simd.builder.fmul(simd.square_root(pivot), inverse)
+            tile.subtract_column(i, j, simd.product(simd.mirrored(tile.entry(i, j)), multiplier))
+        reciprocal = builder.fmul(simd.square_root(size), inverse)
         simd.store_number(simd.at(reciprocals, I64(j)), [reciprocal])
-        tile.scale_column(j, reciprocal)
+        if sign is not None:
+            simd.store_number(simd.at(signs, I64(j)), sign)
+        tile.multiply_column(j, [reciprocal] if sign is None else simd.product(simd.conjugate(sign), [reciprocal]))
         yield j
 
 
-@routine("xnnnnx")
-def cdiv_by_tiles(panel: Pointer, stride: int, width: int, first_row: int, end_row: int, reciprocals: Pointer) -> None:
+@routine("xnnnnxxf")
+def cdiv_by_tiles(
+    panel: Pointer,
+    stride: int,
+    width: int,
+    first_row: int,
+    end_row: int,
+    reciprocals: Pointer,
+    signs: Pointer,
+    form: int,
+) -> None:
     """Left-looking Cholesky of a panel's rows. They start at 0, or else the diagonal block is finished."""
     lanes, vectors, tile_columns = tile_shape(panel)
     tile_rows = vectors * lanes
@@ -162,5 +187,7 @@ def cdiv_by_tiles(panel: Pointer, stride: int, width: int, first_row: int, end_r
         for column in range(0, width, tile_columns):
             columns = min(tile_columns, width - column)
             for row in range(max(top, column), bottom, tile_rows):
-                _cdiv_tile((panel, stride, reciprocals, row, min(tile_rows, bottom - row), column, columns))
+                _cdiv_tile(
+                    (panel, stride, reciprocals, signs, row, min(tile_rows, bottom - row), column, columns), form
+                )
         top = bottom

@@ -5,15 +5,17 @@ from typing import NamedTuple
 
 from cholsolve.kernels.blas import Blas, View
 from cholsolve.kernels.factor_tiles import cdiv_by_tiles, update_by_tiles
+from cholsolve.kernels.pivoting import pivot_unknowns, pivoted_cdiv
 from cholsolve.kernels.solve_many import VECTORS_PER_ROW, backward_many, forward_many
 from cholsolve.kernels.solve_one import backward_one, forward_one
-from cholsolve.records import Dtype, Floats, Ints, Record
+from cholsolve.records import DEFINITE, Dtype, Floats, Ints, Operands, Pivoting, Record
 from cholsolve.runtime.jit import inlined
 from cholsolve.runtime.libraries import Library
 from cholsolve.runtime.pointers import Pointer, at, call_routine
 from cholsolve.runtime.processor import vector_unit
 
 ABSENT = 0
+UNREAD = 0  # in place of the form, which each routine was compiled for
 
 
 class DenseRoutines(NamedTuple):
@@ -22,6 +24,7 @@ class DenseRoutines(NamedTuple):
     update_tiles: int
     cdiv_tiles: int
     blas: Blas
+    pivoted_cdiv: int = ABSENT  # which an indefinite factor calls, and which then calls `cdiv_tiles`
 
 
 class SolveRoutines(NamedTuple):
@@ -31,6 +34,7 @@ class SolveRoutines(NamedTuple):
     backward: int
     breadth: int
     prefetches: bool
+    pivots: int  # ABSENT for a definite factor
 
 
 @cache
@@ -44,13 +48,21 @@ def dense_routines(dtype: Dtype, relind: Dtype, tiles: bool, library: Library | 
 
 
 @cache
-def solve_routines(dtype: Dtype, columns: int, is_cached: bool) -> SolveRoutines:
+def indefinite_routines(dtype: Dtype, relind: Dtype, form: int) -> DenseRoutines:
+    """BLAS has no product with signs in the middle, so tiles do everything."""
+    tiles = update_by_tiles(dtype, relind, form), cdiv_by_tiles(dtype, form=form)
+    return DenseRoutines(*tiles, Blas(ABSENT, ABSENT, ABSENT, ABSENT), pivoted_cdiv(dtype, form=form))
+
+
+@cache
+def solve_routines(dtype: Dtype, columns: int, is_cached: bool, form: int) -> SolveRoutines:
     """The routines for as many of `columns` right-hand sides as one pass over L can take."""
+    pivots = ABSENT if form == DEFINITE else pivot_unknowns(dtype, form=form)
     if columns == 1:
-        return SolveRoutines(forward_one(dtype), backward_one(dtype), 1, not is_cached)
+        return SolveRoutines(forward_one(dtype), backward_one(dtype), 1, not is_cached, pivots)
     lanes = vector_unit().bytes // dtype.itemsize
     breadth = lanes * min(-(-columns // lanes), VECTORS_PER_ROW)
-    return SolveRoutines(forward_many(dtype), backward_many(dtype), breadth, not is_cached)
+    return SolveRoutines(forward_many(dtype), backward_many(dtype), breadth, not is_cached, pivots)
 
 
 @inlined
@@ -61,21 +73,37 @@ def tile_update(
     corner: View,
     relind: Pointer,
     upcoming: tuple[View, int],
+    signs: Pointer,
 ) -> None:
     """`sizes` are the source's width, the columns updated, and the first and end of the rows updated.
 
     `upcoming` is the next update's source and first row, as a hint.
     """
     target, hint = (corner.start, corner.stride, relind), (upcoming[0].start, upcoming[0].stride, upcoming[1])
-    call_routine(routines.update_tiles, (source.start, source.stride) + sizes + target + hint)
+    call_routine(routines.update_tiles, (source.start, source.stride) + sizes + target + hint + (signs, UNREAD))
 
 
 @inlined
 def tile_cdiv(
-    routines: DenseRoutines, panel: View, sizes: tuple[int, int, int], reciprocals: Floats, first: int
+    routines: DenseRoutines, panel: View, sizes: tuple[int, int, int], operands: Operands, first: int
 ) -> None:
-    """`sizes` are the panel's width, and the first and end of the rows to finish."""
-    call_routine(routines.cdiv_tiles, (panel.start, panel.stride) + sizes + (at(reciprocals, first),))
+    """`sizes` are the panel's width, and the first and end of the rows to finish. `first` is its first column."""
+    signs, swaps, turns, growth, backup = operands.pivoting
+    shared = (panel.start, panel.stride) + sizes + (at(operands.reciprocals, first), at(signs, first))
+    if routines.pivoted_cdiv == ABSENT:
+        call_routine(routines.cdiv_tiles, shared + (UNREAD,))
+    else:
+        own = (at(swaps, first), at(turns, first), at(growth, 2 * first), at(backup, 0), routines.cdiv_tiles, UNREAD)
+        call_routine(routines.pivoted_cdiv, shared + own)
+
+
+@inlined
+def pivot_panel(routines: SolveRoutines, stage: int, panel: Record, pivoting: Pivoting, x: Floats) -> None:
+    """Call `pivot_unknowns`, if the factor is indefinite."""
+    if routines.pivots != ABSENT:
+        first = panel.first_column
+        pivots = (at(pivoting.swaps, first), at(pivoting.turns, first), at(pivoting.signs, first), stage, UNREAD)
+        call_routine(routines.pivots, (at(x, first * routines.breadth), routines.breadth, panel.width) + pivots)
 
 
 @inlined

@@ -6,6 +6,7 @@ They lie side by side, a row of them contiguous, so that a vector holds one unkn
 from cholsolve.kernels.solve_one import SWEEP
 from cholsolve.kernels.tile import Tile
 from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
+from cholsolve.records import DEFINITE
 from cholsolve.runtime.jit import routine
 from cholsolve.runtime.pointers import Pointer
 
@@ -79,7 +80,7 @@ def forward_many(
     row = 0
     while row < height:
         count = min(tile_shape(panel)[2], (width if row < width else height) - row)
-        _forward_tile((panel, stride, width, rows, reciprocals, x, breadth, row, count))
+        _forward_tile((panel, stride, width, rows, reciprocals, x, breadth, row, count), DEFINITE)
         row += count
 
 
@@ -98,4 +99,6 @@ def backward_many(
 ) -> None:
     step = tile_shape(panel)[2]
     for column in range((width - 1) // step * step, -1, -step):
-        _backward_tile((panel, stride, height, rows, reciprocals, x, breadth, lead, column, min(step, width - column)))
+        _backward_tile(
+            (panel, stride, height, rows, reciprocals, x, breadth, lead, column, min(step, width - column)), DEFINITE
+        )

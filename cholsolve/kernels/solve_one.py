@@ -8,6 +8,7 @@ whole vectors, and the one narrow strip comes first, which keeps the vectors of 
 """
 
 from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
+from cholsolve.records import DEFINITE
 from cholsolve.runtime.jit import routine
 from cholsolve.runtime.pointers import Pointer, at
 
@@ -157,7 +158,7 @@ def forward_one(
     j, count = 0, (width - 1) % step + 1
     while j < width:
         vectors = (at(reciprocals, j), at(own, j), at(dense, j))
-        _forward_strip((count, panel, stride, j, lead, height - j - count) + vectors)
+        _forward_strip((count, panel, stride, j, lead, height - j - count) + vectors, DEFINITE)
         j, count = j + count, step
     for i in range(width, height):
         x[rows[i]] += dense[i]
@@ -178,8 +179,8 @@ def backward_one(
 ) -> None:
     step = tile_shape(panel)[2]
     own, dense = at(x, rows[0]), at(dense, -width % step)
-    _gather((x, at(rows, width), height - width, at(dense, width)))
+    _gather((x, at(rows, width), height - width, at(dense, width)), DEFINITE)
     for end in range(width, 0, -step):
         j = max(end - step, 0)
         vectors = (at(reciprocals, j), at(own, j), at(dense, j))
-        _backward_strip((end - j, panel, stride, j, lead, height - end) + vectors)
+        _backward_strip((end - j, panel, stride, j, lead, height - end) + vectors, DEFINITE)

@@ -46,11 +46,16 @@ class Tile:
                 self.simd.at(place, v * self.simd.lanes), vector, last_mask if v == self.vectors - 1 else None
             )
 
-    def subtract_product(self, depth: Value, left: Callable[[Value], Value], right: Coefficient) -> None:
-        """tile[:, j] -= sum over k of (the column at left(k)) * right(k, j)."""
+    def subtract_product(
+        self, depth: Value, left: Callable[[Value], Value], right: Coefficient, signs: Value | None = None
+    ) -> None:
+        """tile[:, j] -= sum over k of (the column at left(k)) * signs[k] * right(k, j)."""
 
         def step(k: Value, totals: list[Value]) -> list[Value]:
             column, remaining, results = self.read(left(k)), iter(totals), []
+            if signs is not None:
+                sign = self.simd.sign(self.simd.at(signs, k))
+                column = [self.simd.times(vector, sign) for vector in column]
             for j in range(self.width):
                 number = right(k, j)
                 results += [self.simd.subtract_multiple(next(remaining), vector, number) for vector in column]
@@ -61,6 +66,9 @@ class Tile:
 
     def scale_column(self, j: int, real: Value) -> None:
         self.columns[j] = [self.simd.scale(vector, real) for vector in self.columns[j]]
+
+    def multiply_column(self, j: int, number: list[Value]) -> None:
+        self.columns[j] = [self.simd.times(vector, number) for vector in self.columns[j]]
 
     def subtract_column(self, target: int, source: int, number: list[Value]) -> None:
         pairs = zip(self.columns[target], self.columns[source], strict=True)

@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typing import Signature
 
+from cholsolve.records import COMPLEX_SYMMETRIC
 from cholsolve.runtime.jit import Definition, intrinsic
 from cholsolve.runtime.pointers import emit_prefetch
 from cholsolve.runtime.processor import vector_unit
@@ -44,8 +45,8 @@ def tile_shape(_: object, pointer: types.Type) -> Definition:
 class Simd:
     """Emits vector instructions for one dtype."""
 
-    def __init__(self, builder: ir.IRBuilder, dtype: types.Number) -> None:
-        self.builder = builder
+    def __init__(self, builder: ir.IRBuilder, dtype: types.Number, form: int) -> None:
+        self.builder, self.form = builder, form
         self.parts = 2 if isinstance(dtype, types.Complex) else 1
         self.shape = shape_for(dtype.bitwidth, self.parts == 2)
         self.lanes = self.shape.lanes
@@ -233,7 +234,41 @@ class Simd:
     def conjugate(self, number: list[Value]) -> list[Value]:
         return [number[0], *map(self.builder.fneg, number[1:])]
 
+    def mirrored(self, number: list[Value]) -> list[Value]:
+        """What the other triangle holds in this entry's place."""
+        return number if self.form == COMPLEX_SYMMETRIC else self.conjugate(number)
+
+    def sign(self, pointer: Value) -> list[Value]:
+        """An entry of S, which is real unless the matrix is complex symmetric."""
+        return self.number(pointer)[: 2 if self.form == COMPLEX_SYMMETRIC else 1]
+
     # Arithmetic
+
+    def times(self, vector: Value, number: list[Value]) -> Value:
+        product = self.scale(vector, number[0])
+        if len(number) == 1:
+            return product
+        return self.builder.fsub(product, self.scale(self.times_minus_i(vector), number[1]))
+
+    def product(self, a: list[Value], b: list[Value]) -> list[Value]:
+        """Of two numbers. The second may be real where the first is not."""
+        multiply = self.builder.fmul
+        if len(b) == 1:
+            return [multiply(part, b[0]) for part in a]
+        real = self.builder.fsub(multiply(a[0], b[0]), multiply(a[1], b[1]))
+        return [real, self.builder.fadd(multiply(a[0], b[1]), multiply(a[1], b[0]))]
+
+    def size_and_sign(self, number: list[Value]) -> tuple[Value, list[Value]]:
+        """A number's absolute value, and its quotient by that. What is smaller than eps is taken to be eps."""
+        builder, eps = self.builder, self.real(2.0 ** (-52 if self._bits == 64 else -23))
+        if len(number) == 1:
+            sign = [builder.select(builder.fcmp_ordered("<", number[0], self.real(0)), self.real(-1), self.real(1))]
+            size = builder.fmul(number[0], sign[0])
+            return builder.select(builder.fcmp_ordered(">", size, eps), size, eps), sign
+        size = self.square_root(self.product(number, self.conjugate(number))[0])
+        is_large = builder.fcmp_ordered(">", size, eps)
+        sign = [builder.select(is_large, builder.fdiv(number[k], size), self.real(1 - k)) for k in range(2)]
+        return builder.select(is_large, size, eps), sign
 
     def scale(self, vector: Value, real: Value) -> Value:
         return self.builder.fmul(vector, self._splat(real, self._length))
@@ -287,17 +322,17 @@ class Simd:
 def emitted(emit: Callable[..., None]) -> Callable[..., None]:
     """Make `emit(simd, *arguments)` callable from compiled code, with a tuple of pointers and integers.
 
-    The first pointer's dtype is the one that `simd` works in.
+    The first pointer's dtype is the one that `simd` works in. The form of the factorization follows the tuple.
     """
 
-    def definition(_: object, arguments: types.Type) -> Definition:
+    def definition(_: object, arguments: types.Type, form: types.IntegerLiteral) -> Definition:
         def generate(
             context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
         ) -> None:
             dtype = next(kind.dtype for kind in arguments if isinstance(kind, types.CPointer))
-            simd = Simd(builder, dtype)
+            simd = Simd(builder, dtype, form.literal_value)
             emit(simd, *map(simd.opaque, cgutils.unpack_tuple(builder, args[0])))
 
-        return types.void(arguments), generate
+        return types.void(arguments, form), generate
 
-    return intrinsic(definition)
+    return intrinsic(definition, prefers_constants=True)

@@ -39,7 +39,7 @@ class Incremental:
         _mark_dirty(self._layout, operands, is_dirty)
         first = self._first_last
         if is_dirty[first:].any() and not is_dirty[:first].any():
-            self._restore_contribution(operands.storage)
+            self._restore_contribution(operands)
             preloaded = operands._replace(is_preloaded=True)
             return self._last_alone.run_part(self._last_tasks, self._is_early, preloaded, progress)
         if is_dirty.all():
@@ -49,10 +49,10 @@ class Incremental:
         graph = tasks_covering(self._schedule.task_graph, is_dirty, self._work)
         return self._rlb.run_part(graph, ~is_dirty, operands, progress)
 
-    def _restore_contribution(self, storage: Floats) -> None:
-        tail = storage[self._layout.panels["offset"][self._first_last] :]
+    def _restore_contribution(self, operands: Operands) -> None:
+        tail = operands.storage[self._layout.panels["offset"][self._first_last] :]
         if self._contribution is None:
-            arguments = (self._layout, storage, self._backend.routines, self._first_last)
+            arguments = (self._layout, operands, self._backend.routines, self._first_last)
             with_blas_threads(self._backend.library, 1, lambda: _sum_contribution(*arguments))
             self._contribution = tail.copy()
         else:
@@ -79,10 +79,10 @@ def _mark_dirty(layout: Layout, operands: Operands, is_dirty: Flags) -> None:
 
 
 @lean_kernel
-def _sum_contribution(layout: Layout, storage: Floats, routines: DenseRoutines, first_last: int) -> None:
+def _sum_contribution(layout: Layout, operands: Operands, routines: DenseRoutines, first_last: int) -> None:
     for target in layout.panels[first_last:]:
-        clear(storage, target.offset, as_int64(target.stride) * target.width)
+        clear(operands.storage, target.offset, as_int64(target.stride) * target.width)
         for at in range(target.first_incoming, target.end_incoming):
             update = layout.updates[layout.incoming[at]]
             if update.source < first_last:
-                apply_update(layout, storage, routines, update)
+                apply_update(layout, operands, routines, update)

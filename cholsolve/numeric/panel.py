@@ -109,7 +109,7 @@ def cdiv(operands: Operands, routines: DenseRoutines, panel: Record, first_row: 
         if below < end_row:
             trsm(routines.blas, ADJOINT, end_row - below, panel.width, matrix, moved(matrix, below, 0))
     else:
-        tile_cdiv(routines, matrix, (panel.width, first_row, end_row), operands.reciprocals, panel.first_column)
+        tile_cdiv(routines, matrix, (panel.width, first_row, end_row), operands, panel.first_column)
 
 
 @inlined

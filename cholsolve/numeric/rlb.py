@@ -10,7 +10,7 @@ their sources.
 
 from typing import NamedTuple
 
-from cholsolve.kernels.routines import DenseRoutines
+from cholsolve.kernels.routines import ABSENT, DenseRoutines
 from cholsolve.numeric.panel import cdiv, check_pivots, load, load_slab, prefetch_loads
 from cholsolve.numeric.update import apply_rows, apply_update, prefetch_incoming, rows_above, source_rows
 from cholsolve.records import NONE, Ints, Layout, Operands, Record, Table
@@ -79,7 +79,7 @@ def _fetch_updates(
                     wait_until(
                         counters, KERNELS_OWN + update.source, DIAGONAL_DONE + layout.panels[update.source].height
                     )
-                apply_rows(layout, operands.storage, routines, update, (first, end), upcoming)
+                apply_rows(layout, operands, routines, update, (first, end), upcoming)
     if queue.is_shared and task.first_row > 0:
         wait_until(counters, KERNELS_OWN + task.first_panel, as_int64(DIAGONAL_DONE))
 
@@ -103,8 +103,8 @@ def _factor_panels(
                 break
             if layout.panels[update.target].first_source == index:  # as late as can be, so that it stays in cache
                 load(layout, operands, layout.panels[update.target])
-            apply_update(layout, operands.storage, routines, update)
-    if task.first_row == 0:
+            apply_update(layout, operands, routines, update)
+    if task.first_row == 0 and routines.pivoted_cdiv == ABSENT:
         last = layout.panels[task.end_panel - 1]
         check_pivots(
             counters, layout, operands, layout.panels[task.first_panel].first_column, last.first_column + last.width

@@ -66,4 +66,6 @@ class Rlb:
     def _help(self, counters: Ints, queue: TaskQueue, operands: Operands) -> None:
         if self._backend.library is not None:
             self._backend.library.limit().adopt_thread()
+        if len(backup := operands.pivoting.backup):
+            operands = operands._replace(pivoting=operands.pivoting._replace(backup=np.empty_like(backup)))
         factor_rlb(counters, queue, self._layout, operands, self._backend.routines, np.inf)

@@ -3,7 +3,7 @@
 from cholsolve.kernels.blas import ADJOINT, PLAIN, View, gemm, moved, syrk
 from cholsolve.kernels.routines import ABSENT, DenseRoutines, tile_update
 from cholsolve.numeric.panel import panel_view
-from cholsolve.records import Floats, Ints, Layout, Record
+from cholsolve.records import Floats, Ints, Layout, Operands, Record
 from cholsolve.runtime.jit import as_int64, inlined
 from cholsolve.runtime.pointers import at, prefetch
 
@@ -49,21 +49,22 @@ def source_rows(layout: Layout, storage: Floats, update: Record) -> View:
 
 
 @inlined
-def apply_update(layout: Layout, storage: Floats, routines: DenseRoutines, update: Record) -> None:
+def apply_update(layout: Layout, operands: Operands, routines: DenseRoutines, update: Record) -> None:
     rows = (as_int64(0), rows_of(layout, update))
-    apply_rows(layout, storage, routines, update, rows, (source_rows(layout, storage, update), rows[0]))
+    apply_rows(layout, operands, routines, update, rows, (source_rows(layout, operands.storage, update), rows[0]))
 
 
 @inlined
 def apply_rows(
     layout: Layout,
-    storage: Floats,
+    operands: Operands,
     routines: DenseRoutines,
     update: Record,
     span: tuple[int, int],
     upcoming: tuple[View, int],
 ) -> None:
     """Apply some rows of an update. `upcoming` is the source and the first row of the one that follows."""
+    storage = operands.storage
     source, target, rows = (
         layout.panels[update.source],
         layout.panels[update.target],
@@ -76,7 +77,8 @@ def apply_rows(
     ):
         _update_by_blocks(routines, rows, sizes, corner, layout.relind[update.relind :])
     else:
-        tile_update(routines, rows, sizes, corner, at(layout.relind, update.relind), upcoming)
+        signs = at(operands.pivoting.signs, source.first_column)
+        tile_update(routines, rows, sizes, corner, at(layout.relind, update.relind), upcoming, signs)
 
 
 @inlined

@@ -60,24 +60,26 @@ def hybrid(function: Function) -> Function:
     return cast(Function, numba.extending.register_jitable(function))
 
 
-def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+def intrinsic(definition: Callable[..., Any], prefers_constants: bool = False) -> Callable[..., Any]:
     """numba's decorator of that name, typed for callers, who pass values where the definition sees types."""
-    return cast(Callable[..., Any], numba.extending.intrinsic(definition))
+    return cast(Callable[..., Any], numba.extending.intrinsic(prefer_literal=prefers_constants)(definition))
 
 
 def routine(arguments: str) -> Callable[[Callable[..., None]], Callable[..., int]]:
     """Turn a function into a lookup from dtype to the address of its machine code.
 
     Kernels call it by address, as they call BLAS, so its large body compiles once and not again in each
-    caller. `arguments` has a letter each: n for an integer, x for a pointer to the dtype, i for one to indices.
+    caller. `arguments` has a letter each: n for an integer, x for a pointer to the dtype, i for one to indices,
+    and f for the form of the factorization, which is an integer that is fixed at compile time.
     """
 
     def decorate(function: Callable[..., None]) -> Callable[..., int]:
         dispatcher: Any = _cached(function, _nrt=False, no_cpython_wrapper=True)
 
-        def address(dtype: Dtype, index: Dtype = INT32) -> int:
+        def address(dtype: Dtype, index: Dtype = INT32, form: int = 0) -> int:
             numbers, indices = (types.CPointer(numba.from_dtype(kind)) for kind in (dtype, index))
-            signature = tuple({"n": types.int64, "x": numbers, "i": indices}[letter] for letter in arguments)
+            kinds = {"n": types.int64, "x": numbers, "i": indices, "f": types.literal(form)}
+            signature = tuple(kinds[letter] for letter in arguments)
             dispatcher.compile(signature)
             compiled = dispatcher.overloads[signature]
             return cast(int, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))

@@ -46,6 +46,16 @@ def fill_zero(_: object, pointer: types.Type, count: types.Type) -> Definition:
     return types.void(pointer, types.int64), generate
 
 
+@intrinsic
+def copy_numbers(_: object, target: types.Type, source: types.Type, count: types.Type) -> Definition:
+    """Copy `count` numbers between places that do not overlap."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]) -> None:
+        cgutils.raw_memcpy(builder, *args, context.get_constant(types.int64, target.dtype.bitwidth // 8))
+
+    return types.void(target, source, types.int64), generate
+
+
 def emit_prefetch(builder: ir.IRBuilder, pointer: ir.Value, is_urgent: bool = False) -> None:
     """Start fetching a line into the second-level cache, or if urgent the first. Any address is safe."""
     address, integer = builder.bitcast(pointer, cgutils.voidptr_t), ir.IntType(32)

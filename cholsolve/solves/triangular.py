@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cholsolve.kernels.blas import clear
-from cholsolve.kernels.routines import SolveRoutines, solve_routines, sweep_panel
-from cholsolve.records import NONE, SLACK, Dtype, Floats, Ints, Record, Subtrees, Table
+from cholsolve.kernels.routines import SolveRoutines, pivot_panel, solve_routines, sweep_panel
+from cholsolve.records import DEFINITE, NONE, SLACK, Dtype, Floats, Ints, Pivoting, Record, Subtrees, Table
 from cholsolve.runtime.atomics import atomic_add, wait_until
-from cholsolve.runtime.jit import inlined, lean_kernel
+from cholsolve.runtime.jit import as_int64, inlined, lean_kernel
 from cholsolve.runtime.pointers import prefetch
 from cholsolve.runtime.threads import FINISHED, KERNELS_OWN, claim_task, finish_task, new_counters, run_together
 
@@ -31,6 +31,7 @@ class TriangularFactor(NamedTuple):
     place: Ints  # of each of the caller's unknowns in the elimination order
     storage: Floats
     reciprocals: Floats
+    pivoting: Pivoting
 
 
 class RightHandSides(NamedTuple):
@@ -47,8 +48,8 @@ class RightHandSides(NamedTuple):
 class Solver:
     """Solves with one factor, for any number of callers at once. Each borrows a work vector."""
 
-    def __init__(self, factor: TriangularFactor, threads: int) -> None:
-        self._factor, self.dtype = factor, factor.storage.dtype
+    def __init__(self, factor: TriangularFactor, threads: int, form: int = DEFINITE) -> None:
+        self._factor, self.dtype, self._form = factor, factor.storage.dtype, form
         self._subtrees = len(factor.subtrees.subtrees)
         self._length = len(factor.place) + len(factor.subtrees.origin)
         self._tallest = _whole_lines(int(factor.panels["height"].max(initial=0)) + SLACK)
@@ -60,12 +61,17 @@ class Solver:
     def solve(self, b: Floats, x: Floats, halves: int) -> None:
         """Both are contiguous, in either order, and of one shape. They may be one array."""
         if b.ndim == 1:
-            self._run(RightHandSides(b, (1, 0), x, (1, 0), 1, halves), solve_routines(self.dtype, 1, self._is_cached))
+            self._run(
+                RightHandSides(b, (1, 0), x, (1, 0), 1, halves),
+                solve_routines(self.dtype, 1, self._is_cached, self._form),
+            )
             return
         (flat_b, b_steps), (flat_x, x_steps) = _flattened(b), _flattened(x)
         done, total = 0, b.shape[1]
         while done < total:
-            routines = solve_routines(self.dtype, 1 if total - done <= FEW else total - done, self._is_cached)
+            routines = solve_routines(
+                self.dtype, 1 if total - done <= FEW else total - done, self._is_cached, self._form
+            )
             columns = min(routines.breadth, total - done)
             self._run(
                 RightHandSides(
@@ -162,7 +168,10 @@ def _sweep(
         panel = factor.panels[factor.subtrees.panels[subtree.end - 1 - step if backward else subtree.first + step]]
         if backward and routines.prefetches:
             _prefetch_earlier(factor, work, routines.breadth, panel)
+        if not backward:
+            pivot_panel(routines, as_int64(0), panel, factor.pivoting, work)
         sweep_panel(routines, backward, panel, arrays, work, scratch)
+        pivot_panel(routines, as_int64(1 + backward), panel, factor.pivoting, work)
 
 
 @inlined
