@@ -81,6 +81,7 @@ class Elimination(NamedTuple):
 
     perm: Ints
     supernodes: Supernodes
+    panel_bounds: Ints | None = None  # each panel's first column, and n. Only pivoting needs to fix them
 
 
 class Blocks(NamedTuple):
@@ -210,6 +211,21 @@ class Pivoting(NamedTuple):
     turns: Floats  # the phase of the rotation of this column and the next, or 0 for none
     growth: Ints  # two flags: whether the column of W is large, and whether it is too large to use
     backup: Floats  # room for one task's rows of a panel; each thread has its own
+
+
+class Inertia(NamedTuple):
+    """How many of a matrix's eigenvalues have each sign."""
+
+    positive: int
+    negative: int
+    zero: int
+
+
+class Slogdet(NamedTuple):
+    """The determinant is sign * exp(logabsdet)."""
+
+    sign: complex
+    logabsdet: float
 
 
 class Operands(NamedTuple):

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import scipy.sparse as sp
 
 from cholsolve.errors import NotSymmetricError
@@ -10,14 +11,16 @@ from cholsolve.inputs.pattern import DIRICHLET_REMEDY, one_sided_remedy
 ROUNDING = 1e-4  # single precision and finite differences leave relative gaps below this
 
 
-def asymmetry_error(matrix: sp.csr_array, i: int, j: int, gap: float) -> NotSymmetricError:
+def asymmetry_error(matrix: sp.csr_array, i: int, j: int, gap: float, hermitian: bool) -> NotSymmetricError:
     """The error for the pair (i, j), where `gap` is the largest relative difference of any pair."""
-    if i == j:
-        return NotSymmetricError(f"the matrix is not Hermitian: diagonal entry ({i}, {i}) is {matrix[i, i]}, not real")
-    return NotSymmetricError(
-        f"the matrix is not {'Hermitian' if matrix.dtype.kind == 'c' else 'symmetric'}: entry ({i}, {j}) is "
-        f"{matrix[i, j]} but entry ({j}, {i}) is {matrix[j, i]}. {_remedy(matrix, i, j, gap)}"
-    )
+    kind = "Hermitian" if hermitian and matrix.dtype.kind == "c" else "symmetric"
+    found = f"entry ({i}, {j}) is {matrix[i, j]} but entry ({j}, {i}) is {matrix[j, i]}"
+    found = f"diagonal entry ({i}, {i}) is {matrix[i, i]}, not real" if i == j else found
+    if kind == "Hermitian" and gap >= ROUNDING and np.isclose(matrix[i, j], matrix[j, i], ROUNDING, 0):
+        remedy = "If it equals its plain transpose, factor it with definite=False and hermitian=False"
+    else:
+        remedy = _remedy(matrix, i, j, gap)
+    return NotSymmetricError(f"the matrix is not {kind}: {found}. {remedy}")
 
 
 def _remedy(matrix: sp.csr_array, i: int, j: int, gap: float) -> str:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from cholsolve.errors import InputError, UnknownOptionError
 from cholsolve.inputs.arrays import distinct_indices
-from cholsolve.records import Dtype, Ints
+from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, Dtype, Ints
 
 CHOICES: dict[str, tuple[str | None, ...]] = {
     "ordering": ("auto", "metis", "amd", "amf", "natural", "dissection"),
@@ -31,8 +31,11 @@ class AnalysisOptions:
     merge: float | None = None
     triangle: str | None = None
     last: ArrayLike | None = None
+    definite: bool = True
+    hermitian: bool = True
 
     def __post_init__(self) -> None:
+        form_for(self.definite, self.hermitian)
         is_named = self.ordering is None or isinstance(self.ordering, str)
         _check_choices(self, ["reorder", "triangle"] + ["ordering"] * is_named)
         if self.merge is not None and (isinstance(self.merge, bool) or real_number(self.merge, "merge") < 0):
@@ -80,6 +83,15 @@ class FactorOptions:
 
 ANALYSIS_OPTIONS = tuple(field.name for field in fields(AnalysisOptions))
 FACTOR_OPTIONS = (*(field.name for field in fields(FactorOptions)), "shift", "progress")
+
+
+def form_for(definite: object, hermitian: object) -> int:
+    for name, value in (("definite", definite), ("hermitian", hermitian)):
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{name} must be True or False, not {value!r}")
+    if definite and not hermitian:
+        raise InputError("a complex symmetric matrix is not definite: give definite=False with hermitian=False")
+    return DEFINITE if definite else INDEFINITE if hermitian else COMPLEX_SYMMETRIC
 
 
 def refuse_unknown(unknown: Mapping[str, object], valid: Iterable[str]) -> None:

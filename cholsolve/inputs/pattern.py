@@ -98,7 +98,8 @@ def require_diagonal(n: int, rows: Ints, columns: Ints) -> None:
         i = int(seen.argmin())
         raise MissingDiagonalError(
             f"the diagonal entry ({i}, {i}) is missing, so the matrix is not positive definite: "
-            "store it, as an explicit zero if a later step fills it, or give `cholesky` a shift",
+            "store it, as an explicit zero if a later step fills it, or give `cholesky` a shift. "
+            "An indefinite matrix needs definite=False",
             i,
         )
 

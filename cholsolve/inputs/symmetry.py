@@ -4,7 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from cholsolve.records import NONE, Floats, Index, Ints, Symmetry
+from cholsolve.inputs.scaling import row_roots
+from cholsolve.records import NONE, Floats, Graph, Index, Ints, Symmetry
 from cholsolve.runtime.atomics import atomic_min
 from cholsolve.runtime.jit import inlined, lean_kernel
 from cholsolve.runtime.pointers import prefetch
@@ -24,8 +25,8 @@ class SymmetryCheck:
     A pair passes if it differs by at most the tolerance times its own size, or the smaller of two like diagonals.
     """
 
-    def __init__(self, symmetry: Symmetry, threads: int) -> None:
-        indptr = symmetry.indptr
+    def __init__(self, symmetry: Symmetry, threads: int, hermitian: bool) -> None:
+        indptr, self._hermitian = symmetry.indptr, hermitian
         self._chunks = int(indptr[-1]) // CHUNK + 1
         self._threads = max(min(threads, self._chunks // CHUNKS_PER_THREAD), 1)
         first_row = np.searchsorted(indptr[:-1], CHUNK * np.arange(self._chunks + 1))
@@ -39,12 +40,14 @@ class SymmetryCheck:
     def passes(self, values: Floats, tolerance: float) -> bool:
         """Whether the canonical `values` are finite and plainly symmetric."""
         counters = new_counters()
-        run_together(self._threads, self._chunks, _check_chunks, counters, self._pattern, values, tolerance)
+        run_together(
+            self._threads, self._chunks, _check_chunks, counters, self._pattern, values, tolerance, self._hermitian
+        )
         return bool(counters.item(FAILED) == NO_COLUMN)
 
 
 @lean_kernel
-def _check_chunks(counters: Ints, pattern: tuple[Ints, ...], values: Floats, tolerance: float) -> None:
+def _check_chunks(counters: Ints, pattern: tuple[Ints, ...], values: Floats, tolerance: float, hermitian: bool) -> None:
     indptr, diagonal, mirrors, first_row, first_mirror, sampled_rows = pattern
     while True:
         chunk = claim_task(counters, len(first_row) - 1)
@@ -53,19 +56,21 @@ def _check_chunks(counters: Ints, pattern: tuple[Ints, ...], values: Floats, tol
         k = np.uint64(first_mirror[chunk])
         for i in range(np.uint64(first_row[chunk]), np.uint64(first_row[chunk + 1])):
             own = values[np.uint64(diagonal[i])]
-            if not abs(own.imag) - tolerance * abs(own.real) <= 0 * own.real:  # NaN and Inf fail all these tests
+            if (
+                not hermitian * abs(own.imag) - tolerance * abs(own.real) <= 0 * own.real
+            ):  # NaN and Inf fail all these tests
                 atomic_min(counters, FAILED, diagonal[i])
             first, end, gaps = np.uint64(diagonal[i] + 1), np.uint64(indptr[i + np.uint64(1)]), 0.0
             ahead = min(AHEAD, np.uint64(len(mirrors)) - k - (end - first))
             for at in range(first, end):
                 prefetch(values, mirrors[k + ahead])
-                gap, k = values[np.uint64(mirrors[k])].conjugate() - values[at], k + np.uint64(1)
+                gap, k = _mirrored(values[np.uint64(mirrors[k])], hermitian) - values[at], k + np.uint64(1)
                 gaps += abs(gap.real) + abs(gap.imag)
             if gaps == 0:
                 continue
             for at in range(first, end):
                 mirror = np.uint64(mirrors[k - (end - at)])
-                gap = abs(values[mirror].conjugate() - values[at])
+                gap = abs(_mirrored(values[mirror], hermitian) - values[at])
                 if gap - tolerance * abs(values[at].real) <= 0:
                     continue
                 j = _row_below(diagonal, sampled_rows, mirror)
@@ -74,6 +79,11 @@ def _check_chunks(counters: Ints, pattern: tuple[Ints, ...], values: Floats, tol
                 if not (is_small and _is_coupled(pattern, values, i) and _is_coupled(pattern, values, j)):
                     atomic_min(counters, FAILED, np.int64(at))
         finish_task(counters)
+
+
+@inlined
+def _mirrored(value: complex, hermitian: bool) -> complex:
+    return value.conjugate() if hermitian else value
 
 
 @inlined
@@ -95,22 +105,24 @@ def _is_coupled(pattern: tuple[Ints, ...], values: Floats, row: Index) -> bool:
     return bool(at < end)
 
 
-def first_asymmetry(symmetry: Symmetry, columns: Ints, values: Floats, tolerance: float) -> tuple[int, float]:
+def first_asymmetry(
+    symmetry: Symmetry, graph: Graph, values: Floats, tolerance: float, hermitian: bool
+) -> tuple[int, float]:
     """The place of the first pair that differs by more than the tolerance, or NONE, and the largest relative gap.
 
     An entry may be all that cancellation has left of terms as large as sqrt(a_ii a_jj), so that is its scale in any
     units. But a penalty inflates a_ii. It shows in a row whose couplings |a_ik| / sqrt(a_ii a_kk) are all weak, so
     the scale shrinks with the strongest coupling of either row. The values must be finite.
     """
-    roots = np.sqrt(abs(values[symmetry.diagonal].real))
-    return _judge_pairs(symmetry, columns, values, tolerance, roots, np.zeros(len(roots)))
+    roots = row_roots(graph, symmetry.diagonal, abs(values))
+    return _judge_pairs(symmetry, graph.indices, values, (tolerance, hermitian), roots, np.zeros(len(roots)))
 
 
 @lean_kernel
 def _judge_pairs(
-    symmetry: Symmetry, columns: Ints, values: Floats, tolerance: float, roots: Floats, coupling: Floats
+    symmetry: Symmetry, columns: Ints, values: Floats, rule: tuple[float, bool], roots: Floats, coupling: Floats
 ) -> tuple[int, float]:
-    indptr, diagonal, mirrors = symmetry
+    (indptr, diagonal, mirrors), (tolerance, hermitian) = symmetry, rule
     k = 0
     for i in range(len(roots)):
         for at in range(diagonal[i] + 1, indptr[i + 1]):
@@ -128,7 +140,7 @@ def _judge_pairs(
             # Weak couplings may also be mere noise. That excuses nothing beside a penalty or a Dirichlet row.
             if stronger <= tolerance or (weaker > 0 and larger <= ALIKE * smaller):
                 scale = max(scale, smaller)
-            gap = abs(mirror.conjugate() - values[at]) / (2 if at == diagonal[i] else 1)
+            gap = abs(_mirrored(mirror, hermitian) - values[at]) / (2 if at == diagonal[i] else 1)
             if gap > tolerance * scale:
                 first, largest = at if first == NONE else first, max(largest, gap / scale)
     return first, largest

@@ -10,7 +10,7 @@ from cholsolve.inputs.canonical import CanonicalPattern
 from cholsolve.inputs.entry_map import EntryMap, map_entries
 from cholsolve.inputs.pattern import Pattern, checked_copy, split_matrix
 from cholsolve.inputs.symmetry import SymmetryCheck, add_into_slots, first_asymmetry, is_finite
-from cholsolve.records import NONE, Dtype, Floats, Ints, MatrixLike
+from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, NONE, Dtype, Floats, Ints, MatrixLike
 
 # How far an entry may be from its mirror image, relative to the scale that `first_asymmetry` gives it.
 DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-12, 1e-5
@@ -35,10 +35,11 @@ def split_step(given: MatrixLike) -> tuple[Pattern | None, Floats]:
 class ValueReader:
     """Checks the values for one factor, without changing it. Keeps its buffers from step to step."""
 
-    def __init__(self, analysed: CanonicalPattern, dtype: Dtype, check: bool | float, threads: int) -> None:
+    def __init__(self, analysed: CanonicalPattern, dtype: Dtype, check: bool | float, threads: int, form: int) -> None:
+        self._hermitian, self._is_definite = form != COMPLEX_SYMMETRIC, form == DEFINITE
         self._analysed, self._dtype = analysed, dtype
         self._double = np.result_type(dtype, np.float64)
-        self._check = None if check is False else SymmetryCheck(analysed.symmetry, threads)
+        self._check = None if check is False else SymmetryCheck(analysed.symmetry, threads, self._hermitian)
         self._tolerance = None if isinstance(check, bool) else check
         self._other_map: EntryMap | None = None
         self._buffers: dict[str, Floats] = {}
@@ -57,7 +58,7 @@ class ValueReader:
             raise
         if row_shifts is not None:
             values = self._shifted(values, row_shifts)
-        if self._dtype != self._double:
+        if self._dtype != self._double and self._is_definite:
             self._check_range(values[self._analysed.symmetry.diagonal].real)
         return values, by_rows
 
@@ -124,7 +125,7 @@ class ValueReader:
         sums.fill(0)
         add_into_slots(values, entry_map.slots, False, sums)
         if entry_map.mirror_slots is not None:
-            add_into_slots(values, entry_map.mirror_slots, True, sums)
+            add_into_slots(values, entry_map.mirror_slots, self._hermitian, sums)
         return read_only(sums)
 
     def _refuse_non_finite(self, values: Floats, by_rows: bool) -> None:
@@ -138,10 +139,12 @@ class ValueReader:
 
     def _refuse_asymmetry(self, values: Floats, by_rows: bool, tolerance: float) -> None:
         graph = self._analysed.graph
-        place, gap = first_asymmetry(self._analysed.symmetry, graph.indices, values, tolerance)
+        place, gap = first_asymmetry(self._analysed.symmetry, graph, values, tolerance, self._hermitian)
         if place != NONE:
             matrix = sp.csr_array((values, graph.indices, graph.indptr), shape=(self._analysed.n,) * 2)
-            raise asymmetry_error(matrix if by_rows else matrix.T.tocsr(), *self._analysed.position_of(place), gap)
+            raise asymmetry_error(
+                matrix if by_rows else matrix.T.tocsr(), *self._analysed.position_of(place), gap, self._hermitian
+            )
 
     def _check_range(self, diagonal: Floats) -> None:
         """In a positive definite matrix, the diagonal sets the scale of everything."""

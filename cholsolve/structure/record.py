@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cholsolve.inputs.canonical import CanonicalPattern
-from cholsolve.records import Dtype, Floats, Graph, Ints, Schedule, Supernodes
+from cholsolve.records import DEFINITE, Dtype, EliminationTree, Floats, Graph, Ints, Schedule, Supernodes
+from cholsolve.symbolic.counts import flops_of
 from cholsolve.symbolic.indexing import owners
 
 
@@ -17,6 +18,10 @@ class Summary(NamedTuple):
     num_last: int
     nnz: int  # of L, before supernodes are merged
     flops: int
+
+
+def summarize(ordering: str, tree: EliminationTree, num_last: int) -> Summary:
+    return Summary(ordering, num_last, int(tree.colcount.sum(dtype=np.int64)), flops_of(tree))
 
 
 class Structure(NamedTuple):
@@ -30,6 +35,8 @@ class Structure(NamedTuple):
     lower: Graph  # for each column of the permuted lower triangle of A, its entries' places in the canonical values
     storage_size: int  # the numbers in the panels of the usual schedule
     schedules: dict[bool, Schedule]  # by whether they are serial; see `schedule_of`
+    form: int  # DEFINITE, INDEFINITE or COMPLEX_SYMMETRIC
+    panel_bounds: Ints | None  # as in `Elimination`
 
     @property
     def n(self) -> int:
@@ -39,6 +46,8 @@ class Structure(NamedTuple):
         """L, the reciprocal pivots and their floors, two work vectors, and a copy of A's lower triangle."""
         copy_of_matrix = len(self.lower.indices) * np.result_type(dtype, np.float64).itemsize
         sums = 0 if self.pattern.entry_map.slots is None else 2 * copy_of_matrix
+        if self.form != DEFINITE:  # the scaled matrix, and the pivots
+            sums += 2 * copy_of_matrix + self.n * (2 * dtype.itemsize + 44)
         return (self.storage_size + 3 * self.n) * dtype.itemsize + 4 * self.n + copy_of_matrix + sums
 
     def matrix_of(self, entries: Floats) -> sp.csr_array:

@@ -10,38 +10,49 @@ import numpy as np
 
 from cholsolve.errors import InputError
 from cholsolve.inputs.arrays import distinct_indices
-from cholsolve.inputs.canonical import canonical_form
+from cholsolve.inputs.canonical import CanonicalPattern, canonical_form
 from cholsolve.inputs.pattern import Pattern, checked_copy
-from cholsolve.records import Elimination
+from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, Elimination, Ints
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.structure.record import Structure, Summary
 from cholsolve.structure.steps import complete_structure
 from cholsolve.symbolic.rows import find_rows, with_sorted_rows
 
 Snapshot: TypeAlias = dict[str, Any]
+MISFIT = "the saved analysis does not fit its own pattern"
 
 
 @without_any_traps
 def snapshot_structure(structure: Structure) -> Snapshot:
     pattern = structure.pattern.pattern_of(structure.pattern.entry_map)
     order = {"perm": structure.perm, "first_column": structure.supernodes.first_column}
-    return {**pattern._asdict(), "triangle": structure.pattern.triangle, **order, **structure.summary._asdict()}
+    pivoting = {} if structure.form == DEFINITE else {"form": structure.form, "panel_bounds": structure.panel_bounds}
+    given = {**pattern._asdict(), "triangle": structure.pattern.triangle}
+    return {**given, **order, **structure.summary._asdict(), **pivoting}
 
 
 @without_any_traps
 def restore_structure(snapshot: Snapshot) -> Structure:
-    pattern = checked_copy(Pattern(*(snapshot[name] for name in Pattern._fields)))
-    n, summary = pattern.n, Summary(*(snapshot[name] for name in Summary._fields))
-    perm = distinct_indices(snapshot["perm"], n, "the saved permutation")
-    first = distinct_indices(snapshot["first_column"], n + 1, "the saved supernodes")
-    if (
-        len(perm) != n
-        or first[0] != 0
-        or first[-1] != n
-        or (np.diff(first) <= 0).any()
-        or n - summary.num_last not in first
-    ):
-        raise InputError("the saved analysis does not fit its own pattern")
-    source = canonical_form(pattern, snapshot["triangle"], fills_diagonal=True)
-    supernodes = with_sorted_rows(find_rows(source.graph, perm, first))
-    return complete_structure(source, Elimination(perm, supernodes), summary)
+    given = checked_copy(Pattern(*(snapshot[name] for name in Pattern._fields)))
+    summary, form = Summary(*(snapshot[name] for name in Summary._fields)), snapshot.get("form", DEFINITE)
+    is_last_a_supernode = given.n - summary.num_last in snapshot["first_column"]
+    if form not in (DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC) or not is_last_a_supernode:
+        raise InputError(MISFIT)
+    pattern = canonical_form(given, snapshot["triangle"], fills_diagonal=True)
+    return complete_structure(pattern, restore_elimination(pattern, snapshot, form), summary, form)
+
+
+def restore_elimination(pattern: CanonicalPattern, snapshot: Snapshot, form: int) -> Elimination:
+    perm = distinct_indices(snapshot["perm"], pattern.n, "the saved permutation")
+    first = _bounds(snapshot["first_column"], pattern.n)
+    bounds = None if form == DEFINITE else _bounds(snapshot["panel_bounds"], pattern.n)
+    if len(perm) != pattern.n or not (bounds is None or np.isin(first, bounds).all()):
+        raise InputError(MISFIT)
+    return Elimination(perm, with_sorted_rows(find_rows(pattern.graph, perm, first)), bounds)
+
+
+def _bounds(saved: Ints, n: int) -> Ints:
+    bounds = distinct_indices(saved, n + 1, "the saved supernodes")
+    if bounds[0] != 0 or bounds[-1] != n or (np.diff(bounds) <= 0).any():
+        raise InputError(MISFIT)
+    return bounds

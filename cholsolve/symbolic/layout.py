@@ -33,18 +33,23 @@ PADDED_FROM_HEIGHT = 192
 LINE = 8  # doubles in a cache line
 
 
-def cut_panels(supernodes: Supernodes, widest: int) -> Table:
-    """Cut supernodes into about equal panels, and fill in their shapes and places."""
+def panel_bounds(supernodes: Supernodes, widest: int) -> Ints:
+    """Cut supernodes into about equal panels. Returns each panel's first column, and n."""
     width = np.diff(supernodes.first_column).astype(np.int64)
     step = round_up(-(-width // -(-width // widest)), LINE)
     count = -(-width // step)
-    supernode, first_panel = owners(count), offsets(count)
-    skipped = (np.arange(len(supernode)) - first_panel[supernode]) * step[supernode]
+    supernode = owners(count)
+    skipped = (np.arange(len(supernode)) - offsets(count)[supernode]) * step[supernode]
+    return np.append(supernodes.first_column[supernode] + skipped, supernodes.first_column[-1]).astype(np.int32)
 
+
+def cut_panels(supernodes: Supernodes, bounds: Ints) -> Table:
+    """The panels that start at `bounds`, with their shapes and places filled in."""
+    first_panel = np.searchsorted(bounds, supernodes.first_column)
+    supernode = owners(np.diff(first_panel))
     panels = np.zeros(len(supernode), PANEL)
-    panels["first_column"] = supernodes.first_column[supernode] + skipped
-    panels["row_start"] = supernodes.row_start[supernode] + skipped
-    panels["width"] = np.minimum(step[supernode], width[supernode] - skipped)
+    panels["first_column"], panels["width"] = bounds[:-1], np.diff(bounds)
+    panels["row_start"] = supernodes.row_start[supernode] + bounds[:-1] - supernodes.first_column[supernode]
     panels["height"] = height = supernodes.row_start[supernode + 1] - panels["row_start"]
     # An odd number of cache lines from column to column spreads a row over all the cache's sets.
     panels["stride"] = np.where(height < PADDED_FROM_HEIGHT, height, round_up(height, LINE) | LINE)

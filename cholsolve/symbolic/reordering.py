@@ -8,7 +8,7 @@ from cholsolve.symbolic.tsp import tour
 
 def reorder_columns(elimination: Elimination, rule: str | None, num_last: int) -> Elimination:
     """The fill does not change, and the last `num_last` columns stay in place. The result has sorted rows."""
-    perm, supernodes = elimination
+    perm, supernodes, _ = elimination
     if rule is None:
         return Elimination(perm, with_sorted_rows(supernodes))
     order = (refine if rule == "pr" else tour)(supernodes, len(perm) - num_last)

@@ -11,14 +11,19 @@ from cholsolve.symbolic.rows import find_rows
 from cholsolve.symbolic.simplicial import is_simplicial
 
 
-def find_supernodes(graph: Graph, tree: EliminationTree, last: Ints, budget: float | None) -> Elimination:
-    """The `last` unknowns form the final supernode. `budget` is the option `merge`. The rows are not yet sorted."""
+def find_supernodes(
+    graph: Graph, tree: EliminationTree, last: Ints, budget: float | None, pivots: bool = False
+) -> Elimination:
+    """The `last` unknowns form the final supernode. `budget` is the option `merge`. The rows are not yet sorted.
+
+    A factor that `pivots` is never simplicial, because it looks for its pivots within supernodes.
+    """
     is_last = np.isin(tree.perm, last)
     partition = fundamental_partition(tree, is_last)
     closed = is_last[offsets(partition.width)[:-1]]
     if budget is not None:
         top = merge_within_budget(partition, closed, float(budget))
-    elif is_simplicial(flops_of(tree) + len(last) ** 3, len(tree.perm)):
+    elif not pivots and is_simplicial(flops_of(tree) + len(last) ** 3, len(tree.perm)):
         top = np.arange(len(closed), dtype=np.int32)
     else:
         top = merge_by_cost(partition, closed)
