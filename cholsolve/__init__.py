@@ -14,7 +14,7 @@ from cholsolve.errors import (
 )
 from cholsolve.factor import Factor
 from cholsolve.io.matrices import read_matrix
-from cholsolve.oneshot import cholesky, solve
+from cholsolve.oneshot import cholesky, ldl, solve
 from cholsolve.runtime.environment import info
 from cholsolve.saving import load, save
 
@@ -32,6 +32,7 @@ __all__ = [
     "analyze",
     "cholesky",
     "info",
+    "ldl",
     "load",
     "read_matrix",
     "save",

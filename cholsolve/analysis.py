@@ -7,21 +7,25 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from cholsolve.errors import InputError
 from cholsolve.factor import Factor
-from cholsolve.inputs.arrays import read_only
+from cholsolve.inputs.arrays import numeric_array, read_only
 from cholsolve.inputs.options import (
     ANALYSIS_OPTIONS,
     FACTOR_OPTIONS,
     AnalysisOptions,
     FactorOptions,
+    form_for,
     refuse_unknown,
     whole_number,
 )
 from cholsolve.inputs.pattern import split_matrix
 from cholsolve.inputs.values import split_step
+from cholsolve.inputs.vectors import checked_shift
+from cholsolve.ldl_factor import LdlFactor
 from cholsolve.ordering.choice import MANY_STEPS
-from cholsolve.records import Blocks, Ints, MatrixLike, Supernodes
+from cholsolve.records import DEFINITE, Blocks, Floats, Ints, MatrixLike, Supernodes
 from cholsolve.runtime.machine import readable_size
 from cholsolve.runtime.traps import without_traps
+from cholsolve.structure.indefinite import analyze_indefinite
 from cholsolve.structure.record import Structure
 from cholsolve.structure.snapshot import Snapshot, restore_structure, snapshot_structure
 from cholsolve.structure.steps import analyze_pattern
@@ -36,21 +40,36 @@ def analyze(
     merge: float | None = None,
     triangle: str | None = None,
     last: ArrayLike | None = None,
+    definite: bool = True,
+    hermitian: bool = True,
     **unknown: object,
 ) -> "Analysis":
-    """Order a symmetric sparsity pattern and plan its factorization. Stored zeros count; values are not read.
+    """Order a symmetric sparsity pattern and plan its factorization. Stored zeros count as entries.
 
     ordering: "auto", "dissection", "metis", "amd", "amf", "natural", or a permutation.
     reorder:  "pr", "tsp" or None: how columns are reordered within supernodes to form large blocks.
     merge:    None merges supernodes for speed; a number is the share by which that may grow L.
     triangle: None if both triangles are stored; "lower" or "upper" reads only that one.
     last:     unknowns to eliminate last, for `Factor.schur` and cheap incremental refactorization.
+    definite: False takes any symmetric matrix: negative, indefinite or singular. Only then are A's values read.
+    hermitian: False takes a complex matrix that equals its plain transpose. It needs `definite=False`.
     """
     refuse_unknown(unknown, ANALYSIS_OPTIONS)
-    options = AnalysisOptions(ordering, reorder, merge, triangle, last)
-    structure = analyze_pattern(split_matrix(A)[0], options, MANY_STEPS)
+    options = AnalysisOptions(ordering, reorder, merge, triangle, last, definite, hermitian)
+    return analyze_for_steps(A, options, MANY_STEPS)[0]
+
+
+def analyze_for_steps(
+    A: MatrixLike, options: AnalysisOptions, steps: int, shift: ArrayLike = 0.0
+) -> tuple["Analysis", Floats]:
+    """The analysis, and the values that line up with it. A `shift` fills the diagonal entries that are not stored."""
+    pattern, values = split_matrix(A)
+    if options.definite:
+        structure = analyze_pattern(pattern, options, steps, bool(np.any(checked_shift(shift, pattern.n))))
+    else:
+        structure = analyze_indefinite(pattern, numeric_array(values, "the matrix"), options, steps)
     structure.pattern.watch(A)
-    return Analysis(structure)
+    return Analysis(structure), values
 
 
 class Analysis:
@@ -77,6 +96,7 @@ class Analysis:
         shift: ArrayLike = 0.0,
         check: bool | float = True,
         progress: Callable[[float], object] | None = None,
+        hermitian: bool | None = None,
         **unknown: object,
     ) -> Factor:
         """Factor `A + shift I`. `A` is a matrix, or values lined up with the analysed matrix's `data`.
@@ -89,10 +109,13 @@ class Analysis:
         dtype:    None follows the values.
         check:    the test of symmetry, at this and every later step. False skips it, and a number is its tolerance.
         progress: called now and then with the fraction done.
+        hermitian: None follows the analysis.
         """
         refuse_unknown(unknown, FACTOR_OPTIONS)
         options = FactorOptions(method, blas, threads, schedule, kernels, dtype, check)
-        factor = Factor(self, self._structure, options, options.dtype_for(split_step(A)[1].dtype))
+        form, kind = self._structure.form, options.dtype_for(split_step(A)[1].dtype)
+        form = form if hermitian is None else form_for(form == DEFINITE, hermitian)
+        factor = Factor(self, options, kind) if form == DEFINITE else LdlFactor(self, options, kind, form)
         return factor.refactor(A, shift=shift, progress=progress)
 
     @property
@@ -101,7 +124,7 @@ class Analysis:
 
     @property
     def perm(self) -> Ints:
-        """The elimination order: L factors `A[perm][:, perm]`."""
+        """The elimination order: L factors `A[perm][:, perm]`. Pivoting changes it to `Factor.perm`."""
         return read_only(self._structure.perm)
 
     @property

@@ -129,26 +129,35 @@ class Engine:
         _require_memory(self.storage.nbytes, "the selected inverse")
         return inverse_entries(self.schedule, self.storage, self.library, self.threads)
 
+    def _arrays(self) -> dict[str, Floats]:
+        """All that a step leaves, besides the panels."""
+        names = ("signs", "swaps", "turns") if self.pivoting.signs.size else ()
+        pivots = {name: getattr(self.pivoting, name) for name in names}
+        return {"reciprocals": self.reciprocals, "entries": self.entries, **pivots}
+
     def copy_from(self, other: "Engine") -> None:
-        self.entries[:], self.storage[:], self.reciprocals[:] = other.entries, other.storage, other.reciprocals
+        self.storage[:] = other.storage
+        for name, array in self._arrays().items():
+            array[:] = other._arrays()[name]
 
     def packed(self) -> dict[str, Floats]:
-        """The numbers, in a form that does not depend on how panels are cut."""
-        columns = packed_columns(self.layout.panels, self.storage)
-        return {"columns": columns, "reciprocals": self.reciprocals.copy(), "entries": self.entries.copy()}
+        """The numbers, in a form that does not depend on how panels are laid out."""
+        arrays = {name: array.copy() for name, array in self._arrays().items()}
+        return {"columns": packed_columns(self.layout.panels, self.storage), **arrays}
 
     def unpack(self, packed: dict[str, Floats]) -> None:
-        sizes = {
-            "columns": column_starts(self.layout.panels)[-1],
-            "reciprocals": len(self.reciprocals),
-            "entries": len(self.entries),
-        }
+        panels, arrays = self.layout.panels, self._arrays()
+        sizes = {"columns": column_starts(panels)[-1], **{name: len(array) for name, array in arrays.items()}}
         if any(packed[name].shape != (size,) for name, size in sizes.items()):
             raise InputError("the saved factor does not fit its own analysis")
-        self.storage[:], self.reciprocals[:], self.entries[:] = 0, packed["reciprocals"], packed["entries"]
-        copy_columns(
-            self.layout.panels, self.storage, np.require(packed["columns"], self.storage.dtype, ["C", "A", "W"]), True
-        )
+        if "swaps" in arrays:  # kernels follow these without looking
+            room = np.repeat(panels["first_column"] + panels["width"], panels["width"]) - np.arange(sizes["swaps"])
+            if ((packed["swaps"] < 0) | (np.maximum(packed["swaps"], packed["turns"] != 0) >= room)).any():
+                raise InputError("the saved factor's pivots do not fit its own panels")
+        self.storage[:] = 0
+        for name, array in arrays.items():
+            array[:] = packed[name]
+        copy_columns(panels, self.storage, np.require(packed["columns"], self.storage.dtype, ["C", "A", "W"]), True)
 
 
 @cache

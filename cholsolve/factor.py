@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -10,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from cholsolve.engine import Engine
 from cholsolve.errors import CholsolveError, IllConditionedWarning, InputError, NotPositiveDefiniteError, warn_caller
+from cholsolve.inputs.arrays import read_only
 from cholsolve.inputs.options import FactorOptions, check_progress, refuse_unknown, whole_number
 from cholsolve.inputs.values import ValueReader
 from cholsolve.inputs.vectors import check_out, checked_shift, right_hand_side, solution_dtype
 from cholsolve.numeric.export import as_csc, trailing_product
-from cholsolve.records import Dtype, Floats, MatrixLike
+from cholsolve.records import DEFINITE, Dtype, Floats, Inertia, Ints, MatrixLike, Slogdet
 from cholsolve.runtime.libraries import find_mkl
 from cholsolve.runtime.traps import without_any_traps, without_traps
 from cholsolve.solves.accuracy import ErrorMeasure
@@ -23,7 +25,6 @@ from cholsolve.solves.estimates import inverse_norm
 from cholsolve.solves.refinement import solve_refined
 from cholsolve.solves.triangular import BACKWARD, BOTH, FORWARD
 from cholsolve.state import UNFINISHED, FactorState, OneWriter
-from cholsolve.structure.record import Structure
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -35,15 +36,16 @@ OWN_STEPS = 5  # of refinement that nobody asked for
 
 
 class Factor:
-    """The Cholesky factor of a matrix, made by `Analysis.factor` or `cholesky`.
+    """The factor of a matrix, made by `Analysis.factor`, `cholesky` or `ldl`.
 
     Any number of threads may solve with it at once, but not while it is being refactored.
     """
 
-    def __init__(self, analysis: "Analysis", structure: Structure, options: FactorOptions, dtype: Dtype) -> None:
+    def __init__(self, analysis: "Analysis", options: FactorOptions, dtype: Dtype) -> None:
+        structure = analysis._structure
         self._analysis, self._structure, self._options = analysis, structure, options
         self._engine = Engine(structure, options, dtype)
-        self._reader = ValueReader(structure.pattern, dtype, options.check, self._engine.threads)
+        self._reader = ValueReader(structure.pattern, dtype, options.check, self._engine.threads, DEFINITE)
         self._writer, self._step = OneWriter(), FactorState()
 
     @without_traps
@@ -80,12 +82,8 @@ class Factor:
         step, b = self._whole_step(), right_hand_side(b, self._structure.n)
         if out is not None:
             check_out(out, b, self.dtype)
-        is_refined = not (type(refine) is int and refine == 0) and whole_number(refine, "refine", 0) > 0
-        if step.needs_refinement is None:
-            step.needs_refinement = self._engine.may_have_underflowed()
-        if is_refined or step.needs_refinement:
-            return self._solve_refined(step, b, out, refine)
-        return self._unless_disturbed(step, solve_any(self._engine.solver, b, out, BOTH))
+        steps = 0 if type(refine) is int and refine == 0 else whole_number(refine, "refine", 0)
+        return self._solve(step, b, out, steps)
 
     def solve_lower(self, b: MatrixLike) -> Floats:
         """The first half of a solve: `L^-1 b[perm]`."""
@@ -99,8 +97,8 @@ class Factor:
         """The inverse as a SciPy operator, which follows later refactorizations."""
         from scipy.sparse.linalg import LinearOperator
 
-        n, solve = self._structure.n, self.solve
-        return LinearOperator((n, n), matvec=solve, rmatvec=solve, matmat=solve, rmatmat=solve, dtype=self.dtype)
+        n, solve, adjoint = self._structure.n, self.solve, self._adjoint_solve
+        return LinearOperator((n, n), matvec=solve, rmatvec=adjoint, matmat=solve, rmatmat=adjoint, dtype=self.dtype)
 
     @property
     def analysis(self) -> "Analysis":
@@ -126,8 +124,31 @@ class Factor:
         return self._engine.method.workspace_bytes
 
     @property
+    def perm(self) -> Ints:
+        """The order of elimination. For a definite factor it is the analysis's, and for others it has the pivoting."""
+        return read_only(self._structure.perm)
+
+    @property
+    def D(self) -> sp.csr_array:
+        """The middle of `L @ D @ L.conj().T`: the identity for a definite factor, and else 1x1 and 2x2 blocks."""
+        return self._read(lambda: sp.eye_array(self._structure.n, dtype=self.dtype, format="csr"))
+
+    @property
+    def inertia(self) -> Inertia:
+        """How many eigenvalues are `positive`, `negative` and `zero`."""
+        return self._read(lambda: Inertia(self._structure.n, 0, 0))
+
+    def slogdet(self) -> Slogdet:
+        """The determinant's `sign` and `logabsdet`, as `numpy.linalg.slogdet` gives them."""
+        return Slogdet(1 + 0j if self.dtype.kind == "c" else 1.0, self.logdet())
+
+    def null_space(self) -> Floats:
+        """An orthonormal basis of the null space, as n x k. Only a factor with `definite=False` can have one."""
+        return self._read(lambda: np.empty((self._structure.n, 0), self.dtype))
+
+    @property
     def L(self) -> sp.csc_array:
-        """A copy of the factor: `L @ L.conj().T` is `A[perm][:, perm]`."""
+        """A copy of the lower triangular factor: `L @ D @ L.conj().T` is `A[perm][:, perm]`."""
         return self._read(lambda: as_csc(self._engine.layout, self._engine.storage))
 
     def pivots(self) -> Floats:
@@ -141,13 +162,14 @@ class Factor:
     def condest(self) -> float:
         """An estimate of A's condition number in the 1-norm, from a few solves. It errs on the low side."""
         n, step = self._structure.n, self._whole_step()
-        return self._read(lambda: self._measure(step).norm() * inverse_norm(self._engine.solver, n) if n else 1.0, step)
+        solve = partial(solve_any, self._engine.solver, out=None, halves=BOTH)
+        return self._read(lambda: self._measure(step).norm() * inverse_norm(solve, n, self.dtype) if n else 1.0, step)
 
     def schur(self) -> Floats:
         """The dense Schur complement on the unknowns given to `analyze` as `last`, in that order."""
         if not (size := self._structure.summary.num_last):
             raise InputError("schur() needs to know the unknowns to keep: analyse with last=indices")
-        return self._read(lambda: trailing_product(self._engine.layout.panels, self._engine.storage, size))
+        return self._read(lambda: self._schur(size))
 
     def selected_inverse(self) -> sp.csr_array:
         """The entries of A^-1 on the analysed pattern, both triangles of it, in the caller's numbering."""
@@ -160,8 +182,8 @@ class Factor:
     @without_any_traps
     def copy(self) -> "Factor":
         """An independent factor that shares the analysis."""
-        step, duplicate = self._step, Factor(self._analysis, self._structure, self._options, self.dtype)
-        duplicate._engine.copy_from(self._engine)
+        step, duplicate = self._step, self._blank()
+        self._copy_into(duplicate)
         duplicate._step = FactorState(step.failure, step.shift)
         return self._unless_disturbed(step, duplicate)
 
@@ -173,7 +195,7 @@ class Factor:
     def __getstate__(self) -> dict[str, Any]:
         options = dataclasses.replace(self._options, dtype=self.dtype.name)
         step = self._step
-        numbers = self._engine.packed() if step.failure is None else {}
+        numbers = self._packed(step.failure is None)
         state = {"options": dataclasses.asdict(options), "shift": step.shift, "failure": step.failure}
         return self._unless_disturbed(step, {"analysis": self._analysis, **state, **numbers})
 
@@ -182,14 +204,39 @@ class Factor:
         analysis, options = state["analysis"], FactorOptions(**state["options"])
         if options.blas == "mkl" and find_mkl() is None:
             options = dataclasses.replace(options, blas="auto")
-        Factor.__init__(self, analysis, analysis._structure, options, np.dtype(options.dtype))
-        if state["failure"] is None:
-            self._engine.unpack(state)
+        self._restore(analysis, options, state)
         self._step = FactorState(state["failure"], state["shift"])
 
     def __repr__(self) -> str:
         state = "" if self._step.failure is None else ", holding no factorization"
         return f"<Factor: n={self._structure.n:,}, {self.dtype}, {self._options.method}, threads={self.threads}{state}>"
+
+    def _blank(self) -> "Factor":
+        return Factor(self._analysis, self._options, self.dtype)
+
+    def _copy_into(self, other: "Factor") -> None:
+        other._engine.copy_from(self._engine)
+
+    def _packed(self, is_whole: bool) -> dict[str, Any]:
+        return self._engine.packed() if is_whole else {}
+
+    def _restore(self, analysis: "Analysis", options: FactorOptions, state: dict[str, Any]) -> None:
+        Factor.__init__(self, analysis, options, np.dtype(options.dtype))
+        if state["failure"] is None:
+            self._engine.unpack(state)
+
+    def _schur(self, size: int) -> Floats:
+        return trailing_product(self._engine.layout.panels, self._engine.storage, size)
+
+    def _adjoint_solve(self, b: Floats) -> Floats:
+        return self.solve(b)
+
+    def _solve(self, step: FactorState, b: Floats, out: Floats | None, refine: int) -> Floats:
+        if step.needs_refinement is None:
+            step.needs_refinement = self._engine.may_have_underflowed()
+        if refine or step.needs_refinement:
+            return self._solve_refined(step, b, out, refine)
+        return self._unless_disturbed(step, solve_any(self._engine.solver, b, out, BOTH))
 
     def _refactor(
         self, A: MatrixLike, shift: float | Floats, incremental: bool, progress: Callable[[float], object] | None
@@ -203,7 +250,8 @@ class Factor:
             self._step = FactorState(column := int(self._structure.perm[pivots.failed]), shift)
             raise NotPositiveDefiniteError(
                 f"the matrix is not positive definite: the pivot of column {column} is not positive in {self.dtype}. "
-                "Check the boundary conditions and the signs, or regularize it with shift=",
+                "Check the boundary conditions and the signs, or regularize it with shift=. "
+                "A matrix that is meant to be indefinite or singular needs definite=False",
                 column,
             )
         self._step = FactorState(None, shift)

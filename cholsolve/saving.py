@@ -6,6 +6,8 @@ from cholsolve.analysis import Analysis
 from cholsolve.errors import InputError
 from cholsolve.factor import Factor
 from cholsolve.io.archive import read_archive, write_archive
+from cholsolve.ldl_factor import LdlFactor
+from cholsolve.records import DEFINITE
 
 
 def save(path: str | os.PathLike[str], item: Analysis | Factor) -> None:
@@ -23,11 +25,12 @@ def save(path: str | os.PathLike[str], item: Analysis | Factor) -> None:
 def load(path: str | os.PathLike[str]) -> Analysis | Factor:
     """Read what `save` wrote, on any machine. Nothing in the file is executed."""
     sections = read_archive(path)
-    analysis, factor = Analysis.__new__(Analysis), Factor.__new__(Factor)
+    analysis = Analysis.__new__(Analysis)
     try:
         analysis.__setstate__(sections["analysis"])
         if "factor" not in sections:
             return analysis
+        factor = Factor.__new__(Factor if analysis._structure.form == DEFINITE else LdlFactor)
         factor.__setstate__({**sections["factor"], "analysis": analysis})
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{path} is intact, but does not hold a valid analysis or factor ({error!r})") from None

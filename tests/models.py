@@ -43,6 +43,16 @@ def elastic_body(cells, dimension=2, contrast=1.0, modulus=1.0):
     return sp.csr_array(form.assemble(basis)), basis.get_dofs(lambda x: x[0] == 0).all()
 
 
+def saddle_point(K, constraints, seed=0):
+    """K with that many Lagrange multipliers, each on three unknowns, and no diagonal stored for them."""
+    rng, n = np.random.default_rng(seed), K.shape[0]
+    own = rng.permutation(n)[:constraints]  # a column to itself keeps the constraints independent
+    others = rng.choice(np.setdiff1d(np.arange(n), own), (constraints, 2))
+    rows, columns = np.arange(3 * constraints) // 3, np.column_stack([own, others]).ravel()
+    B = sp.coo_array((rng.uniform(0.5, 2, len(rows)), (rows, columns)), shape=(constraints, n))
+    return sp.csr_array(sp.bmat([[K, B.T], [B, None]]))
+
+
 def in_units(A, units):
     """Each unknown in a unit of its own. Rounding differs between the triangles."""
     return sp.csr_array(sp.diags(units) @ A @ sp.diags(units))

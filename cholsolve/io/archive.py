@@ -12,7 +12,7 @@ from cholsolve.errors import InputError
 from cholsolve.io.atomic import replacing
 
 MAGIC = b"\x89cholsolve\r\n"
-VERSION = 1
+VERSION = 2  # it added indefinite factors. Files without one are still written as version 1, which older releases read
 PREAMBLE = struct.Struct("<12sIQQ")  # magic, version, bytes of JSON, bytes of arrays
 DIGEST_SIZE = 32
 ARRAY_TYPES = ("<i4", "<i8", "<f4", "<f8", "<c8", "<c16")
@@ -31,7 +31,8 @@ def write_archive(path: str | os.PathLike[str], sections: Sections) -> None:
             else:
                 fields[section][name] = value
     header = json.dumps({"fields": fields, "arrays": listing}, default=lambda number: number.item()).encode()
-    preamble, digest = PREAMBLE.pack(MAGIC, VERSION, len(header), sum(a.nbytes for a in arrays)), hashlib.sha256()
+    version = VERSION if "form" in sections["analysis"] else 1
+    preamble, digest = PREAMBLE.pack(MAGIC, version, len(header), sum(a.nbytes for a in arrays)), hashlib.sha256()
     with replacing(path) as file:
         for part in (memoryview(preamble + header), *(array.view(np.uint8).data for array in arrays)):
             digest.update(part)

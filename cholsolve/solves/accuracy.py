@@ -26,10 +26,11 @@ class Residual(NamedTuple):
 class ErrorMeasure:
     """Measures solutions of one matrix. It holds that matrix and its absolute values."""
 
-    def __init__(self, matrix: sp.csr_array) -> None:
+    def __init__(self, matrix: sp.csr_array, is_scaled: bool = False) -> None:
+        """Unless the matrix `is_scaled` already, it must be definite, so that its diagonal gives each row's scale."""
         self.matrix = matrix
         self._diagonal = abs(matrix.diagonal())[:, None]
-        self._roots = np.sqrt(np.maximum(self._diagonal, SMALLEST))
+        self._roots = np.ones_like(self._diagonal) if is_scaled else np.sqrt(np.maximum(self._diagonal, SMALLEST))
         self._couplings = abs(matrix)
         self._couplings.data[matrix.indices == np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))] = 0
         self._couplings.eliminate_zeros()

@@ -13,6 +13,10 @@ from cholsolve.solves.triangular import BOTH, Solver
 
 # Backward errors, in units of the solution's eps. Computing a long row's residual alone can leave tens of them.
 CONVERGED_ERROR, ACCEPTABLE_ERROR = 2, 200
+SHORTFALL = (
+    "refinement stopped at a backward error of {error:.1e}, short of {dtype} accuracy: "
+    "allow more steps, or factor in double precision"
+)
 
 
 def solve_refined(
@@ -27,10 +31,7 @@ def solve_refined(
         x = x.astype(dtype, copy=False).reshape(b.shape)
     if error <= ACCEPTABLE_ERROR * eps:
         return x, None
-    return x, IllConditionedWarning(
-        f"refinement stopped at a backward error of {error:.1e}, short of {dtype} accuracy: "
-        "allow more steps, or factor in double precision"
-    )
+    return x, IllConditionedWarning(SHORTFALL.format(error=error, dtype=dtype))
 
 
 def refined(

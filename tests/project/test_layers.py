@@ -21,7 +21,19 @@ FOLDERS = {
     "io": {"runtime"},
 }
 # These may import any folder, and those before them.
-ON_TOP = ["state", "engine", "factor", "analysis", "oneshot", "saving", "__init__", "cli", "__main__"]
+ON_TOP = [
+    "state",
+    "engine",
+    "factor",
+    "ldl_engine",
+    "ldl_factor",
+    "analysis",
+    "oneshot",
+    "saving",
+    "__init__",
+    "cli",
+    "__main__",
+]
 ALLOWED = {"errors": set(), "records": set(), **FOLDERS} | {
     name: {*FOLDERS, *ON_TOP[:position]} for position, name in enumerate(ON_TOP)
 }
