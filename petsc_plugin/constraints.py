@@ -19,8 +19,8 @@ class DirichletRows(NamedTuple):
     def lift(self, b: Array) -> Array:
         return b - self.coupling @ b
 
-    def lift_adjoint(self, x: Array) -> Array:
-        return x - self.coupling.T.conj() @ x
+    def lift_transposed(self, x: Array) -> Array:
+        return x - self.coupling.T @ x
 
 
 class NullSpace(NamedTuple):
@@ -43,6 +43,7 @@ class DirichletSearch:
         is_off, diagonal = rows != columns, np.zeros(n, np.int64)
         diagonal[rows[~is_off]] = np.flatnonzero(~is_off)
         is_dirichlet = np.bincount(rows[is_off & (values != 0)], minlength=n) == 0
+        is_dirichlet &= np.bincount(rows[~is_off & (values != 0)], minlength=n) > 0
         self._in_rows = np.flatnonzero(is_off & is_dirichlet[rows])
         self._in_columns = moved = np.flatnonzero(is_off & is_dirichlet[columns])
         self._shape, self._positions, self._pivots = (n, n), (rows[moved], columns[moved]), diagonal[columns[moved]]

@@ -47,6 +47,8 @@ FOR_ANALYZE = {
     "merge": _number("The share by which merging supernodes may grow L", float, 0, none=None),
     "triangle": _one_of("The only triangle to read", "lower", "upper", none=None),
     "last": Option(_indices, "a list of row numbers, such as 0,5,7", "The unknowns to eliminate last"),
+    "definite": _one_of("False takes indefinite and singular matrices, by L D L^H with pivoting", **TRUTH),
+    "hermitian": _one_of("False takes a complex symmetric matrix", **TRUTH),
 }
 FOR_FACTOR = {
     "method": _one_of("The factorization method", "rlb", "rl", "ll", "mf", "column"),

@@ -43,6 +43,7 @@ class CholeskyPC:
         self._ranks: OneRank | None = None
         self._system: System | None = None
         self._is_set_up, self._null_space, self._prefix = False, 0, ""
+        self._has_failed_solve = False
         self._predecessor: tuple[int, CholeskyPC] | None = None
         CholeskyPC._newest = weakref.ref(self)
 
@@ -81,6 +82,7 @@ class CholeskyPC:
     @without_any_traps
     def setUp(self, pc: PETSc.PC) -> None:
         self._is_set_up, self.failure, self._predecessor = False, None, None
+        self._has_failed_solve = False
         self._options = read_options(pc) if self._options is None else self._options
         self._null_space, self._prefix = null_space_of(pc).handle, pc.getOptionsPrefix() or ""
         try:
@@ -163,6 +165,9 @@ class CholeskyPC:
         """PETSc sets up neither a new context, nor a Mat that has only gained a null space."""
         if not self._is_set_up or (self.failure is not None and self._null_space != null_space_of(pc).handle):
             self.setUp(pc)
+        elif self._has_failed_solve:  # the factor is sound, and the next right-hand side may be too
+            self.failure, self._has_failed_solve = None, False
+            set_failed_reason(pc, reason_for(None))
 
     @without_any_traps
     def _solve(self, pc: PETSc.PC, kind: Solve, b: Array, x: Array) -> None:
@@ -173,6 +178,7 @@ class CholeskyPC:
                 self._ranks.solve(lambda *vectors: self._system.solve(kind, *vectors) if self._system else None, b, x)
             except FAILURES as error:
                 failure = self.failure = self._reported(error)
+                self._has_failed_solve = True
         if failure is not None:
             set_failed_reason(pc, reason_for(failure))
             x[...] = np.inf

@@ -2,9 +2,10 @@
 
 import copy
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,10 +16,12 @@ from cholsolve import IllConditionedWarning, NotPositiveDefiniteError, NotSymmet
 from petsc_plugin import cache
 from petsc_plugin.constraints import DirichletRows, DirichletSearch, NullSpace, as_matrix, pin_null_space
 from petsc_plugin.failures import NotFiniteError
-from petsc_plugin.nearly_symmetric import TOLERANCE, NearlySymmetric
+from petsc_plugin.nearly_symmetric import NearlySymmetric, symmetric_part
 from petsc_plugin.records import Array, Pattern, Settings
 from petsc_plugin.shifts import rescue_shifts
 from petsc_plugin.stats import ANALYZE, FACTOR, SOLVE, Stats
+
+ATTACH = "If the matrix is meant to be singular, attach its null space"
 
 
 class Solve(Enum):
@@ -26,6 +29,13 @@ class Solve(Enum):
     TRANSPOSE = "transpose"
     LEFT = "left"
     RIGHT = "right"
+
+
+class Reading(NamedTuple):
+    """In which sense a matrix is taken to be symmetric."""
+
+    is_hermitian: bool
+    is_exact: bool  # or only up to the errors of finite differences
 
 
 class System:
@@ -38,14 +48,15 @@ class System:
         self._null_space: NullSpace | None = None
         self.factor: cholsolve.Factor | None = None
         self.shift: float | Array = 0.0
-        self._is_inexact = False
+        self._is_definite = settings.analyze.get("definite", True)
+        self._reading = Reading(settings.analyze.get("hermitian", True), is_exact=True)
         self._inexact: NearlySymmetric | None = None
 
     def set_matrix(self, pattern: Pattern, values: Array, null_vectors: Array) -> None:
         """Keeps no reference to the arrays."""
         if self._known is None or not pattern.equals(self._known.pattern):
             self._known = self.factor = self._search = self._dirichlet = None
-            self._known = cache.find(pattern, self._settings.analyze) or self._analyze(pattern.copy())
+            self._known = cache.find(pattern, self._settings.analyze) or self._analyze(pattern.copy(), values)
         with self._stats.timing(FACTOR):
             try:
                 self._factor_with_repairs(self._known, values, null_vectors)
@@ -58,7 +69,11 @@ class System:
         assert self.factor is not None
         with self._stats.timing(SOLVE):
             try:
-                self._solve(self.factor, kind, b, x)
+                # An indefinite factor's warning means that this system has no solution.
+                with nullcontext() if self._is_definite else _warnings_raised():
+                    self._solve(self.factor, kind, b, x)
+            except IllConditionedWarning as warning:
+                raise NotPositiveDefiniteError(str(warning).replace("See null_space()", ATTACH)) from None
             except cholsolve.InputError:
                 if np.isfinite(b).all():
                     raise
@@ -66,17 +81,18 @@ class System:
 
     def _solve(self, factor: cholsolve.Factor, kind: Solve, b: Array, x: Array) -> None:
         dirichlet, null_space = self._dirichlet, self._null_space
+        conjugates = kind is Solve.TRANSPOSE and self._reading.is_hermitian
         if kind is Solve.TRANSPOSE:
-            b = b.conj()
+            b = b.conj() if conjugates else b
         elif dirichlet is not None and kind is not Solve.RIGHT:
             b = dirichlet.lift(b)
         if null_space is not None and kind is not Solve.RIGHT:
-            b = null_space.project(b)
+            b = null_space.project(b) if self._reading.is_hermitian else null_space.project(b.conj()).conj()
 
         if kind in (Solve.LEFT, Solve.RIGHT):
             x[...] = factor.solve_lower(b) if kind is Solve.LEFT else factor.solve_upper(b)
         elif self._inexact is not None:
-            x[...] = self._inexact.solve(factor, b, adjoint=kind is Solve.TRANSPOSE)
+            x[...] = self._inexact.solve(factor, b, kind is Solve.TRANSPOSE, conjugates)
         elif np.can_cast(factor.dtype, x.dtype):
             factor.solve(b, out=x, refine=self._settings.refine)
         else:
@@ -85,10 +101,11 @@ class System:
         if null_space is not None and kind is not Solve.LEFT:
             x[...] = null_space.project(x)
         if kind is Solve.TRANSPOSE:
-            x[...] = (x if dirichlet is None else dirichlet.lift_adjoint(x)).conj()
+            x[...] = x.conj() if conjugates else x
+            x[...] = x if dirichlet is None else dirichlet.lift_transposed(x)
 
-    def _analyze(self, pattern: Pattern) -> cache.Entry:
-        options, matrix = dict(self._settings.analyze), as_matrix(pattern, np.ones(len(pattern.indices), np.int8))
+    def _analyze(self, pattern: Pattern, values: Array) -> cache.Entry:
+        options, matrix = dict(self._settings.analyze), as_matrix(pattern, values)
         with self._stats.timing(ANALYZE):
             if options.get("ordering") == "rcm":
                 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -106,24 +123,26 @@ class System:
         return entry
 
     def _factor_with_repairs(self, known: cache.Entry, values: Array, null_vectors: Array) -> None:
-        """Only an asymmetry makes it worth looking for Dirichlet rows, and then for the errors of differencing."""
-        if self._settings.analyze.get("triangle"):
-            return self._factor(known, values, null_vectors)
+        """Only an asymmetry makes it worth looking for Dirichlet rows, and then for other readings of the matrix."""
         with suppress(NotSymmetricError):
             return self._factor(known, values, null_vectors)
-        self._search = DirichletSearch(known.pattern, values)
-        if "check" not in self._options:
+        if not self._settings.analyze.get("triangle"):
+            self._search = DirichletSearch(known.pattern, values)
+        readings = self._readings(values)
+        # If none fits, the plainest says why, and later matrices do not pay for the others.
+        for reading in readings:
             with suppress(NotSymmetricError):
+                self.factor, self._reading = self.factor if reading == self._reading else None, reading
                 return self._factor(known, values, null_vectors)
-            self.factor, self._is_inexact = None, True
-            try:
-                self._options["check"] = TOLERANCE
-                return self._factor(known, values, null_vectors)
-            except NotSymmetricError:  # later matrices should not pay for refinement because of this one
-                self._is_inexact = False
-                del self._options["check"]
-                raise
+        self.factor, self._reading = self.factor if readings[0] == self._reading else None, readings[0]
         return self._factor(known, values, null_vectors)
+
+    def _readings(self, values: Array) -> list[Reading]:
+        options = self._settings.analyze
+        may_be_symmetric = np.iscomplexobj(values) and not self._is_definite and "hermitian" not in options
+        forms = [options.get("hermitian", True), *[False] * may_be_symmetric]
+        may_be_inexact = "check" not in self._options and not options.get("triangle")
+        return [Reading(form, is_exact) for is_exact in [True, *[False] * may_be_inexact] for form in forms]
 
     def _factor(self, known: cache.Entry, values: Array, null_vectors: Array) -> None:
         settings, self._null_space, self._inexact = self._settings, None, None
@@ -131,40 +150,50 @@ class System:
             values, self._dirichlet = self._search.split(values)
         if known.is_one_sided:
             _require_diagonal(known.pattern, values)
-        if null_vectors.size:
-            accuracy = float(np.finfo(values.dtype).eps) ** (0.5 if self._is_inexact else 1)
+        if null_vectors.size and self._is_definite:
+            accuracy = float(np.finfo(values.dtype).eps) ** (1 if self._reading.is_exact else 0.5)
             values, self._null_space = pin_null_space(
                 known.pattern, values, null_vectors, settings.analyze.get("triangle"), accuracy
             )
-        failure = self._attempt(known.analysis, values, settings.shift)
+        matrix = None if self._reading.is_exact else as_matrix(known.pattern, values)
+        step = values if matrix is None else symmetric_part(matrix, self._reading.is_hermitian, self._is_definite)
+        failure = self._attempt(known.analysis, step, settings.shift)
         if failure is not None and settings.shift_type != "none":
             shifts = rescue_shifts(as_matrix(known.pattern, values), settings)
-            if any(self._attempt(known.analysis, values, settings.shift + extra) is None for extra in shifts):
+            if any(self._attempt(known.analysis, step, settings.shift + extra) is None for extra in shifts):
                 failure = None
         if failure is not None:
             raise copy.copy(failure)  # no frame names the copy, so its traceback forms no cycle
-        if self._is_inexact:
-            matrix = as_matrix(known.pattern, values)
+        if null_vectors.size and self.factor is not None and (basis := self.factor.null_space()).size:
+            self._null_space = NullSpace(basis)  # an indefinite factor finds its own
+        if matrix is not None:
             self._inexact = NearlySymmetric(sp.csr_array(matrix + sp.diags(self.shift * np.ones(matrix.shape[0]))))
 
     def _attempt(
-        self, analysis: cholsolve.Analysis, values: Array, shift: float | Array
+        self, analysis: cholsolve.Analysis, values: Array | sp.csr_array, shift: float | Array
     ) -> NotPositiveDefiniteError | None:
         zero_pivot, self.shift = self._settings.zero_pivot, shift
         with warnings.catch_warnings():
             warnings.simplefilter("error" if zero_pivot is None else "ignore", IllConditionedWarning)
             try:
                 if self.factor is None:
-                    self.factor = analysis.factor(values, shift=shift, **self._options)
+                    options: dict[str, Any] = self._options | {"hermitian": self._reading.is_hermitian}
+                    self.factor = analysis.factor(values, shift=shift, **options)
                 else:
                     self.factor.refactor(values, shift=shift, incremental=self._settings.incremental)
             except NotPositiveDefiniteError as error:
                 return copy.copy(error)
             except IllConditionedWarning as warning:
-                remedy = "If the matrix is meant to be singular, attach its null space"
-                return NotPositiveDefiniteError(f"{warning}. {remedy}", warning.column)
+                return NotPositiveDefiniteError(f"{warning}. {ATTACH}", warning.column)
         PETSc.Log.logFlops(analysis.flops)
         return None if zero_pivot is None else _small_pivot(self.factor.pivots(), zero_pivot)
+
+
+@contextmanager
+def _warnings_raised() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", IllConditionedWarning)
+        yield
 
 
 def _require_diagonal(pattern: Pattern, values: Array) -> None:
@@ -177,7 +206,7 @@ def _require_diagonal(pattern: Pattern, values: Array) -> None:
 
 
 def _small_pivot(pivots: Array, zero_pivot: float) -> NotPositiveDefiniteError | None:
-    if not len(rows := np.flatnonzero(pivots <= zero_pivot)):
+    if not len(rows := np.flatnonzero(abs(pivots) <= zero_pivot)):
         return None
     message = f"the pivot of row {rows[0]} is {pivots[rows[0]]:.3g}, not above -pc_factor_zeropivot {zero_pivot:g}"
     return NotPositiveDefiniteError(message, int(rows[0]))

@@ -24,7 +24,7 @@ def equilibrate(graph: Graph, diagonal: Ints, values: Floats) -> Floats:
     Of two scalings that keep all entries below 1, the one with the larger product has the larger pivots.
     """
     sizes = abs(values)
-    logs, is_balanced = _balanced(graph, sizes, 1 / row_roots(graph, diagonal, sizes))
+    logs, is_balanced = _balanced(graph, sizes, 1 / row_roots(graph, sizes[diagonal], sizes))
     if not is_balanced:
         others = _balanced(graph, sizes, _least_squares_scale(graph, sizes))[0]
         logs = others if np.mean(others - logs) > WORTH_CHANGING else logs
@@ -55,12 +55,12 @@ def _least_squares_scale(graph: Graph, sizes: Floats) -> Floats:
     return np.exp2(cg(normal, -logs, rtol=1e-4, maxiter=MOST_ITERATIONS, M=sp.diags_array(1 / degree))[0])
 
 
-def row_roots(graph: Graph, diagonal: Ints, sizes: Floats) -> Floats:
+def row_roots(graph: Graph, diagonal: Floats, sizes: Floats) -> Floats:
     """For each row the r_i with |a_ij| about r_i r_j at most, from the absolute values. If A is definite, sqrt(a_ii).
 
     A row whose diagonal is small, such as a constraint, takes its size from its couplings to those with larger ones.
     """
-    own = np.sqrt(sizes[diagonal])
+    own = np.sqrt(diagonal)
     roots = own.copy()
     _raise_roots(graph, sizes, own, roots)
     return roots

@@ -114,7 +114,7 @@ def first_asymmetry(
     units. But a penalty inflates a_ii. It shows in a row whose couplings |a_ik| / sqrt(a_ii a_kk) are all weak, so
     the scale shrinks with the strongest coupling of either row. The values must be finite.
     """
-    roots = row_roots(graph, symmetry.diagonal, abs(values))
+    roots = row_roots(graph, abs(values[symmetry.diagonal]), abs(values))
     return _judge_pairs(symmetry, graph.indices, values, (tolerance, hermitian), roots, np.zeros(len(roots)))
 
 

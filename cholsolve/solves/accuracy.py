@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cholsolve.records import Floats, Ints
+from cholsolve.inputs.scaling import row_roots
+from cholsolve.records import Floats, Graph, Ints
 
 NEGLIGIBLE = 1e-8  # the share of its body's forces below which a row counts as vanishing
 SMALLEST = np.finfo(float).tiny / np.finfo(float).eps  # below this, underflow takes digits away
@@ -27,11 +28,13 @@ class ErrorMeasure:
     """Measures solutions of one matrix. It holds that matrix and its absolute values."""
 
     def __init__(self, matrix: sp.csr_array, is_scaled: bool = False) -> None:
-        """Unless the matrix `is_scaled` already, it must be definite, so that its diagonal gives each row's scale."""
         self.matrix = matrix
         self._diagonal = abs(matrix.diagonal())[:, None]
-        self._roots = np.ones_like(self._diagonal) if is_scaled else np.sqrt(np.maximum(self._diagonal, SMALLEST))
-        self._couplings = abs(matrix)
+        self._couplings, self._roots = abs(matrix), np.ones_like(self._diagonal)
+        if not is_scaled:
+            graph = Graph(self._couplings.indptr.astype(np.int64), self._couplings.indices.astype(np.int32))
+            sizes = self._diagonal[:, 0].astype(float), self._couplings.data.astype(float, copy=False)
+            self._roots = row_roots(graph, *sizes)[:, None]
         self._couplings.data[matrix.indices == np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))] = 0
         self._couplings.eliminate_zeros()
         self._bodies: tuple[Ints, Ints, Ints] | None = None

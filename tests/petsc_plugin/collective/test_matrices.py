@@ -203,6 +203,11 @@ def test_a_nearly_symmetric_matrix_is_solved_exactly(fixed):
     assert backward_error(A.T, solve(ksp, how=ksp.solveTranspose), right_side(72)) < 1e-14
 
 
+def test_a_slight_convection_that_plain_refinement_cannot_follow():
+    A = poisson(300) + 0.02 * (sp.eye(300, k=1) - sp.eye(300, k=-1))
+    assert_solved(make_ksp(to_mat(A), {"pc_cholsolve_definite": False}), A)
+
+
 def test_a_nearly_symmetric_matrix_that_one_triangle_cannot_stand_for():
     A = np.array([[1, -1 + 1e-9], [-1 - 1e-4, 1 + 1e-4 + 1e-9]])
     ksp = make_ksp(to_mat(A))
