@@ -22,7 +22,7 @@ from cholsolve.symbolic.indexing import owners
 
 LARGE, UNUSABLE = 0, 1  # a column's two flags in Pivoting.growth
 MOST_CORRECTIONS = 10
-ACCURATE = 500  # the backward error, in units of the factor's eps, that needs no refinement
+ACCURATE = 1000  # the backward error, in units of the factor's eps, that needs no refinement
 
 
 class LdlEngine:

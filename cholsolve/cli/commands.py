@@ -43,19 +43,20 @@ def solve(options: Namespace) -> Report:
     if options.rhs:
         b = right_hand_side(b.T if len(b) == 1 < A.shape[0] else b, A.shape[0])
     with _timed(times, "analyze"):
-        analysis = cholsolve.analyze(A, ordering=options.ordering, triangle=options.triangle)
+        analysis = _analyze(A, options)
     with _timed(times, "factor"), progress_bar("factoring") as progress:
         settings = {name: getattr(options, name) for name in ("threads", "blas", "method", "dtype", "check")}
         factor = analysis.factor(A, progress=progress, **settings)
     if options.triangle:
-        A = _mirrored(A, options.triangle)
+        A = _mirrored(A, options.triangle, options.hermitian)
         b = b if options.rhs else A @ np.ones_like(b)
     with _timed(times, "solve"):
         x = factor.solve(b, refine=options.refine)
     error = float(ErrorMeasure(A).residual(x, b).error.max(initial=0))
     if options.output:
         _write_vectors(options.output, x)
-    return {**_sizes(A, analysis), "threads": factor.threads, **times, "backward_error": error}
+    inertia = {"inertia": factor.inertia._asdict()} if options.hermitian and not options.definite else {}
+    return {**_sizes(A, analysis), **inertia, "threads": factor.threads, **times, "backward_error": error}
 
 
 def analyze(options: Namespace) -> Report:
@@ -63,7 +64,7 @@ def analyze(options: Namespace) -> Report:
     with _timed(times, "read"):
         A = _read_matrix(options)
     with _timed(times, "analyze"):
-        analysis = cholsolve.analyze(A, ordering=options.ordering, triangle=options.triangle)
+        analysis = _analyze(A, options)
     report = {**_sizes(A, analysis), "supernodes": analysis.num_supernodes, "blocks": analysis.num_blocks, **times}
     if options.plot:
         draw_factor(analysis, os.path.basename(options.matrix), options.plot)
@@ -97,6 +98,11 @@ def _read_matrix(options: Namespace) -> sp.csr_array:
     return cholsolve.read_matrix(options.matrix, options.name, decimal=options.decimal, scalar=options.scalar)
 
 
+def _analyze(A: sp.csr_array, options: Namespace) -> cholsolve.Analysis:
+    form = {"definite": options.definite and options.hermitian, "hermitian": options.hermitian}
+    return cholsolve.analyze(A, ordering=options.ordering, triangle=options.triangle, **form)
+
+
 def _read_rhs(options: Namespace, rows: int) -> Floats:
     try:
         return read_vectors(options.rhs, Request(options.rhs_name, options.decimal, options.scalar, rows))
@@ -118,9 +124,9 @@ def _sizes(A: sp.csr_array, analysis: cholsolve.Analysis) -> Report:
     }
 
 
-def _mirrored(A: sp.csr_array, triangle: str) -> sp.csr_array:
+def _mirrored(A: sp.csr_array, triangle: str, hermitian: bool) -> sp.csr_array:
     kept, strict = (sp.tril(A), sp.tril(A, -1)) if triangle == "lower" else (sp.triu(A), sp.triu(A, 1))
-    return (kept + strict.conj().T).tocsr()
+    return (kept + (strict.conj() if hermitian else strict).T).tocsr()
 
 
 def _write_vectors(path: str, x: Floats) -> None:

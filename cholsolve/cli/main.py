@@ -34,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.json:
             print(json.dumps({"error": message, "type": type(error).__name__}))
         return FAILED
-    doubts = [str(warning.message) for warning in caught if issubclass(warning.category, RuntimeWarning)]
+    doubts = [_with_flags(str(warning.message)) for warning in caught if issubclass(warning.category, RuntimeWarning)]
     for doubt in doubts:
         print(f"cholsolve: warning: {doubt}", file=sys.stderr)
     if options.json:
@@ -48,6 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _with_flags(message: str) -> str:
     """Spell the library's options as the command line does."""
     message = message.replace(", or regularize it with shift=", "").replace("'comma' or 'point'", "comma or point")
+    message = message.replace("definite=False and hermitian=False", "--complex-symmetric")
+    message = message.replace("definite=False", "--indefinite").replace(" See null_space()", "")
     return re.sub(r" (name|decimal|scalar|triangle|check|ordering|blas)=(?:'(\w+)')?", r" --\1 \2", message).rstrip()
 
 
@@ -56,6 +58,8 @@ def _line(key: str, value: object) -> str:
         value = f"{value:.3g} s" if key.endswith("_seconds") else f"{value:.3g}"
     elif isinstance(value, int):
         value = readable_size(value) if key.endswith("_bytes") else f"{value:,}"
+    elif isinstance(value, dict):
+        value = ", ".join(f"{count:,} {name}" for name, count in value.items())
     elif isinstance(value, list):
         value = ", ".join(value)
     label = key.replace("_seconds", " time").replace("_bytes", " memory").replace("_", " ")
@@ -71,6 +75,10 @@ def _parser() -> argparse.ArgumentParser:
     matrix.add_argument("--decimal", choices=DECIMAL_MARKS, help="the decimal mark of tables, if it is ambiguous")
     matrix.add_argument("--scalar", choices=SCALAR_BYTES, help="the scalar type of PETSc files, if it is ambiguous")
     matrix.add_argument("--ordering", choices=CHOICES["ordering"], default="auto")
+    indefinite = "take any symmetric matrix, by L D L^H with pivoting"
+    matrix.add_argument("--indefinite", dest="definite", action="store_false", help=indefinite)
+    symmetric = "take a complex matrix that equals its plain transpose; implies --indefinite"
+    matrix.add_argument("--complex-symmetric", dest="hermitian", action="store_false", help=symmetric)
     matrix.add_argument("--triangle", choices=("lower", "upper"), help="read only this triangle")
 
     parser = argparse.ArgumentParser(prog="cholsolve", description="Sparse Cholesky for simulations.")

@@ -36,6 +36,7 @@ def _features(A: sp.csr_array) -> None:
     changed[0, 0] += 1
     factor.refactor(changed, incremental=True).inverse_diagonal()
     factor.condest()
+    cholsolve.ldl(A, shift=-0.7 * A[0, 0].real).solve(np.ones((A.shape[0], 8)))
     factor.L  # noqa: B018
 
 

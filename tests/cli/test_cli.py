@@ -104,6 +104,15 @@ def test_one_triangle_and_single_precision(report):
     )
 
 
+def test_indefinite_and_complex_symmetric_matrices(report):
+    scipy.io.mmwrite("N.mtx", -A)
+    assert "needs --indefinite" in report("solve", "N.mtx", status=1)["error"]
+    assert report("solve", "N.mtx", "--indefinite")["inertia"] == {"positive": 0, "negative": 42, "zero": 0}
+    scipy.io.mmwrite("C.mtx", (1 + 1j) * A)
+    assert "with --complex-symmetric" in report("solve", "C.mtx", status=1)["error"]
+    assert report("solve", "C.mtx", "--complex-symmetric")["backward_error"] < 1e-14
+
+
 def test_analyze_reports_and_draws(report, tmp_path):
     analysis, found = cholsolve.analyze(A), report("analyze", "A.mtx", "--plot")
     assert (found["nnz_L"], found["flops"], found["factor_bytes"]) == (
