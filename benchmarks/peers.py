@@ -9,6 +9,7 @@ import ctypes as ct
 import ctypes.util
 import glob
 import sys
+from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,18 +17,26 @@ import scipy.sparse as sp
 UNUSED = np.zeros(1)
 
 
+@cache
+def library(name):
+    return ct.CDLL(glob.glob(f"{sys.prefix}/lib/libmkl_rt.so*")[0] if name == "mkl" else ctypes.util.find_library(name))
+
+
 def address(array):
     return ct.c_void_p(array.ctypes.data)
 
 
 class Pardiso:
-    """MKL PARDISO as a Cholesky solver (mtype 2); `refactor` is phase 22 alone. Needs `pip install mkl`."""
+    """MKL PARDISO as a Cholesky solver (mtype 2) or as LDL^T (-2); `refactor` is phase 22 alone."""
 
-    def __init__(self, A, two_level=False):
-        self.mkl = ct.CDLL(glob.glob(f"{sys.prefix}/lib/libmkl_rt.so*")[0])
+    def __init__(self, A, two_level=False, definite=True, matching=False):
+        self.mkl = library("mkl")
         self.handle = np.zeros(64, np.int64)
         self.iparm = np.zeros(64, np.int32)
         self.iparm[[0, 1, 23, 34]] = 1, 2, two_level, 1  # METIS, no refinement, zero-based
+        self.mtype = 2 if definite else -2
+        if not definite:  # refinement as needed, pivots perturbed at 1e-8, scaling, matching, Bunch-Kaufman
+            self.iparm[[7, 9, 10, 12, 20]] = 0, 8, matching, matching, 1
         self.upper = self.prepare(A)
         self._phase(11)
 
@@ -54,7 +63,7 @@ class Pardiso:
             address(self.handle),
             integer(1),
             integer(1),
-            integer(2),
+            integer(self.mtype),
             integer(phase),
             integer(U.shape[0]),
             address(U.data),
@@ -95,7 +104,7 @@ class Cholmod:
     """
 
     def __init__(self, A, perm=None):
-        self.lib = lib = ct.CDLL(ctypes.util.find_library("cholmod"))
+        self.lib = lib = library("cholmod")
         lib.cholmod_analyze_p.restype = ct.c_void_p
         lib.cholmod_solve.restype = ct.POINTER(_Dense)
         self.common = ct.create_string_buffer(1 << 16)

@@ -9,6 +9,7 @@ CHOLMOD's analysis time includes a METIS ordering handed to it, so that it refac
 """
 
 import argparse
+import math
 import os
 import platform
 import signal
@@ -22,19 +23,21 @@ import peers
 import problems
 
 PEERS = ("pardiso", "pardiso-two-level", "cholmod") if platform.machine() == "x86_64" else ("cholmod",)
+LDL_PEERS = ("pardiso-ldl", "pardiso-ldl-two-level", "pardiso-ldl-matching")
+WORKER = Path(__file__).with_name("worker.py")
 ONCE, REPEATED = ("analyze", "memory"), ("refactor", "solve", "solve32")
 PHASES = ONCE + REPEATED
 BEARABLE_FOR_SPLU = (*problems.SUITE["small"], "G2_circuit")
 
 
 class Worker:
-    def __init__(self, solver, matrix, threads):
+    def __init__(self, solver, matrix, threads, program=(WORKER,)):
         limits = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
-        if solver == "cholmod":
+        if solver.startswith("cholmod"):
             limits["OMP_THREAD_LIMIT"] = "1"  # its four built-in OpenMP threads would fight the BLAS threads
         self.solver = solver
         self.process = subprocess.Popen(
-            [sys.executable, "-B", Path(__file__).with_name("worker.py"), solver, matrix],
+            [sys.executable, "-B", *program, solver, matrix],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
@@ -75,22 +78,29 @@ def compare(solvers, matrix, threads, rounds):
 
 def race(suite, threads, rounds):
     """Print a table, and return each problem's figures by solver."""
-    print(f"{f'{threads} thread(s); ms, MB':36}" + "".join(f"{phase:>11}" for phase in PHASES))
+    print(f"{f'{threads} thread(s); ms, MB':40}" + "".join(f"{phase:>11}" for phase in PHASES))
     figures = {}
     for problem, build in suite.items():
         splu = ("splu",) if threads == 1 and problem in BEARABLE_FOR_SPLU else ()
-        figures[problem] = compare(("cholsolve", *PEERS, *splu), problems.cached(problem, build), threads, rounds)
+        is_indefinite = problem in problems.SUITE["indefinite"]
+        solvers = ("cholsolve-ldl", *LDL_PEERS) if is_indefinite else ("cholsolve", *PEERS, *splu)
+        figures[problem] = compare(solvers, problems.cached(problem, build), threads, rounds)
         for solver, result in figures[problem].items():
-            print(f"{problem:17} {solver:18}" + "".join(f"{result[phase]:11.2f}" for phase in PHASES))
+            print(f"{problem:17} {solver:22}" + "".join(f"{result[phase]:11.2f}" for phase in PHASES))
         ratios = (speed_up(figures[problem], phase) for phase in PHASES)
-        print(f"{'':17} {'speed-up':18}" + "".join(f"{ratio:10.2f}x" for ratio in ratios), flush=True)
+        print(f"{'':17} {'speed-up':22}" + "".join(f"{ratio:10.2f}x" for ratio in ratios), flush=True)
     means = (geometric_mean(speed_up(results, phase) for results in figures.values()) for phase in PHASES)
-    print(f"{'geometric mean':36}" + "".join(f"{mean:10.2f}x" for mean in means))
+    print(f"{'geometric mean':40}" + "".join(f"{mean:10.2f}x" for mean in means))
     return figures
 
 
 def speed_up(results, phase):
-    return min(results[peer][phase] for peer in PEERS) / results["cholsolve"][phase]
+    """A peer whose solution was inaccurate, and so has an infinite time, is left out."""
+    ours, *others = ({**result, "name": name} for name, result in results.items())
+    if not math.isfinite(ours["solve"] + ours["solve32"]):
+        raise SystemExit("our solution is inaccurate")
+    accurate = [peer for peer in others if peer["name"] != "splu" and math.isfinite(peer["solve"] + peer["solve32"])]
+    return min(peer[phase] for peer in accurate) / ours[phase]
 
 
 def draw(by_threads, path):

@@ -12,10 +12,10 @@ BURST_SECONDS = 0.15
 
 
 class Cholsolve:
-    def __init__(self, A):
+    def __init__(self, A, **options):
         import cholsolve
 
-        self.analysis, self.factor = cholsolve.analyze(A), None
+        self.analysis, self.factor = cholsolve.analyze(A, **options), None
 
     @staticmethod
     def prepare(A):
@@ -37,7 +37,15 @@ SOLVERS = {
     "pardiso": peers.Pardiso,
     "pardiso-two-level": lambda A: peers.Pardiso(A, two_level=True),
     "cholmod": lambda A: peers.Cholmod(A, peers.metis_order(A)),
+    "cholsolve-ldl": lambda A: Cholsolve(A, definite=False),
+    "pardiso-ldl": lambda A: peers.Pardiso(A, definite=False),
+    "pardiso-ldl-two-level": lambda A: peers.Pardiso(A, two_level=True, definite=False),
+    "pardiso-ldl-matching": lambda A: peers.Pardiso(A, definite=False, matching=True),
 }
+
+
+def backward_error(A, x, b):
+    return abs(A @ x - b).max() / (abs(A).sum(axis=1).max() * abs(x).max() + abs(b).max())
 
 
 def best_ms(call):
@@ -55,14 +63,14 @@ def memory_mb(field):
 
 
 class Trial:
-    def __init__(self, make_solver, A):
+    def __init__(self, make_solver, A, tolerance):
         tiny = sp.csr_matrix(problems.poisson(12, 12, 12))
         solver = make_solver(tiny)  # loads libraries and compiled code before anything is measured
         solver.refactor(solver.prepare(tiny))
         solver.solve(np.ones(12**3))
         solver.solve(np.ones((12**3, 32), order="F"))
 
-        self.make_solver, self.A = make_solver, A
+        self.make_solver, self.A, self.tolerance = make_solver, A, tolerance
         # Two steps that differ in every value, so that no work can be skipped.
         self.steps = [(scale, solver.prepare(scale * A)) for scale in (1.0, 2.0)]
         self.B = np.asfortranarray(A @ np.random.default_rng(0).standard_normal((A.shape[0], 32)))
@@ -96,14 +104,14 @@ class Trial:
 
     def _checked_solve(self, b):
         A, x = self.steps[0][0] * self.A, self.solver.solve(b)
-        error = abs(A @ x - b).max() / (abs(A).sum(axis=1).max() * abs(x).max() + abs(b).max())
-        if not error < 1e-13:
-            raise SystemExit(f"backward error {error:.1e}")
+        if not (error := backward_error(A, x, b)) < self.tolerance:
+            print(f"backward error {error:.1e}", file=sys.stderr)
+            return float("inf")
         return best_ms(lambda: self.solver.solve(b))
 
 
 if __name__ == "__main__":
-    trial = Trial(SOLVERS[sys.argv[1]], sp.load_npz(sys.argv[2]))
+    trial = Trial(SOLVERS[sys.argv[1]], sp.load_npz(sys.argv[2]), 1e-11 if "ldl" in sys.argv[1] else 1e-13)
     print(0, flush=True)
     for phase in sys.stdin:
         print(getattr(trial, phase.strip())(), flush=True)
