@@ -7,7 +7,7 @@ from cholsolve.kernels.routines import DenseRoutines
 from cholsolve.numeric.method import Backend
 from cholsolve.numeric.panel import check_pivot, load
 from cholsolve.records import NONE, Dtype, Floats, Ints, Layout, Operands, Schedule, Table, table_type
-from cholsolve.runtime.jit import as_int64, inlined, lean_kernel
+from cholsolve.runtime.jit import as_int64, inlined, kernel
 
 # A finished column waits in the list of the next row that it has an entry in, from which `left` entries remain.
 CURSOR = table_type(offset="i8", row_start="i8", left="i4", next="i4", first_waiting="i4")
@@ -18,7 +18,7 @@ def by_columns(schedule: Schedule, backend: Backend, dtype: Dtype) -> SerialMeth
     return SerialMethod(schedule, backend, _factor_columns, np.empty(n, dtype), np.empty(n, CURSOR))
 
 
-@lean_kernel
+@kernel
 def _factor_columns(
     counters: Ints,
     layout: Layout,

@@ -8,7 +8,7 @@ from cholsolve.kernels.routines import DenseRoutines
 from cholsolve.numeric.method import Backend
 from cholsolve.numeric.panel import load, panel_view
 from cholsolve.records import Dtype, Floats, Ints, Layout, Operands, Record, Schedule
-from cholsolve.runtime.jit import as_int64, inlined, lean_kernel
+from cholsolve.runtime.jit import as_int64, inlined, kernel
 
 
 def left_looking(schedule: Schedule, backend: Backend, dtype: Dtype) -> SerialMethod:
@@ -27,7 +27,7 @@ def left_looking(schedule: Schedule, backend: Backend, dtype: Dtype) -> SerialMe
     return SerialMethod(schedule, backend, _factor_ll, np.empty(largest, dtype), (indmap, relind))
 
 
-@lean_kernel
+@kernel
 def _factor_ll(
     counters: Ints,
     layout: Layout,
@@ -47,7 +47,7 @@ def _factor_ll(
             return
 
 
-@lean_kernel
+@inlined
 def scatter_indmap(rows: Ints, indmap: Ints) -> None:
     """Note each row's distance from the bottom of the list."""
     for i in range(len(rows)):

@@ -12,7 +12,7 @@ from cholsolve.kernels.routines import DenseRoutines
 from cholsolve.numeric.method import Backend
 from cholsolve.numeric.panel import load, panel_view
 from cholsolve.records import NONE, Dtype, Floats, Ints, Layout, Operands, Schedule
-from cholsolve.runtime.jit import inlined, lean_kernel
+from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.symbolic.tasks import serial_steps
 
 
@@ -22,7 +22,7 @@ def multifrontal(schedule: Schedule, backend: Backend, dtype: Dtype) -> SerialMe
     return SerialMethod(schedule, backend, _factor_mf, np.empty(stack.size, dtype), stack, steps)
 
 
-@lean_kernel
+@kernel
 def _factor_mf(
     counters: Ints,
     layout: Layout,

@@ -8,7 +8,7 @@ from cholsolve.kernels.routines import DenseRoutines
 from cholsolve.numeric.method import Backend
 from cholsolve.numeric.panel import load, panel_view
 from cholsolve.records import Dtype, Floats, Ints, Layout, Operands, Schedule
-from cholsolve.runtime.jit import inlined, lean_kernel
+from cholsolve.runtime.jit import inlined, kernel
 
 
 def right_looking(schedule: Schedule, backend: Backend, dtype: Dtype) -> SerialMethod:
@@ -17,7 +17,7 @@ def right_looking(schedule: Schedule, backend: Backend, dtype: Dtype) -> SerialM
     return SerialMethod(schedule, backend, _factor_rl, np.empty(largest**2, dtype), np.empty(largest, np.int32))
 
 
-@lean_kernel
+@kernel
 def _factor_rl(
     counters: Ints,
     layout: Layout,
@@ -66,7 +66,7 @@ def _assemble_upwards(layout: Layout, operands: Operands, index: int, update_mat
         ancestor = layout.panels[ancestor.parent]
 
 
-@lean_kernel
+@inlined
 def compose(relind: Ints, onward: Ints) -> None:
     """Turn relind(J, C) into relind(J, P), given `onward` = relind(C, P)."""
     for i in range(len(relind)):

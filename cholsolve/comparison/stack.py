@@ -6,7 +6,9 @@ import numpy as np
 
 from cholsolve.records import Graph, Ints, Layout
 from cholsolve.runtime.jit import kernel
+from cholsolve.runtime.scratch import scratch
 from cholsolve.symbolic.etree import subtree_sums
+from cholsolve.symbolic.heap import sort_by
 from cholsolve.symbolic.indexing import inverse_of, offsets
 
 
@@ -27,33 +29,40 @@ def lay_out_stack(layout: Layout) -> Stack:
     packed = stacked * (stacked + 1) // 2
 
     children = Graph(offsets(np.bincount(parent + 1, minlength=len(parent) + 1)), np.argsort(parent, kind="stable"))
-    peak = _sort_siblings(children, front**2, packed)
+    _sort_siblings(children, packed, peak := front**2)
     descendants = subtree_sums(parent, np.ones(len(parent))).astype(np.int64)
     rank = _positions(children, descendants) + descendants - 1
     return Stack(inverse_of(rank), children, _positions(children, packed), stacked, int(peak.max(initial=0)))
 
 
 @kernel
-def _sort_siblings(children: Graph, square: Ints, packed: Ints) -> Ints:
-    """Returns the stack that each subtree needs. The last child's matrix grows into its parent's, in place."""
-    peak = square.copy()
-    for node in range(len(square)):
-        family = children.indices[children.indptr[node + 1] : children.indptr[node + 2]]
-        family[:] = family[np.argsort(packed[family] - np.maximum(peak[family], square[node]), kind="mergesort")]
+def _sort_siblings(children: Graph, packed: Ints, peak: Ints) -> None:
+    """Raises `peak` from each front's size to the stack that its subtree needs.
+
+    The last child's matrix grows into its parent's, in place.
+    """
+    key = scratch(len(peak), np.int64)
+    for node in range(len(peak)):
+        family, square = children.indices[children.indptr[node + 1] : children.indptr[node + 2]], peak[node]
+        for child in family:
+            key[child] = packed[child] - max(peak[child], square)
+        sort_by(family, key)
         waiting = 0
         for child in family:
-            peak[node] = max(peak[node], waiting + max(peak[child], square[node]))
+            peak[node] = max(peak[node], waiting + max(peak[child], square))
             waiting += packed[child]
-    return peak
+
+
+def _positions(children: Graph, size: Ints) -> Ints:
+    """Where each node starts, if siblings lie end to end from where their parent starts."""
+    _lay_end_to_end(children, size, start := np.zeros(len(size), np.int64))
+    return start
 
 
 @kernel
-def _positions(children: Graph, size: Ints) -> Ints:
-    """Where each node starts, if siblings lie end to end from where their parent starts."""
-    start = np.zeros(len(size), np.int64)
+def _lay_end_to_end(children: Graph, size: Ints, start: Ints) -> None:
     for step in range(len(size) + 1):
         family = 0 if step == 0 else len(size) + 1 - step
         position = 0 if family == 0 else start[family - 1]
         for child in children.indices[children.indptr[family] : children.indptr[family + 1]]:
             start[child], position = position, position + size[child]
-    return start

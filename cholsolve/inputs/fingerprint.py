@@ -4,7 +4,7 @@ import numpy as np
 
 from cholsolve.inputs.arrays import read_only
 from cholsolve.records import Ints
-from cholsolve.runtime.jit import lean_kernel
+from cholsolve.runtime.jit import as_int64, kernel
 
 # The odd constants of SplitMix64 (Steele, Lea and Flood, 2014).
 STEP, FIRST, SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
@@ -16,7 +16,7 @@ def fingerprint(indices: Ints) -> int:
     return _sum_scrambled(read_only(np.require(indices, kind, ["C", "A"])))
 
 
-@lean_kernel
+@kernel
 def _sum_scrambled(indices: Ints) -> int:
     total = np.uint64(0)
     for position in range(len(indices)):
@@ -24,4 +24,4 @@ def _sum_scrambled(indices: Ints) -> int:
         word = (word ^ word >> np.uint64(30)) * FIRST
         word = (word ^ word >> np.uint64(27)) * SECOND
         total += word ^ word >> np.uint64(31)
-    return int(total)
+    return as_int64(total)

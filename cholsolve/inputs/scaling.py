@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cholsolve.records import Floats, Graph, Ints
-from cholsolve.runtime.jit import lean_kernel
+from cholsolve.runtime.jit import kernel
 
 MOST_SWEEPS = 5  # where no exact balance exists, more would push the scales apart without end
 MOST_ITERATIONS = 60
@@ -66,7 +66,7 @@ def row_roots(graph: Graph, diagonal: Floats, sizes: Floats) -> Floats:
     return roots
 
 
-@lean_kernel
+@kernel
 def _raise_roots(graph: Graph, sizes: Floats, own: Floats, roots: Floats) -> None:
     for i in range(len(own)):
         largest = 0.0
@@ -78,7 +78,7 @@ def _raise_roots(graph: Graph, sizes: Floats, own: Floats, roots: Floats) -> Non
             roots[i] = np.sqrt(largest) if largest > 0 else 1.0
 
 
-@lean_kernel
+@kernel
 def _sum_rows(graph: Graph, sizes: Floats, scale: Floats, sums: Floats) -> None:
     for i in range(len(sums)):
         total = 0.0

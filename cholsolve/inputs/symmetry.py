@@ -7,7 +7,7 @@ import numpy as np
 from cholsolve.inputs.scaling import row_roots
 from cholsolve.records import NONE, Floats, Graph, Index, Ints, Symmetry
 from cholsolve.runtime.atomics import atomic_min
-from cholsolve.runtime.jit import inlined, lean_kernel
+from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.runtime.pointers import prefetch
 from cholsolve.runtime.threads import FAILED, NO_COLUMN, claim_task, finish_task, new_counters, run_together
 
@@ -46,7 +46,7 @@ class SymmetryCheck:
         return bool(counters.item(FAILED) == NO_COLUMN)
 
 
-@lean_kernel
+@kernel
 def _check_chunks(counters: Ints, pattern: tuple[Ints, ...], values: Floats, tolerance: float, hermitian: bool) -> None:
     indptr, diagonal, mirrors, first_row, first_mirror, sampled_rows = pattern
     while True:
@@ -118,7 +118,7 @@ def first_asymmetry(
     return _judge_pairs(symmetry, graph.indices, values, (tolerance, hermitian), roots, np.zeros(len(roots)))
 
 
-@lean_kernel
+@kernel
 def _judge_pairs(
     symmetry: Symmetry, columns: Ints, values: Floats, rule: tuple[float, bool], roots: Floats, coupling: Floats
 ) -> tuple[int, float]:
@@ -146,14 +146,14 @@ def _judge_pairs(
     return first, largest
 
 
-@lean_kernel
+@kernel
 def add_into_slots(values: Floats, slots: Ints, conjugate: bool, sums: Floats) -> None:
     for entry in range(len(values)):
         if slots[entry] != NONE:
             sums[np.uint64(slots[entry])] += values[entry].conjugate() if conjugate else values[entry]
 
 
-@lean_kernel
+@kernel
 def is_finite(numbers: Floats) -> bool:
     faults = 0
     for k in range(len(numbers)):

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cholsolve.records import Floats, Ints, Layout, Table
-from cholsolve.runtime.jit import lean_kernel
+from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.indexing import offsets, owners
 
 
@@ -46,7 +46,7 @@ def trailing_product(panels: Table, storage: Floats, size: int) -> Floats:
     return triangle @ triangle.conj().T
 
 
-@lean_kernel
+@kernel
 def copy_columns(panels: Table, storage: Floats, packed: Floats, into_storage: bool) -> None:
     at = 0
     for panel in panels:
@@ -60,7 +60,7 @@ def copy_columns(panels: Table, storage: Floats, packed: Floats, into_storage: b
                 at += 1
 
 
-@lean_kernel
+@kernel
 def _list_rows(layout: Layout, rows: Ints) -> None:
     at = 0
     for panel in layout.panels:

@@ -13,7 +13,7 @@ from cholsolve.numeric.panel import first_change
 from cholsolve.numeric.schedule import Rlb
 from cholsolve.numeric.update import apply_update
 from cholsolve.records import NONE, Flags, Floats, Ints, Layout, Operands, Schedule
-from cholsolve.runtime.jit import as_int64, lean_kernel
+from cholsolve.runtime.jit import as_int64, kernel
 from cholsolve.runtime.libraries import with_blas_threads
 from cholsolve.symbolic.tasks import panel_work, tasks_covering
 
@@ -66,7 +66,7 @@ class Incremental:
         return self._layout._replace(panels=panels)
 
 
-@lean_kernel
+@kernel
 def _mark_dirty(layout: Layout, operands: Operands, is_dirty: Flags) -> None:
     """A change reaches its panel's ancestors, and no others."""
     changed = first_change(layout, operands, as_int64(0))
@@ -78,7 +78,7 @@ def _mark_dirty(layout: Layout, operands: Operands, is_dirty: Flags) -> None:
             is_dirty[panel.parent] = True
 
 
-@lean_kernel
+@kernel
 def _sum_contribution(layout: Layout, operands: Operands, routines: DenseRoutines, first_last: int) -> None:
     for target in layout.panels[first_last:]:
         clear(operands.storage, target.offset, as_int64(target.stride) * target.width)

@@ -14,7 +14,7 @@ from cholsolve.kernels.blas import ADJOINT, PLAIN, Blas, View, clear, gemm, move
 from cholsolve.numeric.panel import panel_view
 from cholsolve.records import NONE, Floats, Ints, Layout, Record, Schedule, Subtrees
 from cholsolve.runtime.atomics import atomic_add, wait_until
-from cholsolve.runtime.jit import as_int64, inlined, lean_kernel
+from cholsolve.runtime.jit import as_int64, inlined, kernel
 from cholsolve.runtime.libraries import Library
 from cholsolve.runtime.threads import KERNELS_OWN, claim_task, finish_task, new_counters, run_with_helpers
 
@@ -48,7 +48,7 @@ def inverse_entries(schedule: Schedule, storage: Floats, library: Library, threa
     return arrays.entries
 
 
-@lean_kernel
+@kernel
 def _invert_subtrees(
     counters: Ints, layout: Layout, cut: Subtrees, arrays: Arrays, blas: Blas, scratch: Floats
 ) -> None:

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from cholsolve.numeric.export import as_csc
 from cholsolve.records import Floats, Ints, Layout, Pivoting
-from cholsolve.runtime.jit import lean_kernel
+from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.indexing import inverse_of, owners
 
 
@@ -16,7 +16,7 @@ def pivot_order(swaps: Ints) -> Ints:
     return order
 
 
-@lean_kernel
+@kernel
 def _apply_swaps(swaps: Ints, order: Ints) -> None:
     for j in range(len(order)):
         order[j], order[j + swaps[j]] = order[j + swaps[j]], order[j]

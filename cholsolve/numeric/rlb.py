@@ -15,7 +15,7 @@ from cholsolve.numeric.panel import cdiv, check_pivots, load, load_slab, prefetc
 from cholsolve.numeric.update import apply_rows, apply_update, prefetch_incoming, rows_above, source_rows
 from cholsolve.records import NONE, Ints, Layout, Operands, Record, Table
 from cholsolve.runtime.atomics import atomic_add, wait_until
-from cholsolve.runtime.jit import as_int64, inlined, lean_kernel
+from cholsolve.runtime.jit import as_int64, inlined, kernel
 from cholsolve.runtime.threads import KERNELS_OWN, claim_task, finish_task, follows_failure
 
 DIAGONAL_DONE = 1 << 32  # a panel's counter gains this for its diagonal block, and 1 for each row
@@ -28,7 +28,7 @@ class TaskQueue(NamedTuple):
     is_serial: bool  # the paper's schedule: updates go to every target, and none is fetched
 
 
-@lean_kernel
+@kernel
 def factor_rlb(
     counters: Ints, queue: TaskQueue, layout: Layout, operands: Operands, routines: DenseRoutines, time_slice: float
 ) -> float:

@@ -6,7 +6,7 @@ from cholsolve.kernels.blas import clear
 from cholsolve.numeric.method import Progress
 from cholsolve.numeric.panel import check_pivot
 from cholsolve.records import Ints, Layout, Operands, SimplicialProgram, Table
-from cholsolve.runtime.jit import lean_kernel
+from cholsolve.runtime.jit import kernel
 from cholsolve.runtime.threads import new_counters
 
 ONE = np.uint64(1)
@@ -24,7 +24,7 @@ class SimplicialRlb:
         return counters
 
 
-@lean_kernel
+@kernel
 def _factor(counters: Ints, pattern: tuple[Ints, Ints, Table, Ints, Ints], operands: Operands) -> None:
     diagonal, sources, columns, places, targets = pattern
     storage, done = operands.storage, np.uint64(0)

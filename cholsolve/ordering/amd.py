@@ -24,7 +24,7 @@ import numpy as np
 
 from cholsolve.ordering.dense_rows import dense_rows, graph_after_elimination
 from cholsolve.records import NONE, Flags, Graph, Ints, Record, Table, table_type
-from cholsolve.runtime.jit import as_int64, inlined, lean_kernel
+from cholsolve.runtime.jit import as_int64, inlined, kernel
 from cholsolve.symbolic.graph import subgraph
 
 NODE = table_type(
@@ -95,7 +95,7 @@ def _order_sparse(graph: Graph, weights: Ints, stage: Ints, score: Score) -> Int
     return order
 
 
-@lean_kernel
+@kernel
 def _eliminate_all(graph: Quotient, indptr: Ints, weights: Ints, stage: Ints, order: Ints) -> None:
     """The main loop. Between pivots, every variable that is not held lies in the bucket of its score."""
     nodes, remaining, pool_end = graph.nodes, len(graph.by_score) - 1, indptr[-1]

@@ -10,7 +10,7 @@ import numpy as np
 
 from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Subgraph, edges_of, merit_of
 from cholsolve.records import NONE, Ints
-from cholsolve.runtime.jit import inlined, lean_kernel
+from cholsolve.runtime.jit import inlined, kernel
 
 
 class Landmarks:
@@ -33,7 +33,7 @@ class Landmarks:
         return sides
 
 
-@lean_kernel
+@kernel
 def _add_landmark(subgraph: Subgraph, distances: Ints, new: int, scratch: Ints, sides: Ints) -> None:
     """Fill in `distances[new]`, and set `sides` to the best cut that it gives, alone or with an older landmark."""
     level, reached_at = scratch[0], scratch[1]

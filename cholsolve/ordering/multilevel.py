@@ -11,7 +11,7 @@ from cholsolve.ordering.level_sets import Landmarks
 from cholsolve.ordering.smoothing import smoothed
 from cholsolve.ordering.subgraphs import Cut, Subgraph, best_cut, edges_of, empty_subgraph
 from cholsolve.records import NONE, Ints
-from cholsolve.runtime.jit import as_int64, lean_kernel
+from cholsolve.runtime.jit import as_int64, kernel
 
 COARSEST = 80  # vertices
 LEAST_SHRINKAGE = 0.9
@@ -33,7 +33,7 @@ def multilevel_cut(subgraph: Subgraph, seed: int, strengths: Ints | None = None)
     return best_cut(smoothed(subgraph, landmarks.next_sides()) for _ in range(COARSE_LANDMARKS))
 
 
-@lean_kernel
+@kernel
 def _pair_up(subgraph: Subgraph, strengths: Ints, seed: int, coarse_name: Ints, pairs: Ints) -> int:
     """A vertex that finds no partner is paired with itself. Returns the number of pairs."""
     count, heaviest = 0, 0.0
@@ -54,7 +54,7 @@ def _pair_up(subgraph: Subgraph, strengths: Ints, seed: int, coarse_name: Ints, 
     return count
 
 
-@lean_kernel
+@kernel
 def _contract(
     subgraph: Subgraph, strengths: Ints, coarse_name: Ints, pairs: Ints, listed_at: Ints, coarse: Subgraph, sums: Ints
 ) -> None:

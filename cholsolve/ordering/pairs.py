@@ -8,7 +8,7 @@ delayed by the first factorization.
 import numpy as np
 
 from cholsolve.records import NONE, Flags, Floats, Graph, Ints
-from cholsolve.runtime.jit import lean_kernel
+from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.graph import adjacency
 from cholsolve.symbolic.indexing import owners
 
@@ -32,7 +32,7 @@ def match(graph: Graph, strengths: Floats, is_small: Flags, visits: Ints, panel:
     return partner
 
 
-@lean_kernel
+@kernel
 def _match(graph: Graph, strengths: Floats, visits: Ints, panel: Ints, partner: Ints) -> None:
     for least in (STRONG, SMALL):
         for v in visits:

@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Cut, Subgraph, edges_of, merit_of
-from cholsolve.records import NONE, Index, Ints
+from cholsolve.records import NONE, Index, Ints, Table, table_type
 from cholsolve.runtime.jit import as_int64, inlined, kernel
+from cholsolve.runtime.scratch import scratch
 
+ENTRY = table_type(vertex="i8", below="i8")
 BUCKETS = 64
 MOST_PASSES = 12
 PATIENCE = 300  # the most moves in a row that find nothing better
@@ -28,7 +30,7 @@ class Moves(NamedTuple):
 
     loss: Ints  # the weight that the separator gains if a vertex leaves it
     tops: Ints  # per bucket, its latest entry
-    entries: Ints  # a vertex, and the entry below it
+    entries: Table
     state: Ints  # the number of entries, and a bucket with nothing in those before it
     buckets_per_weight: float
 
@@ -40,16 +42,16 @@ def smoothed(subgraph: Subgraph, sides: Ints) -> Cut:
 
 @kernel
 def _smooth(subgraph: Subgraph, sides: Ints) -> tuple[float, int]:
-    n, sizes = len(sides), np.zeros(3, np.int64)
+    n, sizes = len(sides), scratch(3, np.int64)
     left = right = total = 0
     for vertex in range(n):
         total += subgraph.weights[vertex]
         left += subgraph.weights[vertex] * (sides[vertex] == LEFT)
         right += subgraph.weights[vertex] * (sides[vertex] == RIGHT)
     sizes[LEFT], sizes[RIGHT], sizes[SEPARATOR] = left, right, total - left - right
-    entries = np.empty((n + len(subgraph.indices), 2), np.int64)
-    moves = Moves(np.empty(n, np.int32), np.empty(BUCKETS, np.int64), entries, np.zeros(2, np.int64), 4 * n / total)
-    history = np.empty(2 * n, np.uint32)
+    entries = scratch(n + len(subgraph.indices), ENTRY)
+    moves = Moves(scratch(n, np.int32), scratch(BUCKETS, np.int64), entries, scratch(2, np.int64), 4 * n / total)
+    history = scratch(2 * n, np.uint32)
     shrinking, idle = as_int64(LEFT if left > right else RIGHT), 0
     for _ in range(MOST_PASSES):
         idle = 0 if _push_towards(subgraph, sides, shrinking, sizes, moves, history) else idle + 1
@@ -119,7 +121,7 @@ def _pull_in(subgraph: Subgraph, sides: Ints, sizes: Ints, moves: Moves, vertex:
 def _offer(moves: Moves, vertex: Index) -> None:
     bucket = min(max(int(moves.loss[vertex] * moves.buckets_per_weight + BUCKETS / 4), 0), BUCKETS - 1)
     entry = moves.state[0]
-    moves.entries[entry, 0], moves.entries[entry, 1], moves.tops[bucket] = vertex, moves.tops[bucket], entry
+    moves.entries[entry].vertex, moves.entries[entry].below, moves.tops[bucket] = vertex, moves.tops[bucket], entry
     moves.state[0], moves.state[1] = entry + 1, min(moves.state[1], bucket)
 
 
@@ -128,8 +130,8 @@ def _cheapest(moves: Moves, sides: Ints) -> int:
     for bucket in range(moves.state[1], BUCKETS):
         moves.state[1] = bucket
         while moves.tops[bucket] != NONE:
-            vertex: int = moves.entries[moves.tops[bucket], 0]
-            moves.tops[bucket] = moves.entries[moves.tops[bucket], 1]
+            vertex: int = moves.entries[moves.tops[bucket]].vertex
+            moves.tops[bucket] = moves.entries[moves.tops[bucket]].below
             if sides[vertex] == SEPARATOR:
                 return vertex
     return NONE

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cholsolve.records import Flags, Index, Ints
-from cholsolve.runtime.jit import inlined, lean_kernel
+from cholsolve.runtime.jit import inlined, kernel
 
 LEFT, RIGHT, SEPARATOR = 0, 1, 2  # a vertex's side
 UNSEEN, REMOVED = -1, -2  # in place of a new name
@@ -66,7 +66,7 @@ def components(subgraph: Subgraph, is_removed: Flags, too_small: int) -> Compone
     return result._replace(bounds=bounds[:count])
 
 
-@lean_kernel
+@kernel
 def _search_and_copy(subgraph: Subgraph, new_name: Ints, too_small: int, result: Components) -> int:
     """Number each component in breadth-first order, and copy its edges on the way. Returns how many are large."""
     joined, names, distances, bounds = result

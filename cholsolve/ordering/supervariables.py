@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cholsolve.records import NONE, EliminationTree, Flags, Graph, Ints
-from cholsolve.runtime.jit import as_int64, lean_kernel
+from cholsolve.runtime.jit import as_int64, kernel
 from cholsolve.symbolic.counts import counted_tree
 from cholsolve.symbolic.graph import are_indistinguishable, prefetch_list, subgraph
 from cholsolve.symbolic.indexing import offsets, owners, ranges, sorting_order
@@ -73,7 +73,7 @@ def tree_in_order(graph: Graph, perm: Ints) -> EliminationTree:
     return runs.tree_of(runs.vertex_of[perm[leader[perm] == perm]])
 
 
-@lean_kernel
+@kernel
 def _lead_runs(graph: Graph, perm: Ints, leader: Ints) -> int:
     """Give each run of indistinguishable unknowns its first as the leader, and return the number of runs."""
     runs = 0
@@ -84,7 +84,7 @@ def _lead_runs(graph: Graph, perm: Ints, leader: Ints) -> int:
     return runs
 
 
-@lean_kernel
+@kernel
 def _find_leaders(graph: Graph, checksum: Ints, leader: Ints) -> None:
     """Give each vertex that has none yet a leader: the first vertex with the same list."""
     indptr, indices = graph

@@ -1,8 +1,8 @@
-"""The disk cache of compiled kernels.
+"""Object files of compiled kernels: those that came with the package, and those that were compiled here.
 
-numba's own notices edits to a function's file but not to its helpers', cannot be read from a read-only
-install, and keeps an index that MPI ranks race for. This one keeps a file per compiled signature,
-named by every source file that went into it.
+A file's name depends on all that its machine code does: the source, the types of the arguments, the instruction set and
+the operating system. It does not depend on the versions of numba, llvmlite or Python, because the code does not. So a
+file that is found always fits, and any number of installations and MPI ranks can share a folder.
 """
 
 import contextlib
@@ -10,91 +10,72 @@ import hashlib
 import importlib.util
 import marshal
 import os
-import pickle
 import re
-import sys
 import uuid
-from collections.abc import Callable
 from functools import cache
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
-import llvmlite
-import numba
-from numba.core import config, serialize
-from numba.core.base import BaseContext
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
-from numba.core.typing import Signature
+from numba.core import config
+
+from cholsolve.runtime.entries import HEADER_WORDS
+from cholsolve.runtime.processor import target
+from cholsolve.runtime.signatures import Kind
 
 PACKAGE = Path(__file__).resolve().parent.parent
-CODE_SETTINGS = ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT", "ENABLE_AVX")
+SHIPPED = "compiled"  # the folder within the package that a wheel's build fills
+DIGEST_SIZE = 32
 
 
 def directories() -> list[Path]:
     """Where compiled code is looked for. The first that is writable receives it."""
     if config.CACHE_DIR:
         return [Path(config.CACHE_DIR) / "cholsolve"]
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return [PACKAGE / "__pycache__", *([Path(user_cache) / "cholsolve"] if os.path.isabs(user_cache) else [])]
+    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
+    return [PACKAGE / "__pycache__", *([Path(home) / "cholsolve"] if os.path.isabs(home) else [])]
 
 
 @cache
 def source_stamp(module: str) -> bytes:
     """A digest of a module's code and of all that it imports from this package, wherever its loader keeps them."""
     spec: Any = importlib.util.find_spec(module)
-    if (source := spec.loader.get_source(module)) is not None:
-        content, imported = source.encode(), re.findall(r"^from (cholsolve[\w.]+) import", source, re.MULTILINE)
+    if spec.origin.endswith(".py"):
+        content = spec.loader.get_data(spec.origin).replace(b"\r\n", b"\n")
+        imported = re.findall(r"^from (cholsolve[\w.]+) import", content.decode(), re.MULTILINE)
     else:
         code = spec.loader.get_code(module)
         content, imported = marshal.dumps(code, 2), [name for name in code.co_names if name.startswith("cholsolve.")]
     return hashlib.sha256(content + b"".join(map(source_stamp, imported))).digest()
 
 
-@cache
-def announce_compilation() -> None:
-    if sys.stderr is not None and sys.stderr.isatty():
-        print("cholsolve: compiling kernels for this machine; later runs reuse them ...", file=sys.stderr)
+def symbol_for(module: str, function: str, kinds: Kind) -> str:
+    """The name of a compiled function, and of its file."""
+    system = re.sub(r"[\d.]+$", "", target().triple.split("-", 2)[2])  # without the vendor, or a version
+    settings = (min(int(config.OPT), 2), bool(config.BOUNDSCHECK), HEADER_WORDS)
+    facts = f"{kinds}{target().architecture}{target().cpu}{system}{settings}".encode() + source_stamp(module)
+    return f"{function.strip('_')}_{hashlib.sha256(facts).hexdigest()[:20]}"
 
 
-class KernelCache(NullCache):  # type: ignore[misc]  # numba is untyped
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._module, self._name = function.__module__, function.__name__
+def find(symbol: str) -> tuple[bytes, str] | None:
+    """The object code, and whether it was "shipped" or "cached". A damaged file is passed over."""
+    folders = [(resources.files("cholsolve") / SHIPPED, "shipped"), *((path, "cached") for path in directories())]
+    for folder, origin in folders:
+        with contextlib.suppress(OSError, KeyError):
+            content = (folder / f"{symbol}.kernel").read_bytes()
+            if content[:DIGEST_SIZE] == hashlib.sha256(content[DIGEST_SIZE:]).digest():
+                return content[DIGEST_SIZE:], origin
+    return None
 
-    def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
-        rtsys.initialize(context)  # all that loading needs; refreshing the context, as numba does, takes 0.3 s
-        for directory in directories():
-            try:
-                content = (directory / self._file_name(signature, context)).read_bytes()
-            except OSError:
-                continue
-            seal, payload = content[:32], content[32:]
-            if seal == self._seal(payload):
-                return CompileResult._rebuild(context, *pickle.loads(payload))
-        announce_compilation()
-        return None
 
-    def save_overload(self, signature: Signature, compiled: CompileResult) -> None:
-        payload = serialize.dumps(compiled._reduce())
-        for directory in directories():
-            partial = directory / f"{uuid.uuid4().hex}.partial"
-            try:
-                directory.mkdir(parents=True, exist_ok=True)
-                partial.write_bytes(self._seal(payload) + payload)
-                partial.replace(directory / self._file_name(signature, compiled.target_context))
-                return
-            except OSError:
-                with contextlib.suppress(OSError):
-                    partial.unlink()
-
-    def _seal(self, payload: bytes) -> bytes:
-        return hashlib.sha256(payload).digest()
-
-    def _file_name(self, signature: Signature, context: BaseContext) -> str:
-        """It depends on all that the machine code does, so that different installations can share a folder."""
-        python = (sys.implementation.cache_tag, getattr(sys, "abiflags", ""))
-        settings = [getattr(config, name, None) for name in CODE_SETTINGS]
-        build = (python, numba.__version__, llvmlite.__version__, settings, context.codegen().magic_tuple())
-        variant = hashlib.sha256(f"{signature}{build}".encode() + source_stamp(self._module)).hexdigest()[:20]
-        return f"{self._module}.{self._name}-{variant}.nbc"
+def store(symbol: str, code: bytes, folders: list[Path]) -> None:
+    for folder in folders:
+        partial = folder / f"{uuid.uuid4().hex}.partial"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            partial.write_bytes(hashlib.sha256(code).digest() + code)
+            partial.replace(folder / f"{symbol}.kernel")
+            return
+        except OSError:  # on Windows, also when another process is reading the same file
+            with contextlib.suppress(OSError):
+                partial.unlink()

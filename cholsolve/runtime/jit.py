@@ -1,58 +1,72 @@
-"""The decorators that turn Python functions into machine code."""
+"""The decorators that turn Python functions into machine code. None of it may raise, or make NumPy arrays."""
 
-import os
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Sequence
+from functools import cache, wraps
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
-from numba.core.compiler_lock import global_compiler_lock
+from numba.core.base import BaseContext
 from numba.core.typing import Signature
 
-from cholsolve.errors import CholsolveError
 from cholsolve.records import Dtype
-from cholsolve.runtime.cache import KernelCache
+from cholsolve.runtime.compiler import lowered
+from cholsolve.runtime.entries import c_entry
+from cholsolve.runtime.loader import address_of, builtin_for
+from cholsolve.runtime.signatures import Kind, kind_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Definition: TypeAlias = tuple[Signature, Callable[..., object]]  # an intrinsic's types, and what emits its code
 INT32 = np.dtype(np.int32)
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-# numba compiles a helper again for every integer type and every constant that it is called with.
-as_int64 = cast(Callable[[Any], int], np.int64)
-
-
-# A child that was forked while another thread compiled would wait for ever for that thread's lock.
-if hasattr(os, "register_at_fork"):
-    _release = global_compiler_lock._lock.release
-    os.register_at_fork(before=global_compiler_lock._lock.acquire, after_in_parent=_release, after_in_child=_release)
-
-
-def _refuse_without_jit(*_: object) -> None:
-    raise CholsolveError("cholsolve's kernels exist only as compiled code: unset NUMBA_DISABLE_JIT")
-
-
-def _cached(function: Function, **options: bool) -> Function:
-    if numba.config.DISABLE_JIT:  # importing must still work, for programs that set it to test their own code
-        return cast(Function, _refuse_without_jit)
-    dispatcher: Any = numba.njit(nogil=True, **OPTIONS, **options)(function)
-    dispatcher._cache = KernelCache(function)
-    return cast(Function, dispatcher)
+as_int64 = cast(Callable[[Any], int], np.int64)  # for a variable that would otherwise mix signed and unsigned types
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL."""
-    return _cached(function)
+    """Compile a function that Python calls, with numbers, contiguous arrays and tuples. It releases the GIL."""
+    variants: list[Callable[..., object]] = []
 
+    @wraps(function)
+    def call(*arguments: object) -> object:
+        for variant in variants:
+            if (result := variant(*arguments)) is not NotImplemented:
+                return result
+        variants.append(variant := builtin_for(function, kind_of(arguments)))
+        if (result := variant(*arguments)) is NotImplemented:
+            raise OverflowError(f"an argument of {function.__name__} does not fit 64 bits")
+        return result
 
-def lean_kernel(function: Function) -> Function:
-    """A `kernel` that allocates nothing, and so needs no reference counting."""
-    return _cached(function, _nrt=False)
+    return cast(Function, call)
 
 
 def inlined(function: Function) -> Function:
-    """Compile a helper into its callers. It may not allocate or return arrays."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, _nrt=False, **OPTIONS)(function))
+    """Compile a helper into its callers. Signed integers reach it as 64 bits, so that one copy serves them all."""
+    variant = cache(lambda arguments: lowered(function, arguments))
+
+    def definition(_: object, *given: types.Type) -> Definition:
+        result = variant(tuple(map(_widened, given)))
+
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+        ) -> ir.Value:
+            context.add_linking_libs([result.library])
+            return context.call_internal(builder, result.fndesc, signature, args)
+
+        return Signature(result.signature.return_type, result.signature.args, None), generate
+
+    names = ("_typing", *function.__code__.co_varnames[: function.__code__.co_argcount])
+    signature = inspect.Signature([inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names])
+    definition.__dict__["__signature__"], definition.__name__ = signature, function.__name__
+    helper: Any = intrinsic(definition)
+    helper.__wrapped__ = function
+    return cast(Function, helper)
+
+
+def _widened(kind: types.Type) -> types.Type:
+    kind = types.unliteral(kind)
+    return types.int64 if isinstance(kind, types.Integer) and kind.signed else kind
 
 
 def hybrid(function: Function) -> Function:
@@ -74,15 +88,11 @@ def routine(arguments: str) -> Callable[[Callable[..., None]], Callable[..., int
     """
 
     def decorate(function: Callable[..., None]) -> Callable[..., int]:
-        dispatcher: Any = _cached(function, _nrt=False, no_cpython_wrapper=True)
-
+        @cache
         def address(dtype: Dtype, index: Dtype = INT32, form: int = 0) -> int:
-            numbers, indices = (types.CPointer(numba.from_dtype(kind)) for kind in (dtype, index))
-            kinds = {"n": types.int64, "x": numbers, "i": indices, "f": types.literal(form)}
-            signature = tuple(kinds[letter] for letter in arguments)
-            dispatcher.compile(signature)
-            compiled = dispatcher.overloads[signature]
-            return cast(int, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+            kinds = {"n": Kind("int"), "x": Kind("pointer", dtype), "i": Kind("pointer", index)}
+            members = tuple(kinds.get(letter, Kind("constant", number=form)) for letter in arguments)
+            return address_of(function, Kind("tuple", members=members), c_entry)
 
         return address
 

@@ -80,8 +80,8 @@ def call_routine(_: object, address: types.Type, arguments: types.Type) -> Defin
         kinds = [types.int64 if isinstance(kind, types.Integer) else kind for kind in arguments]
         given = zip(cgutils.unpack_tuple(builder, args[1]), arguments, kinds, strict=True)
         values = [context.cast(builder, *each) for each in given]
-        function = builder.inttoptr(args[0], context.call_conv.get_function_type(types.void, kinds).as_pointer())
-        context.call_conv.call_function(builder, function, types.void, kinds, values)
+        function_type = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(args[0], function_type.as_pointer()), values)
 
     return types.void(types.int64, arguments), generate
 

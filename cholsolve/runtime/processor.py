@@ -1,9 +1,10 @@
-"""The vector unit that numba compiles for, and the register tile that suits it."""
+"""The instruction set that kernels are compiled for, and the register tile that suits it."""
 
 from functools import cache
 from typing import NamedTuple
 
-from numba.core.registry import cpu_target
+import llvmlite.binding as llvm
+from numba.core import config
 
 
 class VectorUnit(NamedTuple):
@@ -14,21 +15,55 @@ class VectorUnit(NamedTuple):
     cheap_masks: bool
 
 
-def processor() -> tuple[str, str, str]:
-    """The target triple, name and features, which follow NUMBA_CPU_NAME and NUMBA_CPU_FEATURES."""
-    triple, name, features = cpu_target.target_context.codegen().magic_tuple()
-    return triple, name, features
+class Target(NamedTuple):
+    """A whole class of processors, so that one compiled kernel serves them all."""
+
+    architecture: str
+    cpu: str  # as LLVM names it
+    unit: VectorUnit
+
+    @property
+    def triple(self) -> str:
+        return "-".join([self.architecture, *llvm.get_process_triple().split("-")[1:]])
+
+
+AVX512 = Target("x86_64", "x86-64-v4", VectorUnit("AVX-512", 64, 3, 8, cheap_masks=True))
+AVX2 = Target("x86_64", "x86-64-v3", VectorUnit("AVX2", 32, 3, 4, cheap_masks=False))
+AARCH64 = Target("aarch64", "generic", VectorUnit("portable", 16, 4, 4, cheap_masks=False))
+
+_compiling_for: list[Target] = []  # set only while a wheel's kernels are built
 
 
 @cache
-def vector_unit() -> VectorUnit:
-    triple, _, feature_list = processor()
-    features = set(feature_list.split(","))
-    if "+avx512f" in features:
-        return VectorUnit("AVX-512", 64, 3, 8, cheap_masks=True)
+def processor() -> tuple[str, str, str]:
+    """The architecture, name and features, which follow NUMBA_CPU_NAME and NUMBA_CPU_FEATURES."""
+    try:
+        features = llvm.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    except RuntimeError:  # LLVM cannot tell on some platforms
+        features = ""
+    architecture = llvm.get_process_triple().split("-")[0].replace("arm64", "aarch64")
+    return architecture, config.CPU_NAME or llvm.get_host_cpu_name(), features
+
+
+@cache
+def host_target() -> Target:
+    architecture, _, feature_list = processor()
+    features = set(feature_list.split(",")) if config.ENABLE_AVX else set()
+    if architecture == "aarch64":
+        return AARCH64
+    if {"+avx512f", "+avx512vl", "+avx512bw", "+avx512dq"} <= features:
+        return AVX512
     if {"+avx2", "+fma"} <= features:
-        return VectorUnit("AVX2", 32, 3, 4, cheap_masks=False)
-    return VectorUnit("portable", 16, 4 if triple.startswith(("aarch64", "arm64")) else 2, 4, cheap_masks=False)
+        return AVX2
+    return Target(architecture, "", VectorUnit("portable", 16, 2, 4, cheap_masks=False))
+
+
+def target() -> Target:
+    return _compiling_for[-1] if _compiling_for else host_target()
+
+
+def vector_unit() -> VectorUnit:
+    return target().unit
 
 
 def tiles_match_blas() -> bool:

@@ -16,7 +16,7 @@ import numpy as np
 
 from cholsolve.records import NONE, Ints
 from cholsolve.runtime.atomics import atomic_add, atomic_min, atomic_read, wait_until
-from cholsolve.runtime.jit import inlined, lean_kernel
+from cholsolve.runtime.jit import inlined, kernel
 
 # Places in the array of counters, a cache line apart. A kernel's own counters come after the others.
 CLAIMED, FINISHED, FAILED, WEAK, KERNELS_OWN = 0, 8, 16, 24, 32
@@ -94,7 +94,7 @@ def run_with_helpers(
         raise
 
 
-@lean_kernel
+@kernel
 def wait_for_helpers(counters: Ints, tasks: int, cancel: bool) -> None:
     """Hand out no more tasks, and wait for those under way."""
     if cancel:

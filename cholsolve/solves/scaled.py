@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from cholsolve.inputs.canonical import CanonicalPattern
 from cholsolve.inputs.scaling import equilibrate
 from cholsolve.records import Dtype, Floats, Graph, Ints
-from cholsolve.runtime.jit import lean_kernel
+from cholsolve.runtime.jit import kernel
 from cholsolve.solves.accuracy import ErrorMeasure
 
 DRIFT = 8.0  # by how much a row's sum may change before the matrix is equilibrated anew
@@ -77,7 +77,7 @@ class ScaledMatrix:
         return fits
 
 
-@lean_kernel
+@kernel
 def _scale_rows(
     graph: Graph, diagonal: Ints, given: Floats, conjugate: bool, shift: float, rows: tuple[Floats, ...], values: Floats
 ) -> tuple[bool, float]:
@@ -98,7 +98,7 @@ def _scale_rows(
     return fits, norm
 
 
-@lean_kernel
+@kernel
 def _residual(
     graph: Graph, values: Floats, rows: tuple[Floats, Floats], norm: float, x: Floats, b: Floats, r: Floats
 ) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cholsolve.records import Floats, Ints, SimplicialProgram, Table
-from cholsolve.runtime.jit import lean_kernel
+from cholsolve.runtime.jit import kernel
 from cholsolve.solves.triangular import BACKWARD, BOTH, FORWARD, Solver, TriangularFactor
 
 
@@ -21,7 +21,7 @@ class SimplicialSolver(Solver):
             super().solve(b, x, halves)
 
 
-@lean_kernel
+@kernel
 def _solve(factor: tuple[Table, Ints, Floats, Floats], b: Floats, x: Floats, work: Floats, halves: int) -> None:
     """With L's columns scaled to a unit diagonal, each sweep is one flat loop."""
     entries, place, storage, reciprocals = factor

@@ -9,7 +9,7 @@ half a solve, which finds the direction of least energy. Later steps are probed 
 import numpy as np
 
 from cholsolve.records import Dtype, Floats, Ints, Operands
-from cholsolve.runtime.jit import lean_kernel
+from cholsolve.runtime.jit import kernel
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.solves.triangular import BACKWARD, FORWARD, Solver
 
@@ -61,7 +61,7 @@ def _loads(n: int, dtype: Dtype) -> Floats:
     return np.tile(LOADS.astype(dtype), n // len(LOADS) + 1)[:n]
 
 
-@lean_kernel
+@kernel
 def _weigh(pattern: tuple[Ints, Ints, Ints], operands: Operands, row_error: float, v: Floats) -> float:
     place, diagonal, indptr = pattern
     total = worst = 0.0
@@ -73,7 +73,7 @@ def _weigh(pattern: tuple[Ints, Ints, Ints], operands: Operands, row_error: floa
     return max(SPREAD_ERROR * total, worst) if total < np.inf else np.inf
 
 
-@lean_kernel
+@kernel
 def _set_floors(diagonal: Ints, operands: Operands, fraction: float) -> None:
     for j in range(len(operands.floors)):
         reciprocal = np.float64(operands.reciprocals[j].real)

@@ -12,7 +12,7 @@ from cholsolve.kernels.blas import clear
 from cholsolve.kernels.routines import SolveRoutines, pivot_panel, solve_routines, sweep_panel
 from cholsolve.records import DEFINITE, NONE, SLACK, Dtype, Floats, Ints, Pivoting, Record, Subtrees, Table
 from cholsolve.runtime.atomics import atomic_add, wait_until
-from cholsolve.runtime.jit import as_int64, inlined, lean_kernel
+from cholsolve.runtime.jit import as_int64, inlined, kernel
 from cholsolve.runtime.pointers import prefetch
 from cholsolve.runtime.threads import FINISHED, KERNELS_OWN, claim_task, finish_task, new_counters, run_together
 
@@ -121,7 +121,7 @@ def _flattened(matrix: Floats) -> tuple[Floats, tuple[int, int]]:
     return matrix.ravel("K"), (1, len(matrix)) if matrix.flags.f_contiguous else (matrix.shape[1], 1)
 
 
-@lean_kernel
+@kernel
 def _solve_subtrees(
     counters: Ints,
     factor: TriangularFactor,

@@ -4,17 +4,17 @@ import numpy as np
 
 from cholsolve.records import NONE, EliminationTree, Graph, Ints
 from cholsolve.runtime.jit import inlined, kernel
-from cholsolve.symbolic.etree import elimination_tree, neighbours_between, postorder_ranks, relabelled
+from cholsolve.runtime.scratch import filled, scratch
+from cholsolve.symbolic.etree import neighbours_between, postordered_tree
 from cholsolve.symbolic.graph import prefetch_list
-from cholsolve.symbolic.indexing import inverse_of
+from cholsolve.symbolic.indexing import invert
 
 
 def counted_tree(graph: Graph, perm: Ints, weights: Ints) -> EliminationTree:
     """Postorder an ordering, which leaves its fill as it is, and count that fill. A row counts as its weight."""
-    parent = elimination_tree(graph, perm, inverse_of(perm))
-    rank = postorder_ranks(parent)
-    perm, parent = perm[inverse_of(rank)], relabelled(parent, rank)
-    return EliminationTree(perm, parent, column_counts(graph, perm, inverse_of(perm), parent, weights[perm]))
+    tree = EliminationTree(*postordered_tree(graph, perm), np.zeros(len(perm), np.int32))
+    _count_columns(graph, tree, weights)
+    return tree
 
 
 def flops_of(tree: EliminationTree) -> int:
@@ -36,15 +36,18 @@ def find_root(link: Ints, node: int) -> int:
 
 
 @kernel
-def column_counts(graph: Graph, perm: Ints, inverse: Ints, parent: Ints, weights: Ints) -> Ints:
+def _count_columns(graph: Graph, tree: EliminationTree, weight_by_vertex: Ints) -> None:
     """Row i of L is a subtree, and a column's count is the number of those that contain it.
 
     Each subtree leaves marks whose sum at and below a node is 1 inside it and 0 outside: +1 at each column of
     A's row, -1 where two consecutive ones meet, and -1 above its root.
     """
-    n = len(perm)
-    count, finished_into, previous = np.full(n, 0, np.int32), np.full(n, NONE, np.int32), np.full(n, NONE, np.int32)
-    later = np.empty(n + 1, np.int32)
+    (perm, parent, count), n = tree, len(tree.perm)
+    finished_into, previous = filled(n, NONE, np.int32), filled(n, NONE, np.int32)
+    inverse, weights, later = scratch(n, np.int32), scratch(n, np.int32), scratch(n + 1, np.int32)
+    invert(perm, inverse)
+    for column in range(n):
+        weights[column] = weight_by_vertex[perm[column]]
     for column in range(n):
         prefetch_list(graph, perm, column)
         if previous[column] == NONE:  # the row holds only its diagonal
@@ -57,4 +60,3 @@ def column_counts(graph: Graph, perm: Ints, inverse: Ints, parent: Ints, weights
         if parent[column] != NONE:
             finished_into[column] = parent[column]
             count[parent[column]] += count[column] - weights[column]
-    return count

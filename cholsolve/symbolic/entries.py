@@ -3,7 +3,7 @@
 import numpy as np
 
 from cholsolve.records import NONE, Graph, Ints, Symmetry
-from cholsolve.runtime.jit import lean_kernel
+from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.graph import prefetch_list
 from cholsolve.symbolic.indexing import index_type, lower_bound, owners
 
@@ -18,7 +18,7 @@ def find_symmetry(graph: Graph) -> Symmetry | None:
     return symmetry if _pair_up(symmetry, graph.indices) else None
 
 
-@lean_kernel
+@kernel
 def _pair_up(symmetry: Symmetry, indices: Ints) -> bool:
     """Find each entry's mirror image, in O(nnz) time. Returns False if the pattern is not canonical.
 
@@ -50,7 +50,7 @@ def graph_of(symmetry: Symmetry) -> Graph:
     return Graph(symmetry.indptr, indices)
 
 
-@lean_kernel
+@kernel
 def _swap_mirrors(symmetry: Symmetry, values: Ints) -> None:
     k = 0
     for i in range(len(symmetry.diagonal)):
@@ -70,7 +70,7 @@ def lower_triangle(graph: Graph, symmetry: Symmetry, perm: Ints, inverse: Ints) 
     return Graph(lower.indptr, lower.indices[:size])
 
 
-@lean_kernel
+@kernel
 def _list_lower(graph: Graph, diagonal: Ints, perm: Ints, inverse: Ints, lower: Graph) -> None:
     (indptr, indices), kept = graph, 0
     for column in range(len(perm)):
@@ -90,7 +90,7 @@ def find_slots(graph: Graph, rows: Ints, columns: Ints) -> Ints:
     return slots
 
 
-@lean_kernel
+@kernel
 def _search(graph: Graph, rows: Ints, columns: Ints, slots: Ints) -> None:
     for entry in range(len(rows)):
         end = graph.indptr[rows[entry] + 1]

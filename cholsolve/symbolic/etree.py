@@ -4,7 +4,9 @@ import numpy as np
 
 from cholsolve.records import NONE, Floats, Graph, Ints
 from cholsolve.runtime.jit import inlined, kernel
+from cholsolve.runtime.scratch import filled, scratch
 from cholsolve.symbolic.graph import prefetch_list
+from cholsolve.symbolic.indexing import invert
 
 
 @inlined
@@ -17,54 +19,81 @@ def neighbours_between(graph: Graph, vertex: int, inverse: Ints, bounds: tuple[i
     return count
 
 
+def postordered_tree(graph: Graph, perm: Ints) -> tuple[Ints, Ints]:
+    """An order with the same fill in which each subtree is contiguous, and each column's parent in that order."""
+    postorder, parent = np.empty(len(perm), np.int32), np.empty(len(perm), np.int32)
+    _postordered_tree(graph, np.asarray(perm, np.int32), postorder, parent)
+    return postorder, parent
+
+
 @kernel
-def elimination_tree(graph: Graph, perm: Ints, inverse: Ints) -> Ints:
-    """Each column's parent, by Liu's algorithm with path compression (1986), in O(nnz log n)."""
+def _postordered_tree(graph: Graph, perm: Ints, postorder: Ints, new_parent: Ints) -> None:
+    parent, rank = filled(len(perm), NONE, np.int32), scratch(len(perm), np.int32)
+    _find_parents(graph, perm, parent)
+    rank_in_postorder(parent, rank)
+    for column in range(len(perm)):
+        postorder[rank[column]] = perm[column]
+        new_parent[rank[column]] = NONE if parent[column] == NONE else rank[parent[column]]
+
+
+@inlined
+def _find_parents(graph: Graph, perm: Ints, parent: Ints) -> None:
+    """Liu's algorithm with path compression (1986), in O(nnz log n)."""
     n = len(perm)
-    parent, shortcut = np.full(n, NONE, np.int32), np.full(n, NONE, np.int32)
-    earlier = np.empty(n + 1, np.int32)
+    inverse, shortcut, earlier = scratch(n, np.int32), filled(n, NONE, np.int32), scratch(n + 1, np.int32)
+    invert(perm, inverse)
     for row in range(n):
         prefetch_list(graph, perm, row)
-        for column in earlier[: neighbours_between(graph, perm[row], inverse, (0, row), earlier)]:
+        for k in range(neighbours_between(graph, perm[row], inverse, (0, row), earlier)):
+            column = earlier[k]
             while column < row:
                 above, shortcut[column] = shortcut[column], row
                 if above == NONE:
                     parent[column] = row
                     break
                 column = above
-    return parent
+
+
+def subtree_sums(parent: Ints, weight: Floats) -> Floats:
+    _add_to_parents(parent, total := weight.astype(float))
+    return total
 
 
 @kernel
-def subtree_sums(parent: Ints, weight: Floats) -> Floats:
-    total = np.empty(len(parent), np.float64)
-    for node in range(len(parent)):
-        total[node] = weight[node]
+def _add_to_parents(parent: Ints, total: Floats) -> None:
     for node in range(len(parent)):
         if parent[node] != NONE:
             total[parent[node]] += total[node]
-    return total
 
 
-@kernel
 def path_sums(parent: Ints, weight: Floats) -> Floats:
     """The weight of each node's path to its root."""
-    total = np.empty(len(parent), np.float64)
-    for node in range(len(parent) - 1, -1, -1):
-        total[node] = weight[node] + (0.0 if parent[node] == NONE else total[parent[node]])
+    _add_from_parents(parent, total := weight.astype(float))
     return total
 
 
 @kernel
+def _add_from_parents(parent: Ints, total: Floats) -> None:
+    for node in range(len(parent) - 1, -1, -1):
+        if parent[node] != NONE:
+            total[node] += total[parent[node]]
+
+
 def postorder_ranks(parent: Ints) -> Ints:
+    _rank_in_postorder(parent, rank := np.empty_like(parent))
+    return rank
+
+
+@inlined
+def rank_in_postorder(parent: Ints, rank: Ints) -> None:
     """Each node's place in the postorder that keeps siblings in their order. Uses no stack."""
     n = len(parent)
-    size = np.full(n, 1, np.int32)
+    size = filled(n, 1, np.int32)
     for node in range(n):
         if parent[node] != NONE:
             size[parent[node]] += size[node]
     # From the root down, each child takes the last free stretch of its parent's.
-    rank, free_end, roots_end = np.empty(n, np.int32), np.empty(n, np.int32), n
+    free_end, roots_end = scratch(n, np.int32), n
     for node in range(n - 1, -1, -1):
         if parent[node] == NONE:
             rank[node] = roots_end - 1
@@ -73,11 +102,8 @@ def postorder_ranks(parent: Ints) -> Ints:
             rank[node] = free_end[parent[node]] - 1
             free_end[parent[node]] -= size[node]
         free_end[node] = rank[node]
-    return rank
 
 
-def relabelled(parent: Ints, rank: Ints) -> Ints:
-    """The same tree, with each node renamed to its rank."""
-    result = np.empty_like(parent)
-    result[rank] = np.where(parent == NONE, NONE, rank[parent])
-    return result
+@kernel
+def _rank_in_postorder(parent: Ints, rank: Ints) -> None:
+    rank_in_postorder(parent, rank)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cholsolve.records import NONE, Graph, Ints
-from cholsolve.runtime.jit import inlined, lean_kernel
+from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.runtime.pointers import prefetch
 from cholsolve.symbolic.indexing import offsets
 
@@ -59,7 +59,7 @@ def are_indistinguishable(graph: Graph, first: int, second: int) -> bool:
     return differences == 0
 
 
-@lean_kernel
+@kernel
 def _list_both_ways(rows: Ints, columns: Ints, end: Ints, indices: Ints) -> None:
     for entry in range(len(rows)):
         i, j = np.uint64(rows[entry]), np.uint64(columns[entry])
@@ -69,7 +69,7 @@ def _list_both_ways(rows: Ints, columns: Ints, end: Ints, indices: Ints) -> None
         end[j] += 1
 
 
-@lean_kernel
+@kernel
 def _drop_duplicates(graph: Graph, seen_by: Ints) -> None:
     kept = first = 0
     for v in range(len(seen_by)):
@@ -80,7 +80,7 @@ def _drop_duplicates(graph: Graph, seen_by: Ints) -> None:
         first, graph.indptr[v + 1] = graph.indptr[v + 1], kept
 
 
-@lean_kernel
+@kernel
 def _transpose(graph: Graph, result: Graph) -> None:
     """`result.indptr` has one entry to spare, so that it can serve as the cursors."""
     end = result.indptr[1:]
@@ -94,7 +94,7 @@ def _transpose(graph: Graph, result: Graph) -> None:
             end[np.uint64(name)] += 1
 
 
-@lean_kernel
+@kernel
 def _keep_named(graph: Graph, new_name: Ints, loops: bool, result: Graph) -> None:
     kept = 0
     for v in range(len(new_name)):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cholsolve.records import Ints
-from cholsolve.runtime.jit import inlined, lean_kernel
+from cholsolve.runtime.jit import inlined, kernel
 
 
 def index_type(count: int) -> type[np.signedinteger[Any]]:
@@ -24,6 +24,14 @@ def owners(sizes: Ints) -> Ints:
     return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
 
 
+@inlined
+def label_ranges(bounds: Ints, owner: Ints) -> None:
+    """As `owners`, for lists that start at `bounds`."""
+    for label in range(len(bounds) - 1):
+        for item in range(np.uint64(bounds[label]), np.uint64(bounds[label + 1])):
+            owner[item] = label
+
+
 def ranges(starts: Ints, sizes: Ints) -> Ints:
     """`arange(start, start + size)` for each pair, joined."""
     before = offsets(sizes)
@@ -40,6 +48,12 @@ def inverse_of(perm: Ints) -> Ints:
     return inverse
 
 
+@inlined
+def invert(perm: Ints, inverse: Ints) -> None:
+    for place in range(len(perm)):
+        inverse[np.uint32(perm[place])] = place
+
+
 def sorting_order(keys: Ints) -> Ints:
     """A stable argsort in linear time, for keys that are small and not negative."""
     order = np.empty(len(keys), np.int32)
@@ -47,7 +61,7 @@ def sorting_order(keys: Ints) -> Ints:
     return order
 
 
-@lean_kernel
+@kernel
 def _deal(keys: Ints, next_place: Ints, order: Ints) -> None:
     for item in range(len(keys)):
         key = np.uint32(keys[item])

@@ -19,7 +19,7 @@ each of the source's rows lies in the target, counted from the target's bottom r
 import numpy as np
 
 from cholsolve.records import NONE, PANEL, SLACK, UPDATE, Graph, Ints, Layout, Supernodes, Table
-from cholsolve.runtime.jit import lean_kernel
+from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.graph import prefetch_list
 from cholsolve.symbolic.indexing import offsets, owners, ranges, round_up, sorting_order
 
@@ -124,7 +124,7 @@ def _relate_segments(supernodes: Supernodes, start: Ints) -> tuple[Ints, Ints]:
     return np.append(0, list_start[:-1] - first)[np.cumsum(opens_list)] + start, relind
 
 
-@lean_kernel
+@kernel
 def _fill_relind(
     supernodes: Supernodes, by_target: Ints, first: Ints, target: Ints, indmap: Ints, lists: Graph
 ) -> None:
@@ -141,7 +141,7 @@ def _fill_relind(
             lists.indices[np.uint64(start + k)] = indmap[np.uint64(rows[np.uint64(row + k)])]
 
 
-@lean_kernel
+@kernel
 def _place_entries(layout: Layout, graph: Graph, perm: Ints, local_row: Ints) -> None:
     """Find where each entry of A lies within its panel. `local_row` is scratch, indexed in the caller's numbering."""
     for panel in layout.panels:

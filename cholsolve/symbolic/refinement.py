@@ -8,6 +8,7 @@ import numpy as np
 
 from cholsolve.records import NONE, Ints, Record, Supernodes, Table, table_type
 from cholsolve.runtime.jit import inlined, kernel
+from cholsolve.runtime.scratch import scratch
 from cholsolve.symbolic.etree import subtree_sums
 from cholsolve.symbolic.indexing import owners
 
@@ -35,7 +36,7 @@ def _refine(supernodes: Supernodes, visits: Ints, classes: Table, count: int, co
 
     `order` lists the columns class by class, and `columns` gives each one's class and its place in `order`.
     """
-    touched = np.empty(len(order), np.int32)
+    touched = scratch(len(order) + 1, np.int32)
     for supernode in visits:
         width = supernodes.first_column[supernode + 1] - supernodes.first_column[supernode]
         rows = supernodes.rows[supernodes.row_start[supernode] + width : supernodes.row_start[supernode + 1]]

@@ -4,14 +4,23 @@ import numpy as np
 
 from cholsolve.records import NONE, Graph, Ints, Supernodes
 from cholsolve.runtime.jit import as_int64, kernel
+from cholsolve.runtime.scratch import filled, scratch
 from cholsolve.symbolic.graph import are_indistinguishable, prefetch_list, transposed
-from cholsolve.symbolic.indexing import inverse_of, owners
+from cholsolve.symbolic.indexing import inverse_of, invert, label_ranges
+
+ROWS_PER_COLUMN = 32  # a guess that meshes stay below
 
 
 def find_rows(graph: Graph, perm: Ints, first_column: Ints) -> Supernodes:
     """Works for any partition of the columns. Each supernode lists its own columns, then the rest unsorted."""
-    parent, row_start, rows = _unite(graph, perm, inverse_of(perm), first_column, owners(np.diff(first_column)))
-    return Supernodes(first_column, parent, row_start, rows)
+    count, room = len(first_column) - 1, ROWS_PER_COLUMN * len(perm) + 1
+    while True:  # room that is never written to costs nothing
+        found = Supernodes(
+            first_column, np.empty(count, np.int32), np.zeros(count + 1, np.int64), np.empty(room, np.int32)
+        )
+        if _unite(graph, perm, found):
+            return found._replace(rows=found.rows[: found.row_start[-1]])
+        room *= 8
 
 
 def with_sorted_rows(supernodes: Supernodes, order: Ints | None = None) -> Supernodes:
@@ -22,18 +31,17 @@ def with_sorted_rows(supernodes: Supernodes, order: Ints | None = None) -> Super
 
 
 @kernel
-def _unite(graph: Graph, perm: Ints, inverse: Ints, first_column: Ints, supernode_of: Ints) -> tuple[Ints, Ints, Ints]:
-    """A supernode has the rows of its columns of A, and those of its children."""
-    n, count = len(perm), len(first_column) - 1
-    parent, listed_by = np.full(count, NONE, np.int32), np.full(n, NONE, np.int32)
-    first_child, next_sibling = np.full(count, NONE, np.int32), np.full(count, NONE, np.int32)
-    row_start, rows, end = np.zeros(count + 1, np.int64), np.empty(4 * n + 1, np.int32), 0
+def _unite(graph: Graph, perm: Ints, supernodes: Supernodes) -> bool:
+    """A supernode has the rows of its columns of A, and those of its children. Returns whether they all fit."""
+    (first_column, parent, row_start, rows), n, count, end = supernodes, len(perm), len(supernodes.parent), 0
+    inverse, supernode_of, listed_by = scratch(n, np.int32), scratch(n, np.int32), filled(n, NONE, np.int32)
+    first_child, next_sibling = filled(count, NONE, np.int32), scratch(count, np.int32)
+    invert(perm, inverse)
+    label_ranges(first_column, supernode_of)
     for supernode in range(count):
-        first, last = first_column[supernode], first_column[supernode + 1] - 1
+        first, last, parent[supernode] = first_column[supernode], first_column[supernode + 1] - 1, NONE
         if end + n - first >= len(rows):
-            rows, full = np.empty(2 * len(rows), np.int32), rows
-            for at in range(end):
-                rows[at] = full[at]
+            return False
         for column in range(first, last + 1):
             rows[end], end = column, end + 1
         below = end
@@ -59,4 +67,4 @@ def _unite(graph: Graph, perm: Ints, inverse: Ints, first_column: Ints, supernod
                 nearest = min(nearest, rows[at])
             parent[supernode] = above = supernode_of[nearest]
             next_sibling[supernode], first_child[above] = first_child[above], supernode
-    return parent, row_start, rows[:end]
+    return True

@@ -7,7 +7,7 @@ the flops, which here are at most a few dozen per column.
 import numpy as np
 
 from cholsolve.records import NONE, SIMPLICIAL_COLUMN, SIMPLICIAL_ENTRY, Ints, Layout, SimplicialProgram
-from cholsolve.runtime.jit import lean_kernel
+from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.etree import path_sums
 from cholsolve.symbolic.indexing import lower_bound, owners, ranges
 
@@ -51,7 +51,7 @@ def _independent_together(parent: Ints, height: Ints) -> Ints:
     return np.lexsort((height, -path_sums(parent, np.ones(len(parent))), np.arange(len(parent)) // WINDOW))
 
 
-@lean_kernel
+@kernel
 def _find_targets(order: Ints, rows: Ints, row_start: Ints, height: Ints, offset: Ints, targets: Ints) -> None:
     """Entries (i, k) and (j, k) of a column, with i >= j > k, update entry (i, j)."""
     done = 0

@@ -9,6 +9,7 @@ import numpy as np
 
 from cholsolve.records import NONE, SLACK, SUBTREE, Floats, Ints, Layout, Subtrees, Table
 from cholsolve.runtime.jit import kernel
+from cholsolve.runtime.scratch import filled, scratch
 from cholsolve.symbolic.etree import path_sums, subtree_sums
 from cholsolve.symbolic.indexing import inverse_of, offsets, ranges, sorting_order
 
@@ -19,7 +20,8 @@ SMALLEST_SUBTREE = 30e3  # entries of L
 def cut_subtrees(layout: Layout) -> Subtrees:
     panels, parent = layout.panels, layout.panels["parent"].copy()
     entries = panels["width"] * panels["height"].astype(np.float64)
-    subtree_of = _assign(parent, subtree_sums(parent, entries), max(entries.sum() / SUBTREES, SMALLEST_SUBTREE))
+    subtree_of = np.empty_like(parent)
+    _assign(parent, subtree_sums(parent, entries), max(entries.sum() / SUBTREES, SMALLEST_SUBTREE), subtree_of)
     subtree_of = _deepest_first(subtree_of.max(initial=0) - subtree_of, parent, entries)
     members, bounds = sorting_order(subtree_of), offsets(np.bincount(subtree_of))
 
@@ -46,10 +48,10 @@ def _deepest_first(subtree_of: Ints, parent: Ints, entries: Floats) -> Ints:
 
 
 @kernel
-def _assign(parent: Ints, size: Floats, grain: float) -> Ints:
+def _assign(parent: Ints, size: Floats, grain: float, subtree_of: Ints) -> None:
     """Number the subtrees from the roots down. One begins wherever two large subtrees meet."""
     count = len(parent)
-    large_children, subtree_of = np.full(count, 0, np.int32), np.empty(count, np.int32)
+    large_children = filled(count, 0, np.int32)
     for panel in range(count):
         if parent[panel] != NONE and size[panel] >= grain:
             large_children[parent[panel]] += 1
@@ -64,13 +66,12 @@ def _assign(parent: Ints, size: Floats, grain: float) -> Ints:
             subtree_of[panel], subtrees = subtrees, subtrees + 1
         else:
             subtree_of[panel] = subtree_of[parent[panel]]
-    return subtree_of
 
 
 @kernel
 def _redirect(panels: Table, cut: Subtrees, n: int) -> None:
     """Link the subtrees, and point the rows of each, and its children's origins, at its slots."""
-    slot_of = np.empty(n, np.int32)
+    slot_of = scratch(n, np.int32)
     for index in range(len(cut.subtrees)):
         subtree = cut.subtrees[index]
         if subtree.parent == NONE:

@@ -40,7 +40,8 @@ def task_graph(layout: Layout) -> TaskGraph:
     work, parent = panel_work(layout), layout.panels["parent"].copy()
     grain = min(max(work.sum() / SUBTREES, LIGHTEST_TASK), HEAVIEST_SUBTREE)
     is_top = subtree_sums(parent, work) > grain
-    first = np.flatnonzero(_task_starts(parent, work, is_top))
+    _flag_starts(parent, work, is_top, starts := np.zeros(len(work), bool))
+    first = np.flatnonzero(starts)
     end = np.append(first, len(work))[1:]
     tasks = _cut_slabs(layout.panels, _whole_tasks(first, end, work), is_top)
 
@@ -114,19 +115,18 @@ def _cut_slabs(panels: Table, whole: Table, is_top: Flags) -> Table:
 
 
 @kernel
-def _task_starts(parent: Ints, work: Floats, is_top: Flags) -> Ints:
+def _flag_starts(parent: Ints, work: Floats, is_top: Flags, starts: Flags) -> None:
     """Flag the first panel of each task.
 
     A unit is a small subtree, or one panel above those. A unit joins the task before it if that ends in its child or
     its sibling, and the two together are too light to be worth handing to different threads.
     """
-    starts, unit_start, unit_work, task_work = np.full(len(parent), 0, np.int32), 0, 0.0, 0.0
+    unit_start, unit_work, task_work = 0, 0.0, 0.0
     for panel in range(len(parent)):
         unit_work += work[panel]
         if is_top[panel] or parent[panel] == NONE or is_top[parent[panel]]:
-            related = unit_start > 0 and parent[unit_start - 1] in (np.int32(panel), parent[panel])
+            related = unit_start > 0 and (parent[unit_start - 1] == panel or parent[unit_start - 1] == parent[panel])
             if not related or task_work + unit_work > LIGHTEST_TASK:
-                starts[unit_start], task_work = 1, 0.0
+                starts[unit_start], task_work = True, 0.0
             task_work += unit_work
             unit_start, unit_work = panel + 1, 0.0
-    return starts

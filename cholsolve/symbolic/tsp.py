@@ -10,6 +10,7 @@ import numpy as np
 from cholsolve.records import Graph, Ints, Supernodes
 from cholsolve.runtime.bits import count_ones
 from cholsolve.runtime.jit import inlined, kernel
+from cholsolve.runtime.scratch import filled, scratch
 from cholsolve.symbolic.graph import transposed
 
 
@@ -24,7 +25,7 @@ def tour(supernodes: Supernodes, movable: int) -> Ints:
 
 @kernel
 def _tour_all(first_column: Ints, holders: Graph, order: Ints) -> None:
-    bit_of, numbered_for = np.empty(len(first_column), np.int32), np.full(len(first_column), -1, np.int32)
+    bit_of, numbered_for = scratch(len(first_column), np.int32), filled(len(first_column), -1, np.int32)
     for supernode in range(len(first_column) - 1):
         first, width = first_column[supernode], first_column[supernode + 1] - first_column[supernode]
         if width < 3:
@@ -33,30 +34,31 @@ def _tour_all(first_column: Ints, holders: Graph, order: Ints) -> None:
         for holder in holders.indices[holders.indptr[first] : holders.indptr[first + width]]:
             if numbered_for[holder] != supernode:
                 numbered_for[holder], bit_of[holder], bits = supernode, bits, bits + 1
-        cities = np.zeros((width + 1, (bits + 63) // 64), np.uint64)
+        words = (bits + 63) // 64
+        cities, following = filled((width + 1) * words, 0, np.uint64), filled(width + 1, -1, np.int32)
         for city in range(width):
             for holder in holders.indices[holders.indptr[first + city] : holders.indptr[first + city + 1]]:
-                cities[city, bit_of[holder] // 64] |= np.uint64(1) << np.uint64(bit_of[holder] % 64)
-        following, city = _farthest_insertion(cities), width
+                cities[city * words + bit_of[holder] // 64] |= np.uint64(1) << np.uint64(bit_of[holder] % 64)
+        _insert_farthest(cities, words, following)
+        city = width
         for place in range(first, first + width):
             city = following[city]
             order[place] = first + city
 
 
-@kernel
-def _farthest_insertion(cities: Ints) -> Ints:
-    """Each city's successor. The city farthest from the tour joins it next, where it adds the least."""
-    count = len(cities)
-    following, leg = np.full(count, -1, np.int32), np.zeros(count, np.int64)
-    to_tour, to_city = np.zeros(count, np.int64), np.zeros(count, np.int64)
+@inlined
+def _insert_farthest(cities: Ints, words: int, following: Ints) -> None:
+    """Find each city's successor. The city farthest from the tour joins it next, where it adds the least."""
+    count = len(following)
+    leg, to_tour, to_city = filled(count, 0, np.int64), filled(count, 0, np.int64), filled(count, 0, np.int64)
     city = start = count - 1
     following[start] = start
     for _ in range(count):
         for other in range(count):
-            to_city[other] = _distance(cities, city, other)
+            to_city[other] = _distance(cities, words, city, other)
             to_tour[other] = to_city[other] if city == start else min(to_tour[other], to_city[other])
         if city != start:
-            best, least = start, np.iinfo(np.int64).max
+            best, least = start, 2**62
             for other in range(count):
                 detour = to_city[other] + to_city[following[other]] - leg[other]
                 if following[other] >= 0 and detour < least:
@@ -67,12 +69,11 @@ def _farthest_insertion(cities: Ints) -> Ints:
         for other in range(count):
             if following[other] < 0 and to_tour[other] > farthest:
                 city, farthest = other, to_tour[other]
-    return following
 
 
 @inlined
-def _distance(cities: Ints, a: int, b: int) -> int:
+def _distance(cities: Ints, words: int, a: int, b: int) -> int:
     total = 0
-    for word in range(cities.shape[1]):
-        total += count_ones(cities[a, word] ^ cities[b, word])
+    for word in range(words):
+        total += count_ones(cities[np.uint64(a * words + word)] ^ cities[np.uint64(b * words + word)])
     return total

@@ -174,7 +174,7 @@ def test_it_imports_from_a_zip_and_without_sources(form, tmp_path):
     env = {"PYTHONPATH": str(place), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     for _ in range(2):
         assert str(place) in run_python(ONE_KERNEL, env, cwd=tmp_path)
-    assert len(list(tmp_path.rglob("*.nbc"))) == 1
+    assert len(list(tmp_path.rglob("*.kernel"))) == 1
 
 
 def test_installations_and_settings_share_a_cache_without_evicting_each_other(tmp_path):
@@ -183,10 +183,10 @@ def test_installations_and_settings_share_a_cache_without_evicting_each_other(tm
         source.write("LATER_RELEASE = True\n")
     for env in ({}, {"PYTHONPATH": str(tmp_path)}, {"NUMBA_OPT": "1"}, {}):
         run_python(ONE_KERNEL, {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), **env}, cwd="/")
-    assert len(list(tmp_path.rglob("*.nbc"))) == 3
+    assert len(list(tmp_path.rglob("*.kernel"))) == 3
 
 
-def test_a_disabled_jit_is_named_as_the_cause():
+def test_a_disabled_jit_is_named_as_the_cause(tmp_path):
     code = "import cholsolve; print('imported'); cholsolve.solve([[1]], [1])"
-    done = run(sys.executable, "-c", code, env={"NUMBA_DISABLE_JIT": "1"}, status=1)
+    done = run(sys.executable, "-c", code, env={"NUMBA_DISABLE_JIT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}, status=1)
     assert (done.stdout.strip(), "unset NUMBA_DISABLE_JIT" in done.stderr.splitlines()[-1]) == ("imported", True)

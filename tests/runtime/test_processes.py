@@ -37,7 +37,7 @@ def test_editing_a_helper_or_damaging_the_cache_recompiles(installed_copy):
     """
     env = {"PYTHONPATH": str(installed_copy), "NUMBA_CACHE_DIR": str(installed_copy / "cache")}
     assert run_python(code, env, cwd=installed_copy).strip() == "[0]"
-    for path in (installed_copy / "cache").rglob("*.nbc"):
+    for path in (installed_copy / "cache").rglob("*.kernel"):
         path.write_bytes(path.read_bytes()[:-100])
     assert run_python(code, env, cwd=installed_copy).strip() == "[0]"
     helper = installed_copy / "cholsolve/symbolic/indexing.py"
@@ -50,7 +50,7 @@ def test_it_runs_where_nothing_can_be_written(installed_copy):
     env = {"PYTHONPATH": str(installed_copy), "HOME": "/dev/null", "XDG_CACHE_HOME": "", "NUMBA_CACHE_DIR": ""}
     code = "import cholsolve; print(cholsolve.solve([[4]], [2]), cholsolve.__file__)"
     assert run_python(code, env, cwd=installed_copy).split()[0] == "[0.5]"
-    assert not list(installed_copy.rglob("*.nbc"))
+    assert not list(installed_copy.rglob("*.kernel"))
 
 
 def test_a_forked_child_goes_on_factoring():

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 import cholsolve
 from cholsolve.comparison.ll import scatter_indmap
 from cholsolve.comparison.rl import compose
+from cholsolve.runtime.jit import kernel
 from cholsolve.structure.steps import schedule_of
 
 BELOW_DIAGONAL = {0: [1, 4, 5, 8], 1: [4, 8], 2: [3, 4, 6, 7], 3: [4, 7], 4: [5, 7], 5: [6, 8], 6: [7], 7: [8]}
@@ -40,11 +41,11 @@ def test_relative_indices():
 
 def test_indmap():
     indmap = np.zeros(9, np.int32)
-    scatter_indmap(np.arange(4, 9, dtype=np.int32), indmap)
+    kernel(scatter_indmap.__wrapped__)(np.arange(4, 9, dtype=np.int32), indmap)
     assert (indmap[4:].tolist(), indmap[[4, 5, 8]].tolist()) == ([4, 3, 2, 1, 0], [4, 3, 0])
 
 
 def test_composing_relative_indices():
     relind = np.array([5, 3, 1], np.int32)
-    compose(relind, np.array([99, 99, 7, 99, 4, 99, 2, 99], np.int32))
+    kernel(compose.__wrapped__)(relind, np.array([99, 99, 7, 99, 4, 99, 2, 99], np.int32))
     assert relind.tolist() == [7, 4, 2]

@@ -16,9 +16,9 @@ from cholsolve.ordering.supervariables import compress, tree_in_order
 from cholsolve.structure.steps import schedule_of
 from cholsolve.symbolic import entries
 from cholsolve.symbolic.counts import counted_tree
-from cholsolve.symbolic.etree import elimination_tree
+from cholsolve.symbolic.etree import postordered_tree
 from cholsolve.symbolic.graph import adjacency
-from cholsolve.symbolic.indexing import inverse_of, offsets
+from cholsolve.symbolic.indexing import offsets
 from cholsolve.symbolic.supernodes import fundamental_partition
 
 matrices = st.builds(random_spd, st.integers(1, 45), st.sampled_from([0.02, 0.06, 0.15, 0.5]), st.integers(0, 999))
@@ -66,8 +66,8 @@ def stored_entries(analysis):
 
 @given(matrices)
 def test_elimination_tree(A):
-    perm = shuffled(A)
-    assert elimination_tree(graph_of(A), perm, inverse_of(perm)).tolist() == parents(filled(A, perm))
+    perm, parent = postordered_tree(graph_of(A), shuffled(A))
+    assert parent.tolist() == parents(filled(A, perm))
 
 
 @given(matrices)

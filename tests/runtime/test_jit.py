@@ -1,0 +1,64 @@
+"""The entry points of compiled code, and its work arrays."""
+
+import tracemalloc
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from cholsolve.runtime.jit import inlined, kernel
+from cholsolve.runtime.scratch import filled, scratch
+
+
+class Weighted(NamedTuple):
+    values: np.ndarray
+    weight: float
+
+
+@kernel
+def weighted_sum(given, skips_first):
+    total = 0.0
+    for k in range(skips_first, len(given.values)):
+        total += given.values[k] * given.weight
+    return total, len(given.values), total > 0
+
+
+def test_a_kernel_compiles_once_for_each_type_and_never_mixes_them_up():
+    for _ in range(2):
+        for dtype in (np.float64, np.int32, np.float32, np.int64):
+            assert weighted_sum(Weighted(np.arange(1, 5, dtype=dtype), 0.5), True) == (4.5, 4, True)
+
+
+def test_a_kernel_refuses_a_strided_array():
+    weighted_sum(Weighted(np.ones(4), 1.0), False)
+    with pytest.raises(TypeError, match="contiguous"):
+        weighted_sum(Weighted(np.ones(8)[::2], 1.0), False)
+
+
+@inlined
+def last_of_sevens(size):
+    return filled(size, 7, np.int8)[size - 1]
+
+
+@kernel
+def add_up_scratch(size, turns):
+    total = 0
+    for turn in range(turns):
+        work = scratch(size, np.int64)
+        work[size - 1] = turn
+        total += work[size - 1] + last_of_sevens(size)
+    return total
+
+
+def test_scratch_is_freed_at_each_turn_and_at_the_end():
+    assert add_up_scratch(1, 0) == 0
+    tracemalloc.start()
+    assert add_up_scratch(10**6, 10) == 45 + 70
+    left, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert left < 10**5 < 9 * 10**6 <= peak < 10**7
+
+
+def test_scratch_that_cannot_be_had_is_a_memory_error():
+    with pytest.raises(MemoryError):
+        add_up_scratch(2**58, 1)
