@@ -73,11 +73,13 @@ def _free_scratch_on_return(function: ir.Function) -> None:
                 call_python(builder, "PyMem_RawFree", builder.load(owner))
 
 
-def lowered(function: Callable[..., object], arguments: tuple[types.Type, ...]) -> compiler.CompileResult:
+def lowered(
+    function: Callable[..., object], arguments: tuple[types.Type, ...], inline: bool = True
+) -> compiler.CompileResult:
     """The function, typed and written as LLVM code."""
     flags = compiler.Flags()
-    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.forceinline = True
-    flags.nrt, flags.error_model = False, "numpy"
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inline
     contexts = cpu_target.typing_context, cpu_target.target_context
     library = _Unlinked(function.__name__)
     return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, _Pipeline)

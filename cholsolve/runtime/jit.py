@@ -41,9 +41,14 @@ def kernel(function: Function) -> Function:
     return cast(Function, call)
 
 
-def inlined(function: Function) -> Function:
+def subroutine(function: Function) -> Function:
+    """A large helper that one kernel calls from several places, and so holds only once."""
+    return inlined(function, is_forced=False)
+
+
+def inlined(function: Function, is_forced: bool = True) -> Function:
     """Compile a helper into its callers. Signed integers reach it as 64 bits, so that one copy serves them all."""
-    variant = cache(lambda arguments: lowered(function, arguments))
+    variant = cache(lambda arguments: lowered(function, arguments, is_forced))
 
     def definition(_: object, *given: types.Type) -> Definition:
         result = variant(tuple(map(_widened, given)))

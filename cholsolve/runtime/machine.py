@@ -5,7 +5,9 @@ import math
 import os
 import re
 import sys
+import time
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 
 CGROUPS = Path("/sys/fs/cgroup")
@@ -22,14 +24,20 @@ def default_threads() -> int:
 
 def usable_cores() -> int:
     """The least of the CPU affinity and any container quota."""
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(min([allowed, *_quotas(CGROUPS, MEMBERSHIP, int(time.monotonic()))]), 1)
+
+
+@lru_cache(maxsize=1)
+def _quotas(*moment: object) -> list[int]:
+    """Reading them takes longer than a small factorization, so they are read at most once in each second."""
+    quotas = []
     for group in _cgroups("cpu"):
-        quota = _numbers(group / "cpu.max") or _numbers(group / "cpu.cfs_quota_us") + _numbers(
-            group / "cpu.cfs_period_us"
-        )
+        first_version = (group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us")
+        quota = _numbers(group / "cpu.max") or [number for path in first_version for number in _numbers(path)]
         if len(quota) == 2:
-            limits.append(math.ceil(quota[0] / quota[1]))
-    return max(min(limits), 1)
+            quotas.append(math.ceil(quota[0] / quota[1]))
+    return quotas
 
 
 def available_bytes() -> float:

@@ -128,6 +128,7 @@ def test_default_threads_and_memory_follow_the_limits(monkeypatch, tmp_path):
     ]:
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(content)
+        machine._quotas.cache_clear()
         assert cholsolve.info()["threads"] == threads
     monkeypatch.setenv("OMP_NUM_THREADS", "3,2")
     assert (cholsolve.cholesky([[1.0]]).threads, machine.available_bytes()) == (3, 3_500_000)
