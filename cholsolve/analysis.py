@@ -22,7 +22,7 @@ from cholsolve.inputs.values import split_step
 from cholsolve.inputs.vectors import checked_shift
 from cholsolve.ldl_factor import LdlFactor
 from cholsolve.ordering.choice import MANY_STEPS
-from cholsolve.records import DEFINITE, Blocks, Floats, Ints, MatrixLike, Supernodes
+from cholsolve.records import DEFINITE, Blocks, Dtype, Floats, Ints, MatrixLike, Supernodes
 from cholsolve.runtime.machine import readable_size
 from cholsolve.runtime.traps import without_traps
 from cholsolve.structure.indefinite import analyze_indefinite
@@ -42,6 +42,7 @@ def analyze(
     last: ArrayLike | None = None,
     definite: bool = True,
     hermitian: bool = True,
+    threads: int | None = None,
     **unknown: object,
 ) -> "Analysis":
     """Order a symmetric sparsity pattern and plan its factorization. Stored zeros count as entries.
@@ -53,9 +54,10 @@ def analyze(
     last:     unknowns to eliminate last, for `Factor.schur` and cheap incremental refactorization.
     definite: False takes any symmetric matrix: negative, indefinite or singular. Only then are A's values read.
     hermitian: False takes a complex matrix that equals its plain transpose. It needs `definite=False`.
+    threads:  the most threads to analyse on, which has no effect on the result. None is as in `Analysis.factor`.
     """
     refuse_unknown(unknown, ANALYSIS_OPTIONS)
-    options = AnalysisOptions(ordering, reorder, merge, triangle, last, definite, hermitian)
+    options = AnalysisOptions(ordering, reorder, merge, triangle, last, definite, hermitian, threads)
     return analyze_for_steps(A, options, MANY_STEPS)[0]
 
 
@@ -113,10 +115,13 @@ class Analysis:
         """
         refuse_unknown(unknown, FACTOR_OPTIONS)
         options = FactorOptions(method, blas, threads, schedule, kernels, dtype, check)
-        form, kind = self._structure.form, options.dtype_for(split_step(A)[1].dtype)
-        form = form if hermitian is None else form_for(form == DEFINITE, hermitian)
-        factor = Factor(self, options, kind) if form == DEFINITE else LdlFactor(self, options, kind, form)
+        factor = self._blank_factor(options, options.dtype_for(split_step(A)[1].dtype), hermitian)
         return factor.refactor(A, shift=shift, progress=progress)
+
+    def _blank_factor(self, options: FactorOptions, dtype: Dtype, hermitian: bool | None = None) -> Factor:
+        form = self._structure.form
+        form = form if hermitian is None else form_for(form == DEFINITE, hermitian)
+        return Factor(self, options, dtype) if form == DEFINITE else LdlFactor(self, options, dtype, form)
 
     @property
     def n(self) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 from cholsolve.analysis import analyze_for_steps
 from cholsolve.factor import Factor
 from cholsolve.inputs.arrays import numeric_array
-from cholsolve.inputs.options import ANALYSIS_OPTIONS, FACTOR_OPTIONS, AnalysisOptions, refuse_unknown
+from cholsolve.inputs.options import split_options
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.records import Floats, MatrixLike
 
@@ -26,8 +26,6 @@ def solve(A: MatrixLike, b: MatrixLike, *, refine: int = 0, **options: Any) -> F
 
 
 def _factor(A: MatrixLike, options: dict[str, Any], steps: int) -> Factor:
-    valid = ANALYSIS_OPTIONS + FACTOR_OPTIONS
-    refuse_unknown({name: value for name, value in options.items() if name not in valid}, valid)
-    for_analysis = AnalysisOptions(**{name: options.pop(name) for name in ANALYSIS_OPTIONS if name in options})
+    for_analysis, for_factor = split_options(options)
     analysis, values = analyze_for_steps(A, for_analysis, steps, options.get("shift", 0.0))
-    return analysis.factor(numeric_array(values, "the matrix"), **options)
+    return analysis.factor(numeric_array(values, "the matrix"), **for_factor)

@@ -105,7 +105,7 @@ class System:
             x[...] = x if dirichlet is None else dirichlet.lift_transposed(x)
 
     def _analyze(self, pattern: Pattern, values: Array) -> cache.Entry:
-        options, matrix = dict(self._settings.analyze), as_matrix(pattern, values)
+        options, matrix = self._settings.analyze | {"threads": self._options["threads"]}, as_matrix(pattern, values)
         with self._stats.timing(ANALYZE):
             if options.get("ordering") == "rcm":
                 from scipy.sparse.csgraph import reverse_cuthill_mckee

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from cholsolve.errors import InputError, UnknownOptionError
 from cholsolve.inputs.arrays import distinct_indices
 from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, Dtype, Ints
+from cholsolve.runtime.machine import default_threads
 
 CHOICES: dict[str, tuple[str | None, ...]] = {
     "ordering": ("auto", "metis", "amd", "amf", "natural", "dissection"),
@@ -21,6 +23,7 @@ CHOICES: dict[str, tuple[str | None, ...]] = {
     "schedule": ("auto", "serial"),
     "kernels": ("auto", "blas"),
 }
+PARALLEL_FROM = 2000  # unknowns; a smaller analysis is over before a thread has woken
 DTYPES = ("float64", "float32", "complex128", "complex64")
 
 
@@ -33,16 +36,22 @@ class AnalysisOptions:
     last: ArrayLike | None = None
     definite: bool = True
     hermitian: bool = True
+    threads: int | None = None
 
     def __post_init__(self) -> None:
         form_for(self.definite, self.hermitian)
+        if self.threads is not None:
+            whole_number(self.threads, "threads", 1)
         is_named = self.ordering is None or isinstance(self.ordering, str)
         _check_choices(self, ["reorder", "triangle"] + ["ordering"] * is_named)
         if self.merge is not None and (isinstance(self.merge, bool) or real_number(self.merge, "merge") < 0):
             raise InputError(f"merge must be None or a storage budget of 0 or more, such as 0.125, not {self.merge!r}")
 
+    def threads_for(self, n: int) -> int:
+        return 1 if n < PARALLEL_FROM else int(self.threads or default_threads())
+
     def last_unknowns(self, n: int) -> Ints:
-        return distinct_indices(() if self.last is None else self.last, n, "last")
+        return np.empty(0, np.int32) if self.last is None else distinct_indices(self.last, n, "last")
 
     def ordering_for(self, n: int) -> str | Ints:
         """The name of an ordering, or a checked permutation."""
@@ -83,6 +92,14 @@ class FactorOptions:
 
 ANALYSIS_OPTIONS = tuple(field.name for field in fields(AnalysisOptions))
 FACTOR_OPTIONS = (*(field.name for field in fields(FactorOptions)), "shift", "progress")
+
+
+def split_options(options: Mapping[str, Any]) -> tuple[AnalysisOptions, dict[str, Any]]:
+    """For a call that takes the options of both steps: those of the analysis, and those of the factor."""
+    valid = dict.fromkeys(ANALYSIS_OPTIONS + FACTOR_OPTIONS)
+    refuse_unknown({name: value for name, value in options.items() if name not in valid}, valid)
+    for_analysis = AnalysisOptions(**{name: value for name, value in options.items() if name in ANALYSIS_OPTIONS})
+    return for_analysis, {name: value for name, value in options.items() if name in FACTOR_OPTIONS}
 
 
 def form_for(definite: object, hermitian: object) -> int:

@@ -70,21 +70,26 @@ class Quotient(NamedTuple):
     score: Score
 
 
-def amd_order(graph: Graph, weights: Ints, is_last: Flags, score: Score = DEGREE, stages: Ints | int = 0) -> Ints:
-    """Order the vertices that are not last, stage by stage. `weights` says how many unknowns each stands for."""
-    stage, is_dense = np.where(is_last, NONE, stages), dense_rows(graph)
+def amd_order(graph: Graph, weights: Ints, is_last: Flags, score: Score = DEGREE) -> Ints:
+    """Order the vertices that are not last. `weights` says how many unknowns each stands for."""
+    stage, is_dense = -is_last.astype(np.int16), dense_rows(graph)
     if not is_dense.any():
-        return _order_sparse(graph, weights, stage, score)
+        return order_in_stages(graph, weights, stage, score)
     sparse = np.flatnonzero(~is_dense)
-    order = sparse[_order_sparse(subgraph(graph, sparse, loops=False), weights[sparse], stage[sparse], score)]
+    order = sparse[order_in_stages(subgraph(graph, sparse, loops=False), weights[sparse], stage[sparse], score)]
+    return with_dense_rows(graph, weights, is_last, is_dense, order, score)
+
+
+def with_dense_rows(graph: Graph, weights: Ints, is_last: Flags, is_dense: Flags, order: Ints, score: Score) -> Ints:
+    """Complete an order of the other vertices."""
     dense = np.flatnonzero(is_dense)
     if len(dense) > FEW_DENSE_ROWS and (rest := graph_after_elimination(graph, order, dense)) is not None:
-        dense = dense[_order_sparse(rest, weights[dense], np.where(is_last[dense], NONE, 0), score)]
+        dense = dense[order_in_stages(rest, weights[dense], np.where(is_last[dense], NONE, 0), score)]
     return np.concatenate([order, dense[~is_last[dense]]]).astype(np.int32)
 
 
-def _order_sparse(graph: Graph, weights: Ints, stage: Ints, score: Score) -> Ints:
-    """Order the vertices whose stage is not NONE. The graph has no loops and no dense rows."""
+def order_in_stages(graph: Graph, weights: Ints, stage: Ints, score: Score) -> Ints:
+    """Order the vertices whose stage is not NONE, stage by stage. The graph has no loops and no dense rows."""
     n, edges = len(weights), len(graph.indices)
     nodes, pool = np.zeros(n, NODE), np.empty(edges + edges // 2 + 2 * n, np.uint32)
     pool[:edges] = graph.indices

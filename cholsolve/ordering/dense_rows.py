@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cholsolve.records import Flags, Graph, Ints
+from cholsolve.symbolic.indexing import sizes_of
 
 LONG = 8  # times the mean degree
 SCANS_PER_EDGE = 10  # what the long rows that stay in may cost
@@ -15,8 +16,10 @@ MOSTLY_FULL = 0.25  # the share of all pairs from which a graph fills in whateve
 
 
 def dense_rows(graph: Graph) -> Flags:
-    degree, edges = np.diff(graph.indptr), float(graph.indptr[-1])
+    degree, edges = sizes_of(graph.indptr), float(graph.indptr[-1])
     limit = max(16.0, 10 * len(degree) ** 0.5)  # as in Amestoy, Davis and Duff (2004)
+    if degree.max(initial=0) <= LONG * edges / max(len(degree), 1):
+        return degree > limit
     long = np.sort(degree[(degree > LONG * edges / max(len(degree), 1)) & (degree <= limit)]).astype(float)
     affordable = np.searchsorted(np.cumsum(long**2), SCANS_PER_EDGE * edges)
     if affordable < len(long):  # rows of about one length all go or all stay
@@ -37,7 +40,7 @@ def graph_after_elimination(graph: Graph, eliminated: Ints, kept: Ints) -> Graph
     count, component = connected_components(edges[eliminated][:, eliminated], directed=False)
     links = edges[kept][:, eliminated].tocoo()
     touches = sp.csr_array((links.data, (component[links.col], links.row)), shape=(count, len(kept)))
-    if np.diff(touches.indptr).max(initial=0) > (1 - MOSTLY_FULL) * len(kept):
+    if sizes_of(touches.indptr).max(initial=0) > (1 - MOSTLY_FULL) * len(kept):
         return None
     joined = sp.triu(touches.T @ touches + edges[kept][:, kept], 1)
     if 2 * joined.nnz > MOSTLY_FULL * len(kept) ** 2:

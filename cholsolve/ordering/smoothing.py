@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Cut, Subgraph, edges_of, merit_of
+from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Subgraph, count_edges, edges_of, merit_of
 from cholsolve.records import NONE, Index, Ints, Table, table_type
-from cholsolve.runtime.jit import as_int64, inlined, kernel
+from cholsolve.runtime.jit import as_int64, inlined, subroutine
 from cholsolve.runtime.scratch import scratch
 
 ENTRY = table_type(vertex="i8", below="i8")
@@ -35,13 +35,9 @@ class Moves(NamedTuple):
     buckets_per_weight: float
 
 
-def smoothed(subgraph: Subgraph, sides: Ints) -> Cut:
-    """Improves `sides` in place."""
-    return Cut(*_smooth(subgraph, sides), sides)
-
-
-@kernel
-def _smooth(subgraph: Subgraph, sides: Ints) -> tuple[float, int]:
+@subroutine
+def smooth(subgraph: Subgraph, sides: Ints) -> tuple[float, int]:
+    """Improve `sides` in place. Returns the cut's merit, and its separator's weight."""
     n, sizes = len(sides), scratch(3, np.int64)
     left = right = total = 0
     for vertex in range(n):
@@ -49,7 +45,7 @@ def _smooth(subgraph: Subgraph, sides: Ints) -> tuple[float, int]:
         left += subgraph.weights[vertex] * (sides[vertex] == LEFT)
         right += subgraph.weights[vertex] * (sides[vertex] == RIGHT)
     sizes[LEFT], sizes[RIGHT], sizes[SEPARATOR] = left, right, total - left - right
-    entries = scratch(n + len(subgraph.indices), ENTRY)
+    entries = scratch(n + count_edges(subgraph), ENTRY)
     moves = Moves(scratch(n, np.int32), scratch(BUCKETS, np.int64), entries, scratch(2, np.int64), 4 * n / total)
     history = scratch(2 * n, np.uint32)
     shrinking, idle = as_int64(LEFT if left > right else RIGHT), 0

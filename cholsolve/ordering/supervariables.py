@@ -31,13 +31,16 @@ class Compressed:
         self.graph = subgraph(graph, np.flatnonzero(is_leader), loops=False)
         self.weights = np.bincount(self.vertex_of)
         self._members = unknowns[sorting_order(self.vertex_of[unknowns])]
-        self._last = self.vertex_of[last]
+        self._last, self.is_last = self.vertex_of[last], np.zeros(len(self.weights), bool)
+        self.is_last[self._last] = True
 
     def ordered_by(self, method: Method) -> EliminationTree:
         """The tree of the whole graph, with the vertices other than the last ones ordered by `method`."""
-        is_last = np.zeros(len(self.weights), bool)
-        is_last[self._last] = True
-        return self.tree_of(np.concatenate([method(self.graph, self.weights, is_last), self._last]))
+        return self.completed(method(self.graph, self.weights, self.is_last))
+
+    def completed(self, order: Ints) -> EliminationTree:
+        """The same, for an order of those vertices."""
+        return self.tree_of(np.concatenate([order, self._last]))
 
     def tree_of(self, order: Ints) -> EliminationTree:
         """The tree of the whole graph, for an order of the vertices."""

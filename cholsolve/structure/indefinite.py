@@ -18,6 +18,7 @@ from cholsolve.symbolic.delays import ancestors, move_columns
 from cholsolve.symbolic.indexing import inverse_of, owners
 from cholsolve.symbolic.layout import TASK_PANEL_WIDTH, panel_bounds
 from cholsolve.symbolic.reordering import reorder_columns
+from cholsolve.symbolic.rows import stored_sizes
 from cholsolve.symbolic.supernodes import find_supernodes
 
 COSTLY_WAITING = 1.2  # if waiting for partners raises the flops by more, ordering the pairs as one is tried too
@@ -33,7 +34,7 @@ def analyze_indefinite(given: Pattern, values: Floats, options: AnalysisOptions,
     is_small[last] = False
 
     def eliminate(ordered: Graph) -> tuple[str, Elimination, float]:
-        ordering = choose_ordering(ordered, asked, last, steps)
+        ordering = choose_ordering(ordered, asked, last, steps, options.threads_for(pattern.n))
         plain = find_supernodes(ordered, ordering.tree, last, options.merge, pivots=True)
         plain = reorder_columns(plain, options.reorder, len(last))
         return ordering.name, _after_partners(graph, plain, strengths, is_small), _flops(plain.supernodes)
@@ -75,6 +76,5 @@ def _after_partners(graph: Graph, elimination: Elimination, strengths: Floats, i
     return move_columns(graph, elimination, bounds, target[perm])
 
 
-def _flops(supernodes: Supernodes) -> float:
-    width, height = np.diff(supernodes.first_column), np.diff(supernodes.row_start).astype(float)
-    return float(width @ (height * (height - width) + width * (width / 3)))
+def _flops(supernodes: Supernodes) -> int:
+    return stored_sizes(supernodes)[1]

@@ -50,6 +50,11 @@ class Structure(NamedTuple):
             sums += 2 * copy_of_matrix + self.n * (2 * dtype.itemsize + 44)
         return (self.storage_size + 3 * self.n) * dtype.itemsize + 4 * self.n + copy_of_matrix + sums
 
+    def refactor_time(self) -> float:
+        """As the cost model predicts it."""
+        schedule = self.schedules.get(False)
+        return float("inf") if schedule is None else float(schedule.task_graph.tasks["work"].sum())
+
     def matrix_of(self, entries: Floats) -> sp.csr_array:
         """The Hermitian matrix, in the caller's numbering, whose permuted lower triangle holds these entries."""
         rows, columns = self.pattern.graph.indices[self.lower.indices], self.perm[owners(np.diff(self.lower.indptr))]

@@ -1,5 +1,10 @@
 """The analysis, as one list of steps. Each takes records and returns one."""
 
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
 import numpy as np
 
 from cholsolve.inputs.canonical import CanonicalPattern, canonical_form
@@ -7,6 +12,7 @@ from cholsolve.inputs.options import AnalysisOptions
 from cholsolve.inputs.pattern import Pattern, checked_copy
 from cholsolve.ordering.choice import choose_ordering
 from cholsolve.records import DEFINITE, Elimination, Schedule, Table
+from cholsolve.runtime.jobs import results_of
 from cholsolve.runtime.machine import fits_in_memory, return_freed_memory
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.structure.record import Structure, Summary, summarize
@@ -16,8 +22,8 @@ from cholsolve.symbolic.layout import (
     SERIAL_PANEL_WIDTH,
     TASK_PANEL_WIDTH,
     cut_panels,
-    make_layout,
     panel_bounds,
+    place_entries,
     storage_size,
 )
 from cholsolve.symbolic.reordering import reorder_columns
@@ -25,6 +31,7 @@ from cholsolve.symbolic.simplicial import simplicial_program
 from cholsolve.symbolic.subtrees import cut_subtrees
 from cholsolve.symbolic.supernodes import find_supernodes
 from cholsolve.symbolic.tasks import serial_steps, task_graph
+from cholsolve.symbolic.updates import make_layout
 
 DOUBLE = np.dtype(float)
 
@@ -34,19 +41,25 @@ def analyze_pattern(given: Pattern, options: AnalysisOptions, steps: int, fills_
     """Analyse a pattern that is expected to be factored `steps` times."""
     pattern = canonical_form(checked_copy(given), options.triangle, fills_diagonal)
     last, asked = options.last_unknowns(pattern.n), options.ordering_for(pattern.n)
+    threads = options.threads_for(pattern.n)
     # Orderings are compared by their elimination trees and column counts, so the winner comes with both.
-    ordering = choose_ordering(pattern.graph, asked, last, steps)
+    ordering = choose_ordering(pattern.graph, asked, last, steps, threads)
     elimination = find_supernodes(pattern.graph, ordering.tree, last, options.merge)
     elimination = reorder_columns(elimination, options.reorder, len(last))
     summary = summarize(*ordering, len(last))
     del ordering  # the steps that follow need the most memory
-    structure = complete_structure(pattern, elimination, summary)
+    structure = complete_structure(pattern, elimination, summary, threads=threads)
     return_freed_memory(structure.factor_bytes(DOUBLE))
     return structure
 
 
 def complete_structure(
-    pattern: CanonicalPattern, elimination: Elimination, summary: Summary, form: int = DEFINITE
+    pattern: CanonicalPattern,
+    elimination: Elimination,
+    summary: Summary,
+    form: int = DEFINITE,
+    threads: int = 1,
+    keeps_graph: bool = False,
 ) -> Structure:
     """The steps that follow from the supernodes. A saved analysis repeats them when it is loaded."""
     perm, supernodes, bounds = elimination
@@ -55,8 +68,8 @@ def complete_structure(
     panels = cut_panels(supernodes, panel_bounds(supernodes, TASK_PANEL_WIDTH) if bounds is None else bounds)
     structure = Structure(pattern, summary, perm, place, supernodes, lower, storage_size(panels), {}, form, bounds)
     if fits_in_memory(structure.factor_bytes(DOUBLE)):  # the sizes of a factor that cannot fit are still of use
-        structure.schedules[False] = _schedule(structure, panels, is_serial=False)
-    if form == DEFINITE:  # the others scale their values by it at every step
+        structure.schedules[False] = _schedule(structure, panels, False, threads)
+    if form == DEFINITE and not keeps_graph:  # the others scale their values by it at every step
         pattern.release_graph()
     return structure
 
@@ -70,8 +83,15 @@ def schedule_of(structure: Structure, is_serial: bool) -> Schedule:
     return structure.schedules[is_serial]
 
 
-def _schedule(structure: Structure, panels: Table, is_serial: bool) -> Schedule:
-    layout = make_layout(structure.supernodes, panels, structure.pattern.graph, structure.perm, structure.lower)
-    tasks = serial_steps(layout.panels) if is_serial else task_graph(layout)
+def _schedule(structure: Structure, panels: Table, is_serial: bool, threads: int = 1) -> Schedule:
+    layout = make_layout(structure.supernodes, panels, structure.lower)
+    place = partial(place_entries, layout, structure.pattern.graph, structure.perm)
+    stretches = [len(panels) * k // threads for k in range(threads + 1)]
+    calls: list[Callable[[], Any]] = [
+        partial(serial_steps, panels) if is_serial else partial(task_graph, layout),
+        partial(cut_subtrees, layout),
+        *(partial(place, first, end) for first, end in pairwise(stretches)),
+    ]
+    tasks, subtrees, *_ = results_of(calls, threads)
     program = None if is_serial or structure.form != DEFINITE else simplicial_program(layout)
-    return Schedule(layout, tasks, cut_subtrees(layout), program)
+    return Schedule(layout, tasks, subtrees, program)

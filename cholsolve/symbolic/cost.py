@@ -32,3 +32,17 @@ def supernode_time(width: Amount, height: Amount) -> Amount:
     below = height - width
     overhead = PER_UPDATE * (below / ROWS_PER_UPDATE) ** 0.5
     return cdiv_time(width, height) + overhead + update_time(width, below * (below + 8) / 2)
+
+
+def analysis_time(n: int, entries: int) -> float:
+    return 300e3 + 500.0 * n + 70.0 * entries
+
+
+def extension_time(n: int, entries: int) -> float:
+    """Adding a few entries to an analysis."""
+    return 300e3 + 150.0 * n + 25.0 * entries
+
+
+def iteration_time(stored: int, n: int, entries: int, columns: int) -> float:
+    """One step of conjugate gradients, with a factor that stores so many numbers."""
+    return 50e3 + 0.7 * stored * (1 + (columns - 1) / 8) + (50.0 * n + 3.0 * entries) * columns

@@ -92,7 +92,9 @@ def find_slots(graph: Graph, rows: Ints, columns: Ints) -> Ints:
 
 @kernel
 def _search(graph: Graph, rows: Ints, columns: Ints, slots: Ints) -> None:
+    at = 0
     for entry in range(len(rows)):
-        end = graph.indptr[rows[entry] + 1]
-        at = lower_bound(graph.indices, graph.indptr[rows[entry]], end, columns[entry])
+        start, end, at = graph.indptr[rows[entry]], graph.indptr[rows[entry] + 1], at + 1
+        if not start <= at < end or graph.indices[at] != columns[entry]:  # in sorted input, it is the next place
+            at = lower_bound(graph.indices, start, end, columns[entry])
         slots[entry] = at if at < end and graph.indices[at] == columns[entry] else NONE

@@ -5,7 +5,7 @@ import numpy as np
 from cholsolve.records import NONE, Graph, Ints
 from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.runtime.pointers import prefetch
-from cholsolve.symbolic.indexing import offsets
+from cholsolve.symbolic.indexing import offsets, sizes_of
 
 LISTS_AHEAD = 8
 
@@ -30,7 +30,7 @@ def subgraph(graph: Graph, vertices: Ints, loops: bool) -> Graph:
     """The graph among some vertices, which are given in ascending order and numbered anew."""
     new_name = np.full(len(graph.indptr) - 1, NONE, np.int32)
     new_name[vertices] = np.arange(len(vertices))
-    room = np.diff(graph.indptr)[vertices].sum()
+    room = sizes_of(graph.indptr)[vertices].sum()
     result = Graph(np.zeros(len(vertices) + 1, np.int64), np.empty(room, np.int32))
     _keep_named(graph, new_name, loops, result)
     return Graph(result.indptr, result.indices[: result.indptr[-1]])

@@ -6,6 +6,7 @@ import numpy as np
 
 from cholsolve.records import Ints
 from cholsolve.runtime.jit import inlined, kernel
+from cholsolve.runtime.scratch import filled
 
 
 def index_type(count: int) -> type[np.signedinteger[Any]]:
@@ -15,13 +16,18 @@ def index_type(count: int) -> type[np.signedinteger[Any]]:
 def offsets(sizes: Ints) -> Ints:
     """Where each of some consecutive lists starts, and where the last one ends."""
     starts = np.zeros(len(sizes) + 1, np.int64)
-    np.cumsum(sizes, dtype=np.int64, out=starts[1:])
+    np.add.accumulate(sizes, dtype=np.int64, out=starts[1:])
     return starts
+
+
+def sizes_of(starts: Ints) -> Ints:
+    """The inverse of `offsets`. It is `np.diff`, which takes five times as long on a short array."""
+    return starts[1:] - starts[:-1]
 
 
 def owners(sizes: Ints) -> Ints:
     """For consecutive lists of these sizes, the list that each item belongs to."""
-    return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+    return np.arange(len(sizes), dtype=np.int32).repeat(sizes)
 
 
 @inlined
@@ -35,7 +41,7 @@ def label_ranges(bounds: Ints, owner: Ints) -> None:
 def ranges(starts: Ints, sizes: Ints) -> Ints:
     """`arange(start, start + size)` for each pair, joined."""
     before = offsets(sizes)
-    return np.arange(before[-1]) + np.repeat(starts - before[:-1], sizes)
+    return np.arange(before[-1]) + (starts - before[:-1]).repeat(sizes)
 
 
 def round_up(values: Ints, unit: int) -> Ints:
@@ -57,16 +63,23 @@ def invert(perm: Ints, inverse: Ints) -> None:
 def sorting_order(keys: Ints) -> Ints:
     """A stable argsort in linear time, for keys that are small and not negative."""
     order = np.empty(len(keys), np.int32)
-    _deal(np.ascontiguousarray(keys, np.int32), offsets(np.bincount(keys)), order)
+    _sort_by_counting(np.ascontiguousarray(keys, np.int32), order)
     return order
 
 
 @kernel
-def _deal(keys: Ints, next_place: Ints, order: Ints) -> None:
+def _sort_by_counting(keys: Ints, order: Ints) -> None:
+    count = 0
     for item in range(len(keys)):
-        key = np.uint32(keys[item])
-        order[np.uint64(next_place[key])] = item
-        next_place[key] += 1
+        count = max(count, keys[item] + 1)
+    next_place = filled(count + 1, 0, np.int32)
+    for item in range(len(keys)):
+        next_place[np.uint32(keys[item] + 1)] += 1
+    for key in range(count):
+        next_place[key + 1] += next_place[key]
+    for item in range(len(keys)):
+        order[np.uint32(next_place[np.uint32(keys[item])])] = item
+        next_place[np.uint32(keys[item])] += 1
 
 
 @inlined

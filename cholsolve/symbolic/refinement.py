@@ -10,7 +10,7 @@ from cholsolve.records import NONE, Ints, Record, Supernodes, Table, table_type
 from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.runtime.scratch import scratch
 from cholsolve.symbolic.etree import subtree_sums
-from cholsolve.symbolic.indexing import owners
+from cholsolve.symbolic.indexing import owners, sizes_of
 
 CLASS = table_type(start="i4", size="i4", covered="i4", split_off="i4")
 COLUMN = table_type(group="i4", place="i4")
@@ -18,13 +18,13 @@ COLUMN = table_type(group="i4", place="i4")
 
 def refine(supernodes: Supernodes, movable: int) -> Ints:
     """The columns in their new order. Only the first `movable` move, and none leaves its supernode."""
-    n, width = int(supernodes.first_column[-1]), np.diff(supernodes.first_column)
-    work = subtree_sums(supernodes.parent, width * np.diff(supernodes.row_start).astype(np.float64) ** 2)
+    n, width = int(supernodes.first_column[-1]), sizes_of(supernodes.first_column)
+    work = subtree_sums(supernodes.parent, width * sizes_of(supernodes.row_start).astype(np.float64) ** 2)
     starts = np.concatenate([supernodes.first_column[supernodes.first_column < movable], np.arange(movable, n + 1)])
 
     classes, columns = np.zeros(n, CLASS), np.empty(n, COLUMN)
-    classes["start"][: len(starts) - 1], classes["size"][: len(starts) - 1] = starts[:-1], np.diff(starts)
-    columns["group"], columns["place"] = owners(np.diff(starts)), np.arange(n)
+    classes["start"][: len(starts) - 1], classes["size"][: len(starts) - 1] = starts[:-1], sizes_of(starts)
+    columns["group"], columns["place"] = owners(sizes_of(starts)), np.arange(n)
     order = np.arange(n, dtype=np.int32)
     _refine(supernodes, np.argsort(-work, kind="stable"), classes, len(starts) - 1, columns, order)
     return order

@@ -30,6 +30,13 @@ def with_sorted_rows(supernodes: Supernodes, order: Ints | None = None) -> Super
     return supernodes._replace(rows=transposed(holders, len(supernodes.parent)).indices)
 
 
+def stored_sizes(supernodes: Supernodes) -> tuple[int, int]:
+    """The entries of L and the sum of its squared column counts, both with the zeros that merging stores."""
+    width, height = np.diff(supernodes.first_column).astype(float), np.diff(supernodes.row_start).astype(float)
+    mean = height - (width - 1) / 2
+    return round((width * mean).sum()), round((width * (mean**2 + (width**2 - 1) / 12)).sum())
+
+
 @kernel
 def _unite(graph: Graph, perm: Ints, supernodes: Supernodes) -> bool:
     """A supernode has the rows of its columns of A, and those of its children. Returns whether they all fit."""

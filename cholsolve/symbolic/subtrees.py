@@ -20,21 +20,25 @@ SMALLEST_SUBTREE = 30e3  # entries of L
 def cut_subtrees(layout: Layout) -> Subtrees:
     panels, parent = layout.panels, layout.panels["parent"].copy()
     entries = panels["width"] * panels["height"].astype(np.float64)
+    n, rows = len(layout.diagonal) - 1, np.concatenate([layout.rows, np.zeros(SLACK, np.int32)])
+    if 0 < entries.sum() < 3 * SMALLEST_SUBTREE:
+        whole = np.array([(0, len(panels), NONE, NONE, NONE, n, n)], SUBTREE)
+        return Subtrees(whole, np.arange(len(panels), dtype=np.int32), rows, rows[:0])
     subtree_of = np.empty_like(parent)
     _assign(parent, subtree_sums(parent, entries), max(entries.sum() / SUBTREES, SMALLEST_SUBTREE), subtree_of)
     subtree_of = _deepest_first(subtree_of.max(initial=0) - subtree_of, parent, entries)
     members, bounds = sorting_order(subtree_of), offsets(np.bincount(subtree_of))
 
     top = panels[members[bounds[1:] - 1]]
-    slots = len(layout.diagonal) - 1 + offsets(top["height"] - top["width"])
+    slots = n + offsets(top["height"] - top["width"])
     subtrees = np.empty(len(top), SUBTREE)
     subtrees["first"], subtrees["end"] = bounds[:-1], bounds[1:]
     subtrees["first_slot"], subtrees["end_slot"] = slots[:-1], slots[1:]
     subtrees["parent"] = np.where(top["parent"] == NONE, NONE, subtree_of[top["parent"]])
     subtrees["first_child"] = NONE
     origin = layout.rows[ranges(top["row_start"] + top["width"], top["height"] - top["width"])]
-    result = Subtrees(subtrees, members, np.append(layout.rows, np.zeros(SLACK, np.int32)), origin)
-    _redirect(panels, result, len(layout.diagonal) - 1)
+    result = Subtrees(subtrees, members, rows, origin)
+    _redirect(panels, result, n)
     return result
 
 

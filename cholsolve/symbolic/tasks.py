@@ -38,6 +38,8 @@ def panel_work(layout: Layout) -> Floats:
 def task_graph(layout: Layout) -> TaskGraph:
     """Cut the panels into tasks, order those for several threads, and estimate how many threads are of use."""
     work, parent = panel_work(layout), layout.panels["parent"].copy()
+    if 0 < (total := float(work.sum())) < 2 * WORK_PER_THREAD:
+        return TaskGraph(np.array([(total, 0, len(work), 0, ALL_ROWS, 1)], TASK), np.zeros(1, np.int32), 1)
     grain = min(max(work.sum() / SUBTREES, LIGHTEST_TASK), HEAVIEST_SUBTREE)
     is_top = subtree_sums(parent, work) > grain
     _flag_starts(parent, work, is_top, starts := np.zeros(len(work), bool))

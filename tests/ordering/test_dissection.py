@@ -8,13 +8,20 @@ from scipy.spatial import Delaunay
 from support import assert_solves, poisson, random_spd
 
 import cholsolve
-from cholsolve.ordering.amd import amd_order
-from cholsolve.ordering.dense_rows import dense_rows
-from cholsolve.ordering.level_sets import Landmarks
+from cholsolve.ordering.amd import DAMPED_FILL, order_in_stages
+from cholsolve.ordering.level_sets import cut_by_landmark
 from cholsolve.ordering.multilevel import multilevel_cut
-from cholsolve.ordering.smoothing import smoothed
-from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Subgraph, components
-from cholsolve.records import Graph
+from cholsolve.ordering.separators import LEVELS_PER_STAGE, Separators
+from cholsolve.ordering.smoothing import smooth
+from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Subgraph
+from cholsolve.records import NONE, Graph
+from cholsolve.runtime.jit import kernel
+
+cut_by_landmark, multilevel_cut, smooth = (kernel(f.__wrapped__) for f in (cut_by_landmark, multilevel_cut, smooth))
+
+
+def graph_of(links):
+    return Graph(links.indptr.astype(np.int64), links.indices.astype(np.int32))
 
 
 def links_of(A):
@@ -55,51 +62,46 @@ def connected_graphs(draw):
 @given(connected_graphs(), st.integers(0, 3))
 def test_every_cut_separates_and_knows_its_size(graph, seed):
     links, weights = graph
-    piece = piece_of(links, weights)
-    landmarks = Landmarks(piece, 3)
-    rough = [landmarks.next_sides() for _ in range(3)]
-    cuts = [multilevel_cut(piece, seed), *(smoothed(piece, sides.copy()) for sides in rough)]
-    for sides in rough + [cut.sides for cut in cuts]:
+    piece, n = piece_of(links, weights), len(weights)
+    distances, (rough, smoothed, coarse) = np.empty(4 * n, np.int32), np.empty((3, n), np.int8)
+    distances[:n] = shortest_path(links.toarray() != 0, indices=0)
+    for known in range(1, seed + 1 + (seed == 0)):
+        cut_by_landmark(piece, distances, known, rough)
+    smoothed[:] = rough
+    for sides, (_, size) in [(smoothed, smooth(piece, smoothed)), (coarse, multilevel_cut(piece, seed, coarse))]:
+        assert size == weights[sides == SEPARATOR].sum()
+    for sides in (rough, smoothed, coarse):
         assert links[sides == LEFT][:, sides == RIGHT].nnz == 0
-    for cut in cuts:
-        assert cut.size == weights[cut.sides == SEPARATOR].sum()
 
 
-@given(connected_graphs(), st.integers(0, 5))
-def test_components_are_those_that_scipy_finds(graph, too_small):
-    links, weights = graph
-    is_removed = np.arange(len(weights)) % 5 == 1
-    joined, names, distances, bounds = components(piece_of(links, weights), is_removed, too_small)
-    sizes = np.bincount(connected_components(links[~is_removed][:, ~is_removed])[1])
-    assert sorted(bounds[:, 1] - bounds[:, 0]) == sorted(sizes[sizes > too_small])
-    for first, end in bounds:
-        members, indptr = names[first:end], joined.indptr[first : end + 1].astype(int)
-        indices, expected = joined.indices[indptr[0] : indptr[-1]], links[members][:, members]
-        found = sp.csr_array((np.ones(len(indices)), indices, indptr - indptr[0]), shape=expected.shape)
-        np.testing.assert_array_equal(found.toarray(), expected.toarray() != 0)
-        np.testing.assert_array_equal(joined.weights[first:end], weights[members])
-        np.testing.assert_array_equal(distances[first:end], shortest_path(expected.toarray() != 0, indices=0))
+def test_the_top_separators_leave_domains_that_do_not_touch():
+    links = links_of(mesh(30_000, 2))
+    separators = Separators(graph_of(links), np.ones(30_000, int), np.arange(30_000) % 500 == 1)
+    separators.cut_all(2)
+    inside = np.flatnonzero((np.arange(30_000) % 500 != 1) & ~np.isin(separators.level, range(LEVELS_PER_STAGE)))
+    count, component = connected_components(links[inside][:, inside])
+    assert len(set(zip(component, separators.domain[inside], strict=True))) == count >= 2**LEVELS_PER_STAGE
+    assert len(set(separators.domain[inside])) == count
 
 
 def test_smoothing_straightens_a_thick_separator():
     column = np.tile(np.arange(41), 10)
     sides = np.select([column < 15, column > 18], [LEFT, RIGHT], SEPARATOR).astype(np.int8)
-    assert smoothed(piece_of(links_of(poisson(41, 10))), sides).size == 10
+    assert smooth(piece_of(links_of(poisson(41, 10))), sides)[1] == 10
 
 
 def test_coarsening_finds_a_neck():
     links = sp.block_diag([poisson(20, 20)] * 2) + joining([610], [210], 800)
-    assert multilevel_cut(piece_of(links_of(links)), 0).size == 1
+    assert multilevel_cut(piece_of(links_of(links)), 0, np.empty(800, np.int8))[1] == 1
 
 
 @given(connected_graphs())
 def test_greedy_elimination_keeps_to_its_stages(graph):
     links, weights = graph
     stages, is_last = weights * 7 % 5 * 2, np.arange(len(weights)) % 11 == 3
-    graph = Graph(links.indptr.astype(np.int64), links.indices.astype(np.int32))
-    order = amd_order(graph, weights, is_last, stages=stages)
+    order = order_in_stages(graph_of(links), weights, np.where(is_last, NONE, stages), DAMPED_FILL)
     np.testing.assert_array_equal(np.sort(order), np.flatnonzero(~is_last))
-    assert (np.diff(stages[order[~dense_rows(graph)[order]]]) >= 0).all()
+    assert (np.diff(stages[order]) >= 0).all()
 
 
 @pytest.mark.parametrize(
@@ -136,8 +138,13 @@ def test_dissection_copes_with_any_graph(name):
     np.testing.assert_allclose(factor.solve(A @ np.ones(A.shape[0])), 1)
 
 
-def test_dissection_gives_the_same_order_every_time():
-    A = mesh(3000, 3)
-    first, second = (cholsolve.analyze(A, ordering="dissection") for _ in range(2))
-    np.testing.assert_array_equal(first.perm, second.perm)
+@pytest.mark.parametrize("ordering", ["dissection", "auto"])
+@pytest.mark.parametrize("build", [lambda: mesh(9000, 3), lambda: poisson(250, 250)], ids=["tetrahedra", "square"])
+def test_the_analysis_is_the_same_on_any_number_of_threads(build, ordering):
+    A = build()
+    first, *others = (cholsolve.analyze(A, ordering=ordering, threads=threads) for threads in (1, 1, 2, 5))
+    expected = first.factor(A).solve(np.ones(A.shape[0]))
+    for analysis in others:
+        np.testing.assert_array_equal(analysis.perm, first.perm)
+        np.testing.assert_array_equal(analysis.factor(A).solve(np.ones(A.shape[0])), expected)
     assert_solves(first.factor(A), A)

@@ -48,7 +48,7 @@ def test_auto_picks_the_faster_refactorization(sides, expected):
 
 
 def test_a_single_solve_does_not_pay_for_dissection_where_steps_would(monkeypatch):
-    monkeypatch.setattr(choice, "DISSECTION", choice.DISSECTION._replace(method=None))
+    monkeypatch.setattr(choice, "Dissection", None)
     A = poisson(18, 18, 18)
     np.testing.assert_allclose(cholsolve.solve(A, A @ np.ones(5832)), 1)
     with pytest.raises(TypeError):
