@@ -94,6 +94,16 @@ class Engine:
         most = usable_cores() if is_serial else self.threads if library is None else library.limit().most_callers
         return Backend(dense_routines(dtype, relind, uses_tiles, library), library, min(self.threads, most), is_serial)
 
+    @property
+    def incremental(self) -> Incremental:
+        self._incremental = self._incremental or Incremental(self.schedule, self.backend, self._num_last)
+        return self._incremental
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the last definite matrix was found not to be singular."""
+        return not self._singularity.is_due
+
     def operands(self, values: Floats, conjugate: bool, shift: float) -> Operands:
         arrays = (self.entries, self.storage, self.reciprocals)
         return Operands(values, conjugate, *arrays, shift, self._singularity.floors, False, self.pivoting)
@@ -109,10 +119,9 @@ class Engine:
         return Pivots(None, test.vanished_pivot(operands)) if test.is_due or counters.item(WEAK) != NO_COLUMN else SOUND
 
     def run(self, operands: Operands, may_reuse: bool, progress: Progress | None) -> Ints:
-        if may_reuse and not isinstance(self.method, SimplicialRlb):  # which costs about as much as looking for changes
-            self._incremental = self._incremental or Incremental(self.schedule, self.backend, self._num_last)
-            if (counters := self._incremental.run(operands, progress)) is not None:
-                return counters
+        may_reuse &= not isinstance(self.method, SimplicialRlb)  # which costs about as much as looking for changes
+        if may_reuse and (counters := self.incremental.run(operands, progress)) is not None:
+            return counters
         if self._incremental is not None:
             self._incremental.forget()
         return self.method.run(operands, progress)

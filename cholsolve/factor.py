@@ -16,6 +16,7 @@ from cholsolve.inputs.options import FactorOptions, check_progress, refuse_unkno
 from cholsolve.inputs.values import ValueReader
 from cholsolve.inputs.vectors import check_out, checked_shift, right_hand_side, solution_dtype
 from cholsolve.numeric.export import as_csc, trailing_product
+from cholsolve.numeric.method import Progress
 from cholsolve.records import DEFINITE, Dtype, Floats, Inertia, Ints, MatrixLike, Slogdet
 from cholsolve.runtime.libraries import find_mkl
 from cholsolve.runtime.traps import without_any_traps, without_traps
@@ -238,11 +239,14 @@ class Factor:
             return self._solve_refined(step, b, out, refine)
         return self._unless_disturbed(step, solve_any(self._engine.solver, b, out, BOTH))
 
-    def _refactor(
-        self, A: MatrixLike, shift: float | Floats, incremental: bool, progress: Callable[[float], object] | None
-    ) -> None:
+    def _refactor(self, A: MatrixLike, shift: float | Floats, incremental: bool, progress: Progress | None) -> None:
         shift, row_shifts = (shift, None) if isinstance(shift, float) else (0.0, shift)
-        values, by_rows = self._reader.read(A, row_shifts)
+        self._factor_values(*self._reader.read(A, row_shifts), shift, incremental, progress)
+
+    def _factor_values(
+        self, values: Floats, by_rows: bool, shift: float, incremental: bool, progress: Progress | None
+    ) -> None:
+        """The values are canonical, and have been checked."""
         may_reuse = incremental and self._step.failure is None and shift == self._step.shift
         self._step = FactorState()
         pivots = self._engine.factor(values, by_rows, shift, may_reuse, progress)

@@ -1,6 +1,5 @@
 """The factor of a matrix that need not be definite."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -14,6 +13,7 @@ from cholsolve.inputs.values import ValueReader
 from cholsolve.inputs.vectors import solution_dtype
 from cholsolve.ldl_engine import ACCURATE, LdlEngine
 from cholsolve.numeric.ldl_export import ldl_factors
+from cholsolve.numeric.method import Progress
 from cholsolve.records import COMPLEX_SYMMETRIC, INDEFINITE, Dtype, Floats, Inertia, Ints, MatrixLike, Slogdet
 from cholsolve.solves.estimates import inverse_norm
 from cholsolve.solves.null_space import orthonormal_by_rows
@@ -126,11 +126,9 @@ class LdlFactor(Factor):
         eliminated = scale[:, None] * np.linalg.solve(interior, scale[:, None] * whole[np.ix_(rest, place)])
         return (whole[np.ix_(place, place)] - whole[np.ix_(place, rest)] @ eliminated).astype(self.dtype)
 
-    def _refactor(
-        self, A: MatrixLike, shift: float | Floats, incremental: bool, progress: Callable[[float], object] | None
+    def _factor_values(
+        self, values: Floats, by_rows: bool, shift: float, incremental: bool, progress: Progress | None
     ) -> None:
-        shift, row_shifts = (shift, None) if isinstance(shift, float) else (0.0, shift)
-        values, by_rows = self._reader.read(A, row_shifts)
         may_reuse, self._step = incremental and self._step.failure is None, FactorState()
         with np.errstate(all="ignore"):
             self._ldl.factor(values, self._ldl.is_hermitian and not by_rows, shift, may_reuse, progress)

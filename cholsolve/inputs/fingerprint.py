@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from cholsolve.inputs.arrays import read_only
 from cholsolve.records import Ints
 from cholsolve.runtime.jit import as_int64, kernel
 
@@ -13,7 +12,8 @@ STEP, FIRST, SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x
 def fingerprint(indices: Ints) -> int:
     """Changing one index always changes it. Changing several leaves it as it is about once in 2^64 times."""
     kind = np.int32 if indices.dtype == np.int32 else np.int64
-    return _sum_scrambled(read_only(np.require(indices, kind, ["C", "A"])))
+    indices = np.ascontiguousarray(indices, kind)
+    return _sum_scrambled(indices if indices.flags.aligned else indices.copy())
 
 
 @kernel

@@ -1,7 +1,5 @@
 """Passes over the caller's numbers that look for trouble before anything is overwritten."""
 
-from itertools import pairwise
-
 import numpy as np
 
 from cholsolve.inputs.scaling import row_roots
@@ -29,12 +27,12 @@ class SymmetryCheck:
         indptr, self._hermitian = symmetry.indptr, hermitian
         self._chunks = int(indptr[-1]) // CHUNK + 1
         self._threads = max(min(threads, self._chunks // CHUNKS_PER_THREAD), 1)
-        first_row = np.searchsorted(indptr[:-1], CHUNK * np.arange(self._chunks + 1))
-        stretches = (slice(first, end) for first, end in pairwise(first_row))
-        first_mirror = np.cumsum([0, *((indptr[1:][rows] - symmetry.diagonal[rows] - 1).sum() for rows in stretches)])
-        sampled_rows = np.searchsorted(
-            symmetry.diagonal, np.arange(0, indptr[-1], SAMPLE_GAP, dtype=symmetry.diagonal.dtype)
-        )
+        first_row = indptr[:-1].searchsorted(np.arange(0, CHUNK * (self._chunks + 1), CHUNK))
+        above = np.subtract(indptr[1:], symmetry.diagonal, dtype=symmetry.diagonal.dtype, casting="unsafe")
+        first_mirror = np.zeros(len(first_row), np.int64)
+        first_mirror[first_row > 0] = np.cumsum(above, out=above)[first_row[first_row > 0] - 1]
+        first_mirror -= first_row  # each row's count has included its diagonal entry
+        sampled_rows = symmetry.diagonal.searchsorted(np.arange(0, indptr[-1], SAMPLE_GAP, dtype=above.dtype))
         self._pattern = (*symmetry, first_row, first_mirror, sampled_rows.astype(np.int32))
 
     def passes(self, values: Floats, tolerance: float) -> bool:
@@ -56,9 +54,8 @@ def _check_chunks(counters: Ints, pattern: tuple[Ints, ...], values: Floats, tol
         k = np.uint64(first_mirror[chunk])
         for i in range(np.uint64(first_row[chunk]), np.uint64(first_row[chunk + 1])):
             own = values[np.uint64(diagonal[i])]
-            if (
-                not hermitian * abs(own.imag) - tolerance * abs(own.real) <= 0 * own.real
-            ):  # NaN and Inf fail all these tests
+            # NaN and Inf fail all these tests.
+            if not hermitian * abs(own.imag) - tolerance * abs(own.real) <= 0 * own.real:
                 atomic_min(counters, FAILED, diagonal[i])
             first, end, gaps = np.uint64(diagonal[i] + 1), np.uint64(indptr[i + np.uint64(1)]), 0.0
             ahead = min(AHEAD, np.uint64(len(mirrors)) - k - (end - first))

@@ -63,7 +63,7 @@ class ValueReader:
         return values, by_rows
 
     def _checked_values(self, pattern: Pattern | None, given: Floats) -> tuple[Floats, bool]:
-        entry_map = self._analysed.entry_map if pattern is None else self._map_for(pattern)
+        entry_map = self._analysed.entry_map if pattern is None else self.map_for(pattern)
         if given.shape != (entry_map.size,):
             raise InputError(
                 f"expected {entry_map.size} values, one for each stored entry of the "
@@ -90,7 +90,7 @@ class ValueReader:
         shifted[self._analysed.symmetry.diagonal] += row_shifts
         return read_only(shifted)
 
-    def _map_for(self, pattern: Pattern) -> EntryMap:
+    def map_for(self, pattern: Pattern) -> EntryMap:
         analysed = self._analysed
         for known in (analysed.entry_map, self._other_map):
             if known is not None and known.is_for(pattern, analysed.symmetry.indptr):

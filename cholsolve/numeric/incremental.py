@@ -33,11 +33,13 @@ class Incremental:
     def forget(self) -> None:
         self._contribution = None
 
+    def time_for(self, operands: Operands) -> float:
+        """The predicted time of the panels that have changed."""
+        return float(self._work[self._dirty_panels(operands)].sum())
+
     def run(self, operands: Operands, progress: Progress | None) -> Ints | None:
         """Refactor the panels that have changed, and return the counters. Returns None instead if all of them have."""
-        is_dirty = np.zeros(len(self._work), bool)
-        _mark_dirty(self._layout, operands, is_dirty)
-        first = self._first_last
+        is_dirty, first = self._dirty_panels(operands), self._first_last
         if is_dirty[first:].any() and not is_dirty[:first].any():
             self._restore_contribution(operands)
             preloaded = operands._replace(is_preloaded=True)
@@ -48,6 +50,10 @@ class Incremental:
             self.forget()
         graph = tasks_covering(self._schedule.task_graph, is_dirty, self._work)
         return self._rlb.run_part(graph, ~is_dirty, operands, progress)
+
+    def _dirty_panels(self, operands: Operands) -> Flags:
+        _mark_dirty(self._layout, operands, is_dirty := np.zeros(len(self._work), bool))
+        return is_dirty
 
     def _restore_contribution(self, operands: Operands) -> None:
         tail = operands.storage[self._layout.panels["offset"][self._first_last] :]

@@ -35,7 +35,7 @@ class SingularityTest:
     def vanished_pivot(self, operands: Operands) -> int | None:
         """The column, in elimination order, whose pivot is only rounding error. None if the matrix is regular."""
         self.is_due = True
-        direction = _loads(len(self.floors), self._solver.dtype)
+        direction = probing_loads(len(self.floors), self._solver.dtype)
         share, column = self._error_share(direction, operands), 0
         for _ in range(2 if share > CLEARLY_REGULAR else 0):  # inverse iteration
             self._solver.solve(direction, direction, FORWARD)
@@ -56,9 +56,9 @@ class SingularityTest:
         return float(limits.eps) * _weigh(self._pattern, operands, ROW_ERROR[limits.dtype.char], vector)
 
 
-def _loads(n: int, dtype: Dtype) -> Floats:
+def probing_loads(n: int, dtype: Dtype) -> Floats:
     """Fixed but irregular numbers, none of them small, so that every pivot's direction is in the probe."""
-    return np.tile(LOADS.astype(dtype), n // len(LOADS) + 1)[:n]
+    return LOADS[:n].astype(dtype) if n <= len(LOADS) else np.tile(LOADS.astype(dtype), n // len(LOADS) + 1)[:n]
 
 
 @kernel
