@@ -51,23 +51,27 @@ class ValueReader:
         if matrix is not None and given is matrix.data:  # its own indices say how these values lie now
             pattern = split_matrix(matrix)[0]
         try:
-            values, by_rows = self._checked_values(pattern, given)
+            return self.read_mapped(None if pattern is None else self.map_for(pattern), given, row_shifts)
         except InputError as error:
             if pattern is None and matrix is not None and not self._is_as_analysed(split_matrix(matrix)[0]):
                 error.args = (f"{REORDERED}. In the analysed order, {str(error).partition('. ')[0]}",)
             raise
+
+    def read_mapped(self, entry_map: EntryMap | None, given: Floats, row_shifts: Floats | None) -> tuple[Floats, bool]:
+        """`read`, for the values of a matrix whose map is known. None stands for the analysed one's."""
+        values, by_rows = self._checked_values(entry_map, given)
         if row_shifts is not None:
             values = self._shifted(values, row_shifts)
         if self._dtype != self._double and self._is_definite:
             self._check_range(values[self._analysed.symmetry.diagonal].real)
         return values, by_rows
 
-    def _checked_values(self, pattern: Pattern | None, given: Floats) -> tuple[Floats, bool]:
-        entry_map = self._analysed.entry_map if pattern is None else self.map_for(pattern)
+    def _checked_values(self, own_map: EntryMap | None, given: Floats) -> tuple[Floats, bool]:
+        entry_map = own_map or self._analysed.entry_map
         if given.shape != (entry_map.size,):
             raise InputError(
                 f"expected {entry_map.size} values, one for each stored entry of the "
-                f"{'analysed matrix, lined up with its data' if pattern is None else 'matrix'}, but got {given.size}"
+                f"{'analysed matrix, lined up with its data' if own_map is None else 'matrix'}, but got {given.size}"
             )
         if entry_map.strays is not None:
             _refuse_strays(self._analysed.pattern_of(entry_map), entry_map.strays, given)

@@ -35,7 +35,7 @@ def supernode_time(width: Amount, height: Amount) -> Amount:
 
 
 def analysis_time(n: int, entries: int) -> float:
-    return 300e3 + 500.0 * n + 70.0 * entries
+    return 300e3 + 700.0 * n + 70.0 * entries
 
 
 def extension_time(n: int, entries: int) -> float:
