@@ -17,6 +17,7 @@ from cholsolve.io.matrices import read_matrix
 from cholsolve.oneshot import cholesky, ldl, solve
 from cholsolve.runtime.environment import info
 from cholsolve.saving import load, save
+from cholsolve.stepper import Stepper
 
 __version__ = "0.1.0"
 
@@ -29,6 +30,7 @@ __all__ = [
     "NotPositiveDefiniteError",
     "NotSymmetricError",
     "PatternError",
+    "Stepper",
     "analyze",
     "cholesky",
     "info",

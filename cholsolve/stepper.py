@@ -1,0 +1,160 @@
+"""`Stepper`: one call for each step of a simulation, whatever has changed since the last."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from cholsolve.analysis import Analysis, analyze_for_steps
+from cholsolve.errors import InputError
+from cholsolve.factor import Factor
+from cholsolve.inputs.arrays import numeric_array
+from cholsolve.inputs.entry_map import EntryMap
+from cholsolve.inputs.options import FactorOptions, check_progress, real_number, split_options
+from cholsolve.inputs.pattern import Pattern, checked_copy, split_matrix
+from cholsolve.inputs.vectors import checked_shift, right_hand_side
+from cholsolve.ordering.choice import MANY_STEPS
+from cholsolve.records import Dtype, Floats, Ints, MatrixLike
+from cholsolve.reuse import ACTIONS, ANALYZED, EXTENDED, REUSED, Incoming, Reuse, Step
+from cholsolve.runtime.traps import without_any_traps
+from cholsolve.state import OneWriter
+from cholsolve.structure.extension import with_entries
+from cholsolve.symbolic.cost import analysis_time, extension_time
+
+MOST_ADDED = 0.25  # new entries, as a share of the analysed ones, that an analysis is extended by
+FEWEST_KEPT = 0.6  # a matrix with a smaller share of the analysed entries wastes work
+
+
+class Stepper:
+    """Solves one system after another, each with the least work that gives a direct solver's accuracy.
+
+        stepper = cholsolve.Stepper()
+        for step in range(100):
+            u = stepper.solve(assemble(u), load(u))
+
+    It takes the options of `analyze` and of `Analysis.factor`. `tolerance` is the componentwise backward error that
+    iterations on an old factor must reach, by default 16 times the rounding error of the solution's dtype.
+
+    `last_step` says what the last call did and why, and `counts` how many calls took each action: "reused",
+    "iterated", "updated", "refactored", "extended" or "analyzed".
+    """
+
+    def __init__(self, *, tolerance: float | None = None, **options: Any) -> None:
+        if tolerance is not None and not 0 < real_number(tolerance, "tolerance") < 1:
+            raise InputError(f"tolerance must be None or a backward error between 0 and 1, not {tolerance!r}")
+        self._given = {"tolerance": tolerance, **options}
+        self._analysis_options, for_factor = split_options(options)
+        self._shift, self._progress = np.array(for_factor.pop("shift", 0.0)), for_factor.pop("progress", None)
+        check_progress(self._progress)
+        self._factor_options, self._tolerance = FactorOptions(**for_factor), tolerance
+        self.counts = dict.fromkeys(ACTIONS, 0)
+        self.last_step: Step | None = None
+        self._reuse: Reuse | None = None
+        self._mapped: tuple[Analysis, Pattern, EntryMap] | None = None  # the last pattern, which is quick to compare
+        self._writer = OneWriter()
+        self._fresh_time = self._wasted_time = 0.0  # of a refactorization after the last analysis, and beyond it since
+        self._uses = 0  # of the current analysis
+
+    @without_any_traps
+    def solve(self, A: MatrixLike, b: MatrixLike) -> Floats:
+        """Solve A x = b, for b of shape (n,) or (n, k). After an error, the next call works as usual."""
+        return self._writer.run(self._solve, A, b)
+
+    __call__ = solve
+
+    @property
+    @without_any_traps
+    def factor(self) -> Factor | None:
+        """The factor of the last matrix, or None before the first. After a step that iterated, this refactors."""
+        return None if self._reuse is None else self._writer.run(self._reuse.current)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has the same options, and starts afresh."""
+        return self._given
+
+    def __setstate__(self, options: dict[str, Any]) -> None:
+        Stepper.__init__(self, **options)
+
+    def __repr__(self) -> str:
+        done = ", ".join(f"{count} {action}" for action, count in self.counts.items() if count)
+        return f"<Stepper: {done or 'no steps yet'}>"
+
+    def _solve(self, A: MatrixLike, b: MatrixLike) -> Floats:
+        pattern, values = split_matrix(A)
+        values = numeric_array(values, "the matrix")
+        dtype = self._factor_options.dtype_for(values.dtype)
+        b, shift = right_hand_side(b, pattern.n), checked_shift(self._shift, pattern.n)
+        analysis, step = self._analysis_for(A, pattern, shift)
+        reuse = self._reuse
+        if reuse is None or step is not None or reuse.factor.dtype != dtype:
+            reuse = Reuse(self._blank_factor(analysis, dtype), self._tolerance, self._progress)
+        entry_map = self._mapped[2] if self._mapped and step is None else self._map_for(reuse.factor, pattern)
+        checked = reuse.check(incoming := Incoming(entry_map, values, shift))
+        self._reuse = reuse  # only now, so that bad values do not cost the old factor
+        if step is not None and step.action == ANALYZED:
+            self._fresh_time, self._wasted_time, self._uses = analysis._structure.refactor_time(), 0.0, 0
+        reuse.take(incoming, checked, 1 if b.ndim == 1 else b.shape[1])
+        x = reuse.solve(b)
+        self.last_step = step = step or reuse.step
+        self.counts[step.action] += 1
+        self._uses += step.action != REUSED
+        self._wasted_time += self._waste(analysis, len(values)) * (step.action != REUSED)
+        return x
+
+    def _analysis_for(self, A: MatrixLike, pattern: Pattern, shift: float | Floats) -> tuple[Analysis, Step | None]:
+        """The analysis to use, and if it is not the last one, why."""
+        if self._reuse is None:
+            reason = "it is the first matrix"
+        elif (analysis := self._reuse.factor.analysis).n != pattern.n:
+            reason = "the size has changed"
+        else:
+            structure, entries = analysis._structure, int(analysis._structure.pattern.symmetry.indptr[-1])
+            rows, columns = _new_entries(analysis, self._map_for(self._reuse.factor, pattern))
+            price = analysis_time(pattern.n, entries) - extension_time(pattern.n, entries) * (len(rows) > 0)
+            if self._wasted_time + self._waste(analysis, len(pattern.inner)) > price:
+                reason = "the old ordering has wasted as much time as a new one takes"
+            elif not len(rows):
+                return analysis, None
+            elif len(rows) > MOST_ADDED * entries or not self._may_extend():
+                reason = "the pattern has changed"
+            else:
+                threads = self._analysis_options.threads_for(pattern.n)
+                extended = Analysis(with_entries(structure, rows, columns, threads))
+                if self._waste(extended, entries) < analysis_time(pattern.n, entries):
+                    return extended, Step(EXTENDED, f"the pattern has {len(rows)} new entries")
+                reason = "the new entries do not suit the old ordering"
+        # A new pattern is expected to last as long as the one before it.
+        steps = MANY_STEPS if self._reuse is None else min(max(self._uses, 1), MANY_STEPS)
+        return analyze_for_steps(A, self._analysis_options, steps, shift)[0], Step(ANALYZED, reason)
+
+    def _may_extend(self) -> bool:
+        """An order that the caller has fixed must not be changed."""
+        options = self._analysis_options
+        return options.last is None and isinstance(options.ordering, str) and options.ordering != "natural"
+
+    def _waste(self, analysis: Analysis, stored: int) -> float:
+        """How much longer a refactorization takes than it would after a new analysis of a matrix with these entries."""
+        structure = analysis._structure
+        share = stored / max(structure.pattern.entry_map.size, 1) * (1 if structure.pattern.triangle is None else 2)
+        return max(structure.refactor_time() - self._fresh_time * (share if share < FEWEST_KEPT else 1), 0)
+
+    def _blank_factor(self, analysis: Analysis, dtype: Dtype) -> Factor:
+        with suppress(MemoryError):
+            return analysis._blank_factor(self._factor_options, dtype)
+        self._reuse = None  # the old factor may be in the way
+        return analysis._blank_factor(self._factor_options, dtype)
+
+    def _map_for(self, factor: Factor, pattern: Pattern) -> EntryMap:
+        if self._mapped is None or self._mapped[0] is not factor.analysis or not self._mapped[1].equals(pattern):
+            entry_map = factor._reader.map_for(pattern)
+            kept = entry_map.pattern if isinstance(entry_map.pattern, Pattern) else checked_copy(pattern)
+            self._mapped = factor.analysis, kept, entry_map
+        return self._mapped[2]
+
+
+def _new_entries(analysis: Analysis, entry_map: EntryMap) -> tuple[Ints, Ints]:
+    """The rows and columns of the stored entries that the analysis lacks."""
+    if entry_map.strays is None:
+        return np.empty(0, np.int32), np.empty(0, np.int32)
+    rows, columns = analysis._structure.pattern.pattern_of(entry_map).coordinates()
+    return rows[entry_map.strays], columns[entry_map.strays]
