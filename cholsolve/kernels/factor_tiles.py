@@ -2,26 +2,29 @@
 
 A tile is a few vectors of consecutive rows by a few columns: 24 by 8 doubles with AVX-512. As in a BLAS kernel (Goto
 and van de Geijn, 2008), it sums its products in registers over all the source's columns, and is written out once.
-Unlike BLAS, it reads the panels where they lie, without packing them first.
+It reads the panels where they lie. Only with AVX2, whose tiles are too small to hide the misses of a strided read, does
+a large update first pack the rows in use into a buffer of about one diagonal block.
 
 The rows of one vector are consecutive in the source, but they may belong to several blocks of the target. Each block is
-then written with a mask of its own. So small blocks cost extra stores, but no extra arithmetic.
+then written by itself. So small blocks cost extra stores, but no extra arithmetic.
 
 The functions marked `emitted` do not compute when they run. They write the LLVM code of one tile, for every shape that
 it can have. A tile on the diagonal also writes above it, where nothing is ever read.
 """
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 
 from cholsolve.kernels.tile import Tile
-from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
+from cholsolve.kernels.vectors import I64, Simd, Value, emitted, packs_operands, tile_shape
 from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE
 from cholsolve.runtime.jit import routine
 from cholsolve.runtime.pointers import Pointer, at
-from cholsolve.runtime.processor import vector_unit
+from cholsolve.runtime.processor import LINE_BYTES, vector_unit
+from cholsolve.runtime.scratch import release, try_allocate
 
 TILES_PER_SWEEP = 4  # cdiv finishes this many tiles of rows, which stay in cache, before it starts on more
-LINE_BYTES = 64
+PACKED_DEPTH, PACKED_COLUMNS, PACKED_ROWS = 48, 48, 96  # a smaller update does not repay packing
 COLUMNS_AHEAD = I64(4)
 
 
@@ -51,23 +54,61 @@ def _subtract_outer(
 
 
 @emitted
-def _update_tile(simd: Simd, source: Value, stride: Value, depth: Value, signs: Value, *where: Value) -> None:
+def _pack(simd: Simd, source: Value, stride: Value, depth: Value, rows: Value, packed: Value) -> None:
+    """Copy up to one tile's rows of all the source's columns, so that they lie end to end."""
+    for vectors in simd.cases(simd.vectors_for(rows), range(1, simd.shape.vectors + 1)):
+
+        def copy_column(k: Value, vectors: int = vectors) -> None:
+            start = simd.at(packed, k, I64(simd.shape.vectors * simd.lanes))
+            for row in range(0, vectors * simd.lanes, simd.lanes):
+                simd.store(simd.at(start, row), simd.load(simd.at(simd.at(source, k, stride), row)))
+
+        simd.repeat(depth, copy_column)
+
+
+@emitted
+def _update_tile(simd: Simd, left: Value, right: Value, stride: Value, depth: Value, *where: Value) -> None:
     """Compute one tile of an update, and add it to the target. `corner` is where relind counts from."""
-    row, rows, column, columns, corner, target_stride, relind, *ahead = where
+    signs, row, rows, column, columns, corner, target_stride, relind, *ahead = where
     builder = simd.builder
     for tile in Tile.of_any_shape(simd, rows, columns, simd.shape.vectors):
-        _subtract_outer(tile, simd.at(source, row), simd.at(source, column), stride, depth, signs, *ahead)
+        _subtract_outer(tile, left, right, stride, depth, signs, *ahead)
         distances = [simd.index(simd.at(relind, column), j) for j in range(tile.width)]
         bottoms = [simd.at(corner, builder.neg(distance), target_stride) for distance in distances]
         for v in range(tile.vectors):
-            # Each block within the vector is written with a mask of its own, from an address shifted to suit.
-            with simd.each_run(simd.at(simd.at(relind, row), v * simd.lanes), tile.mask(v, rows)) as (run, origin):
-                places = [simd.at(bottom, builder.neg(origin)) for bottom in bottoms]
-                for mask in simd.full_or_masked(run):
-                    # All loads come first: one that follows a masked store to the same cache line would stall.
-                    olds = [simd.load(place, mask) for place in places]
-                    for place, old, products in zip(places, olds, tile.columns, strict=True):
-                        simd.store(place, builder.fadd(old, products[v]), mask)
+            add = _add_by_blocks if vector_unit().cheap_masks else _add_whole_or_by_lanes
+            products = [column[v] for column in tile.columns]
+            add(simd, products, bottoms, simd.at(simd.at(relind, row), v * simd.lanes), tile.mask(v, rows))
+
+
+def _add_vectors(simd: Simd, products: list[Value], bottoms: list[Value], origin: Value, mask: Value | None) -> None:
+    places = [simd.at(bottom, simd.builder.neg(origin)) for bottom in bottoms]
+    # All loads come first: one that follows a masked store to the same cache line would stall.
+    olds = [simd.load(place, mask) for place in places]
+    for place, old, product in zip(places, olds, products, strict=True):
+        simd.store(place, simd.builder.fadd(old, product), mask)
+
+
+def _add_by_blocks(simd: Simd, products: list[Value], bottoms: list[Value], relind: Value, mask: Value) -> None:
+    """Each block within the vector is written with a mask of its own, from an address shifted to suit."""
+    with simd.each_run(relind, mask) as (run, origin):
+        _add_vectors(simd, products, bottoms, origin, run)
+
+
+def _add_whole_or_by_lanes(simd: Simd, products: list[Value], bottoms: list[Value], relind: Value, mask: Value) -> None:
+    """Where masked stores are slow, a vector that is not one whole block is added number by number."""
+    builder, last = simd.builder, simd.lanes - 1
+    is_block = builder.icmp_signed("==", builder.sub(simd.index(relind, 0), simd.index(relind, last)), I64(last))
+    with builder.if_else(builder.and_(is_block, builder.extract_element(mask, I64(last)))) as (whole, broken):
+        with whole:
+            _add_vectors(simd, products, bottoms, simd.index(relind, 0), None)
+        with broken, ExitStack() as conditions:
+            for lane in range(simd.lanes):
+                conditions.enter_context(builder.if_then(builder.extract_element(mask, I64(lane))))
+                offset = builder.neg(simd.index(relind, lane))
+                for bottom, product in zip(bottoms, products, strict=True):
+                    place = simd.at(bottom, offset)
+                    simd.store_number(place, list(map(builder.fadd, simd.number(place), simd.lane(product, lane))))
 
 
 @routine("xnnnnnxnixnnxf")
@@ -92,12 +133,20 @@ def update_by_tiles(
     Each row of tiles prefetches the following one, and the last prefetches the start of the next update.
     """
     lanes, vectors, tile_columns = tile_shape(source)
-    top = first_row
+    tile_rows, top, owner, packed = vectors * lanes, first_row, 0, source
+    block = tile_rows * depth
+    if packs_operands() and depth >= PACKED_DEPTH and columns >= PACKED_COLUMNS and end_row - first_row >= PACKED_ROWS:
+        owner, packed = try_allocate(source, (columns // tile_rows + 2) * block)
+    for column in range(0, columns if owner else 0, tile_rows):
+        copy = at(packed, block + column * depth)
+        _pack((at(source, column), stride, depth, min(tile_rows, columns - column), copy), form)
     while top < end_row:
         # Two medium tiles run faster than a full one and a sliver.
         is_last_pair = vectors * lanes < end_row - top <= (vectors + 1) * lanes
         bottom = min(top + (vectors - is_last_pair) * lanes, end_row)
         last_column = min(columns, bottom)
+        if owner:
+            _pack((at(source, top), stride, depth, bottom - top, packed), form)
         for line, column in enumerate(range(0, last_column, tile_columns)):
             row = top + max(column - top, 0) // lanes * lanes
             if bottom < end_row:
@@ -107,8 +156,15 @@ def update_by_tiles(
             else:  # the rows that are its columns
                 ahead = at(next_source, (line - vectors - 1) * lanes), next_stride
             tile = (row, bottom - row, column, min(tile_columns, last_column - column))
-            _update_tile((source, stride, depth, signs) + tile + (corner, target_stride, relind) + ahead, form)
+            operands = at(source, row), at(source, column), stride
+            if owner:
+                right = at(packed, (1 + column // tile_rows) * block + column % tile_rows)
+                operands = at(packed, row - top), right, tile_rows
+                ahead = ahead if line <= vectors else (packed, tile_rows)
+            _update_tile(operands + (depth, signs) + tile + (corner, target_stride, relind) + ahead, form)
         top = bottom
+    if owner:
+        release(owner)
 
 
 @emitted

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from cholsolve.kernels.blas import Blas, View
 from cholsolve.kernels.factor_tiles import cdiv_by_tiles, update_by_tiles
 from cholsolve.kernels.pivoting import pivot_unknowns, pivoted_cdiv
-from cholsolve.kernels.solve_many import VECTORS_PER_ROW, backward_many, forward_many
+from cholsolve.kernels.solve_many import backward_many, forward_many
 from cholsolve.kernels.solve_one import backward_one, forward_one
 from cholsolve.records import DEFINITE, Dtype, Floats, Ints, Operands, Pivoting, Record
 from cholsolve.runtime.jit import inlined
@@ -61,7 +61,7 @@ def solve_routines(dtype: Dtype, columns: int, is_cached: bool, form: int) -> So
     if columns == 1:
         return SolveRoutines(forward_one(dtype), backward_one(dtype), 1, not is_cached, pivots)
     lanes = vector_unit().bytes // dtype.itemsize
-    breadth = lanes * min(-(-columns // lanes), VECTORS_PER_ROW)
+    breadth = lanes * min(-(-columns // lanes), vector_unit().solve_vectors)
     return SolveRoutines(forward_many(dtype), backward_many(dtype), breadth, not is_cached, pivots)
 
 

@@ -9,8 +9,7 @@ from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
 from cholsolve.records import DEFINITE
 from cholsolve.runtime.jit import routine
 from cholsolve.runtime.pointers import Pointer
-
-VECTORS_PER_ROW = 2  # the most right-hand sides in one pass over L, in vectors
+from cholsolve.runtime.processor import vector_unit
 
 
 @emitted
@@ -25,7 +24,7 @@ def _forward_tile(simd: Simd, panel: Value, stride: Value, width: Value, rows: V
             simd.prefetch(simd.at(address, 3 * simd.lanes))
         return simd.number(address)
 
-    for tile in Tile.of_any_shape(simd, breadth, count, VECTORS_PER_ROW):
+    for tile in Tile.of_any_shape(simd, breadth, count, vector_unit().solve_vectors):
         tile.subtract_product(builder.select(is_own, row, width), lambda k: simd.at(own, k, breadth), entry)
         places = [simd.at(x, simd.index(simd.at(rows, row), i), breadth) for i in range(tile.width)]
         tile.add(places)
@@ -52,7 +51,7 @@ def _backward_tile(simd: Simd, panel: Value, stride: Value, height: Value, rows:
         simd.prefetch(simd.at(column_ahead, k))
         return simd.at(x, simd.index(rows, builder.add(k, count)), breadth)
 
-    for tile in Tile.of_any_shape(simd, breadth, count, VECTORS_PER_ROW):
+    for tile in Tile.of_any_shape(simd, breadth, count, vector_unit().solve_vectors):
         tile.subtract_product(
             builder.sub(height, builder.add(column, count)),
             unknowns,

@@ -42,6 +42,11 @@ def tile_shape(_: object, pointer: types.Type) -> Definition:
     return result(pointer), lambda context, builder, *_: context.make_tuple(builder, result, map(I64, shape))
 
 
+@intrinsic
+def packs_operands(_: object) -> Definition:
+    return types.boolean(), lambda *_: ir.IntType(1)(vector_unit().packs)
+
+
 class Simd:
     """Emits vector instructions for one dtype."""
 

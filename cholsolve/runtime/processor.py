@@ -6,13 +6,17 @@ from typing import NamedTuple
 import llvmlite.binding as llvm
 from numba.core import config
 
+LINE_BYTES = 64
+
 
 class VectorUnit(NamedTuple):
     name: str
     bytes: int
     tile_vectors: int  # a tile's accumulators, one column of A and one entry of B must fit the registers
     tile_columns: int
-    cheap_masks: bool
+    cheap_masks: bool = False
+    packs: bool = False  # whether large updates copy their operands first
+    solve_vectors: int = 2  # the most right-hand sides in one pass over L, in vectors
 
 
 class Target(NamedTuple):
@@ -28,8 +32,8 @@ class Target(NamedTuple):
 
 
 AVX512 = Target("x86_64", "x86-64-v4", VectorUnit("AVX-512", 64, 3, 8, cheap_masks=True))
-AVX2 = Target("x86_64", "x86-64-v3", VectorUnit("AVX2", 32, 3, 4, cheap_masks=False))
-AARCH64 = Target("aarch64", "generic", VectorUnit("portable", 16, 4, 4, cheap_masks=False))
+AVX2 = Target("x86_64", "x86-64-v3", VectorUnit("AVX2", 32, 3, 4, packs=True, solve_vectors=3))
+AARCH64 = Target("aarch64", "generic", VectorUnit("portable", 16, 4, 4))
 
 _compiling_for: list[Target] = []  # set only while a wheel's kernels are built
 
@@ -55,7 +59,7 @@ def host_target() -> Target:
         return AVX512
     if {"+avx2", "+fma"} <= features:
         return AVX2
-    return Target(architecture, "", VectorUnit("portable", 16, 2, 4, cheap_masks=False))
+    return Target(architecture, "", VectorUnit("portable", 16, 2, 4))
 
 
 def target() -> Target:
@@ -67,8 +71,8 @@ def vector_unit() -> VectorUnit:
 
 
 def tiles_match_blas() -> bool:
-    """Whether tiles keep up with BLAS on large blocks too, although they read their operands unpacked.
+    """Whether tiles keep up with BLAS on large blocks too.
 
-    That was measured on AMD's Zen with AVX-512. Elsewhere BLAS gets the large blocks.
+    They do where they pack their operands, and without that on AMD's Zen with AVX-512. Elsewhere BLAS gets such blocks.
     """
-    return processor()[1].startswith("znver") and vector_unit().name == "AVX-512"
+    return vector_unit().packs or (processor()[1].startswith("znver") and vector_unit().name == "AVX-512")

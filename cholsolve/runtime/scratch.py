@@ -11,6 +11,7 @@ from numba.np.arrayobj import populate_array
 
 from cholsolve.runtime.entries import OBJECT, OUT_OF_MEMORY, call_python
 from cholsolve.runtime.jit import Definition, intrinsic
+from cholsolve.runtime.processor import LINE_BYTES
 
 
 def _allocate(context: BaseContext, builder: ir.IRBuilder, kind: types.Array, size: ir.Value) -> ir.Value:
@@ -34,6 +35,29 @@ def scratch(_: object, size: types.Type, dtype: types.Type) -> Definition:
     return kind(types.int64, dtype), lambda context, builder, _, args: _allocate(
         context, builder, kind, args[0]
     )._getvalue()
+
+
+@intrinsic
+def try_allocate(_: object, like: types.Type, count: types.Type) -> Definition:
+    """For a routine, which cannot raise: the address to `release`, or else 0, and a pointer to a cache line in it."""
+    result = types.Tuple([types.int64, like])
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Sequence[ir.Value]) -> ir.Value:
+        integer = args[1].type
+        size = builder.add(builder.mul(args[1], integer(like.dtype.bitwidth // 8)), integer(LINE_BYTES))
+        address = builder.ptrtoint(call_python(builder, "PyMem_RawMalloc", size), integer)
+        line = builder.and_(builder.add(address, integer(LINE_BYTES - 1)), integer(-LINE_BYTES))
+        return context.make_tuple(builder, result, [address, builder.inttoptr(line, args[0].type)])
+
+    return result(like, types.int64), generate
+
+
+@intrinsic
+def release(_: object, address: types.Type) -> Definition:
+    def generate(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Sequence[ir.Value]) -> None:
+        call_python(builder, "PyMem_RawFree", builder.inttoptr(args[0], OBJECT))
+
+    return types.void(types.int64), generate
 
 
 @intrinsic

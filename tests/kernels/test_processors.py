@@ -1,7 +1,7 @@
 import platform
 
 import pytest
-from support import poisson, run_python
+from support import assert_solves, hermitian_like, poisson, run_python
 
 import cholsolve
 
@@ -26,3 +26,10 @@ def test_the_tiles_of_other_processors_and_a_factor_saved_on_this_one(name, feat
         print(cholsolve.info()["vector_unit"])
     """
     assert run_python(code, {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}).strip() == unit
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "complex128"])
+@pytest.mark.parametrize("definite", [True, False])
+def test_updates_that_are_large_enough_to_be_packed(dtype, definite):
+    A = hermitian_like(poisson(19, 18, 17), dtype)
+    assert_solves(cholsolve.cholesky(A, definite=definite), A, 1e-6 if dtype == "float32" else 1e-14)
