@@ -69,6 +69,11 @@ class Reuse:
         self._pending: Checked | None = None  # the matrix that the factor lags behind
         self._state: object = None  # the factor's, as of the last call that succeeded
 
+    def adopt(self, incoming: Incoming) -> None:
+        """The factor is this matrix's already."""
+        self._remember(incoming)
+        self._state = self.factor._step
+
     def check(self, incoming: Incoming) -> Checked | None:
         """Refuse bad values, and change nothing. Returns None for the matrix that was last taken."""
         if self._share_changed(incoming) == 0 and self._last and np.array_equal(incoming.values, self._last.values):

@@ -62,6 +62,7 @@ FOR_FACTOR = {
 FOR_STEPS = {
     "shift": _number("Added to the diagonal", float, -math.inf),
     "incremental": _one_of("Recompute only what a change reaches", **TRUTH),
+    "stepper": _one_of("Reuse, update or iterate on the last factor wherever that is faster", **TRUTH),
     "refine": _number("The most steps of iterative refinement", int, 0),
 }
 ORDERINGS = dict.fromkeys(("nd", "metisnd"), "metis") | {"qmd": "amd"}

@@ -51,7 +51,7 @@ class CholeskyPC:
     def factor(self) -> cholsolve.Factor | None:
         """The current factor. None on all ranks but the first, and after a failure."""
         is_valid = self._is_set_up and self.failure is None
-        return self._system.factor if is_valid and self._system is not None else None
+        return self._system.current_factor() if is_valid and self._system is not None else None
 
     @property
     def num_analyses(self) -> int:
@@ -187,13 +187,14 @@ class CholeskyPC:
         lines, counts, seconds = [f"cholsolve {cholsolve.__version__}"], self._stats.counts, self._stats.seconds
         if self.failure is not None:
             lines.append(f"failed: {self.failure}")
-        elif (factor := self.factor) is None or self._system is None or self._ranks is None:
+        elif not self._is_set_up or self._ranks is None or self._system is None or not (factor := self._system.factor):
             lines.append("not set up yet")
         else:
             analysis, shift = factor.analysis, np.max(self._system.shift)
             lines += [
                 f"ordering: {analysis.ordering}, n: {analysis.n}, nnz(L): {analysis.nnz}, flops: {analysis.flops:.3g}",
                 f"BLAS: {factor.blas}, threads: {factor.threads}, dtype: {factor.dtype}, shift: {shift:g}",
+                *[f"last step: {step}" for step in [self._system.last_step()] if step],
                 *[f"gathered from {self._ranks.size} ranks to the first"] * (self._ranks.size > 1),
             ]
         phases = {"analyses": ANALYZE, "factorizations": FACTOR, "solves": SOLVE}

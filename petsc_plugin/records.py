@@ -35,6 +35,7 @@ class Settings:
     factor: dict[str, Any] = field(default_factory=dict)
     shift: float = 0.0
     incremental: bool = False
+    stepper: bool = False
     refine: int = 0
     shift_type: str = "none"
     shift_amount: float | None = None

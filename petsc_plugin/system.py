@@ -13,6 +13,8 @@ from petsc4py import PETSc
 
 import cholsolve
 from cholsolve import IllConditionedWarning, NotPositiveDefiniteError, NotSymmetricError
+from cholsolve.inputs.vectors import right_hand_side
+from cholsolve.reuse import Incoming, Reuse
 from petsc_plugin import cache
 from petsc_plugin.constraints import DirichletRows, DirichletSearch, NullSpace, as_matrix, pin_null_space
 from petsc_plugin.failures import NotFiniteError
@@ -51,11 +53,12 @@ class System:
         self._is_definite = settings.analyze.get("definite", True)
         self._reading = Reading(settings.analyze.get("hermitian", True), is_exact=True)
         self._inexact: NearlySymmetric | None = None
+        self._reuse: Reuse | None = None  # with the stepper option, through which `factor` may lag behind
 
     def set_matrix(self, pattern: Pattern, values: Array, null_vectors: Array) -> None:
         """Keeps no reference to the arrays."""
         if self._known is None or not pattern.equals(self._known.pattern):
-            self._known = self.factor = self._search = self._dirichlet = None
+            self._known = self.factor = self._reuse = self._search = self._dirichlet = None
             self._known = cache.find(pattern, self._settings.analyze) or self._analyze(pattern.copy(), values)
         with self._stats.timing(FACTOR):
             try:
@@ -65,12 +68,18 @@ class System:
                     raise
                 raise NotFiniteError(str(error)) from None
 
+    def current_factor(self) -> cholsolve.Factor | None:
+        return self.factor if self._reuse is None else self._reuse.current()
+
+    def last_step(self) -> str | None:
+        return None if self._reuse is None else str(self._reuse.step)
+
     def solve(self, kind: Solve, b: Array, x: Array) -> None:
         assert self.factor is not None
         with self._stats.timing(SOLVE):
             try:
                 # An indefinite factor's warning means that this system has no solution.
-                with nullcontext() if self._is_definite else _warnings_raised():
+                with nullcontext() if self._is_definite and self._reuse is None else _warnings_raised():
                     self._solve(self.factor, kind, b, x)
             except IllConditionedWarning as warning:
                 raise NotPositiveDefiniteError(str(warning).replace("See null_space()", ATTACH)) from None
@@ -90,9 +99,12 @@ class System:
             b = null_space.project(b) if self._reading.is_hermitian else null_space.project(b.conj()).conj()
 
         if kind in (Solve.LEFT, Solve.RIGHT):
+            self.current_factor()
             x[...] = factor.solve_lower(b) if kind is Solve.LEFT else factor.solve_upper(b)
         elif self._inexact is not None:
             x[...] = self._inexact.solve(factor, b, kind is Solve.TRANSPOSE, conjugates)
+        elif self._reuse is not None:
+            x[...] = self._reuse.solve(right_hand_side(b, len(b)))
         elif np.can_cast(factor.dtype, x.dtype):
             factor.solve(b, out=x, refine=self._settings.refine)
         else:
@@ -176,17 +188,30 @@ class System:
         with warnings.catch_warnings():
             warnings.simplefilter("error" if zero_pivot is None else "ignore", IllConditionedWarning)
             try:
-                if self.factor is None:
-                    options: dict[str, Any] = self._options | {"hermitian": self._reading.is_hermitian}
-                    self.factor = analysis.factor(values, shift=shift, **options)
-                else:
-                    self.factor.refactor(values, shift=shift, incremental=self._settings.incremental)
+                self._take(analysis, values, shift)
             except NotPositiveDefiniteError as error:
                 return copy.copy(error)
             except IllConditionedWarning as warning:
                 return NotPositiveDefiniteError(f"{warning}. {ATTACH}", warning.column)
-        PETSc.Log.logFlops(analysis.flops)
+        assert self.factor is not None
         return None if zero_pivot is None else _small_pivot(self.factor.pivots(), zero_pivot)
+
+    def _take(self, analysis: cholsolve.Analysis, values: Array | sp.csr_array, shift: float | Array) -> None:
+        settings = self._settings
+        if self.factor is not None and self._reuse is not None:
+            incoming = Incoming(None, values, shift)
+            return self._reuse.take(incoming, self._reuse.check(incoming))
+        self._reuse = None
+        if self.factor is None:
+            options: dict[str, Any] = self._options | {"hermitian": self._reading.is_hermitian}
+            self.factor = analysis.factor(values, shift=shift, **options)
+        else:
+            self.factor.refactor(values, shift=shift, incremental=settings.incremental)
+        # The tests of single pivots need the factor of this very matrix.
+        if settings.stepper and self._reading.is_exact and (settings.shift_type, settings.zero_pivot) == ("none", None):
+            self._reuse = Reuse(self.factor, None)
+            self._reuse.adopt(Incoming(None, values, shift))
+        return PETSc.Log.logFlops(analysis.flops)
 
 
 @contextmanager

@@ -81,4 +81,11 @@ def test_the_plugin_uses_public_names_and_few_others():
         pair for path in modules("petsc_plugin").values() for pair in imports(path) if pair[0].startswith("cholsolve")
     }
     private = used - {("cholsolve", name) for name in [None, *cholsolve.__all__]}
-    assert {name for _, name in private} == {"ErrorMeasure", "refined", "without_any_traps"}
+    assert {name for _, name in private} == {
+        "ErrorMeasure",
+        "Incoming",
+        "Reuse",
+        "refined",
+        "right_hand_side",
+        "without_any_traps",
+    }

@@ -4,6 +4,7 @@ from petsc4py import PETSc
 from petsc_support import (
     DIRECT,
     WORLD,
+    assert_failed,
     assert_solved,
     assign,
     context,
@@ -13,10 +14,12 @@ from petsc_support import (
     solve,
     to_array,
     to_mat,
+    viewed,
 )
 from support import poisson, with_entry
 
 import petsc_plugin
+from cholsolve import drift
 from petsc_plugin.cache import CAPACITY
 from petsc_plugin.gather import ManyRanks
 
@@ -160,3 +163,22 @@ def test_fifty_nonlinear_time_steps_do_one_analysis():
 def test_snes_lagging_skips_factorizations():
     ts, jacobians = integrate({"snes_lag_preconditioner": 100})
     assert context(ts.getSNES().getKSP()).num_factorizations == 50 < jacobians
+
+
+def test_the_stepper_option_follows_the_matrix_with_less_work(tmp_path, monkeypatch):
+    monkeypatch.setattr(drift, "iteration_time", lambda stored, n, entries, columns: 0.05 * stored)
+    A = model(9, 9, 9)
+    ksp = make_ksp(mat := to_mat(A), {"pc_cholsolve_stepper": True})
+    assert_solved(ksp, A)
+    for matrix, action in [
+        (A, "reused"),
+        (A + sp.eye(729) * 1e-5, "iterated"),
+        (A - sp.eye(729), None),
+        (A, "refactored"),
+    ]:
+        assign(mat, matrix)
+        if action is None:
+            assert_failed(ksp)
+            continue
+        assert_solved(ksp, matrix)
+        assert f"last step: {action}" in viewed(ksp.getPC(), tmp_path)
