@@ -1,6 +1,6 @@
 """A laser moves along an insulated steel plate, and the melt under it conducts better than the solid.
 
-Only the few elements that are melting or freezing change the matrix, so `incremental=True` redoes little.
+Only the few elements that are melting or freezing change the matrix, so the `Stepper` redoes little.
 """
 
 import numpy as np
@@ -40,30 +40,26 @@ def main():
         unit_stiffness, storage = THICKNESS * elements.data.reshape(9, -1), HEAT_CAPACITY * volumes / DT
         # The element entries, and after them the lumped heat capacities.
         rows, columns = (np.append(indices, np.arange(basis.N)) for indices in elements.indices)
-    with clock("analyze"):
-        analysis = cholsolve.analyze(sp.coo_array((np.ones(len(rows)), (rows, columns))))
-    print(analysis)
+        A = sp.coo_array((np.ones(len(rows)), (rows, columns)))
 
     def values_at(temperature):
         return np.append(unit_stiffness * conductivity(temperature[mesh.t].mean(axis=0)), storage)
 
     temperature = peak = np.full(basis.N, ROOM)
-    factor = analysis.factor(values_at(temperature))
-    reference, difference = factor.copy(), 0.0
+    stepper, difference = cholsolve.Stepper(), 0.0
     for step in range(1, STEPS + 1):
         with clock("new values"):
-            values, b = values_at(temperature), storage * temperature + laser(mesh, volumes, step * DT)
-        with clock("refactor, incremental"):
-            factor.refactor(values, incremental=True)
-        with clock("solve"):
-            temperature = factor.solve(b)
+            A.data, b = values_at(temperature), storage * temperature + laser(mesh, volumes, step * DT)
+        with clock("stepper"):
+            temperature = stepper.solve(A, b)
         if step % 10 == 0:
             with clock("refactor, full (to check)"):
-                reference.refactor(values)
+                reference = stepper.factor.analysis.factor(A)
             difference = max(difference, abs(reference.solve(b) / temperature - 1).max())
         peak = np.maximum(peak, temperature)
         show_progress("welding", step, STEPS)
 
+    print(stepper)
     clock.report()
     check("hottest point over the solidus", peak.max() / SOLIDUS, 1.01, 4)
     check("difference from a full refactorization", difference, 0, 1e-12)
