@@ -67,7 +67,7 @@ def analyze_for_steps(
     """The analysis, and the values that line up with it. A `shift` fills the diagonal entries that are not stored."""
     pattern, values = split_matrix(A)
     if options.definite:
-        structure = analyze_pattern(pattern, options, steps, bool(np.any(checked_shift(shift, pattern.n))))
+        structure = analyze_pattern(pattern, options, steps, bool(np.count_nonzero(checked_shift(shift, pattern.n))))
     else:
         structure = analyze_indefinite(pattern, numeric_array(values, "the matrix"), options, steps)
     structure.pattern.watch(A)

@@ -1,5 +1,7 @@
 """Passes over the caller's numbers that look for trouble before anything is overwritten."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from cholsolve.inputs.scaling import row_roots
@@ -28,11 +30,12 @@ class SymmetryCheck:
         self._chunks = int(indptr[-1]) // CHUNK + 1
         self._threads = max(min(threads, self._chunks // CHUNKS_PER_THREAD), 1)
         first_row = indptr[:-1].searchsorted(np.arange(0, CHUNK * (self._chunks + 1), CHUNK))
-        above = np.subtract(indptr[1:], symmetry.diagonal, dtype=symmetry.diagonal.dtype, casting="unsafe")
         first_mirror = np.zeros(len(first_row), np.int64)
-        first_mirror[first_row > 0] = np.cumsum(above, out=above)[first_row[first_row > 0] - 1]
-        first_mirror -= first_row  # each row's count has included its diagonal entry
-        sampled_rows = symmetry.diagonal.searchsorted(np.arange(0, indptr[-1], SAMPLE_GAP, dtype=above.dtype))
+        for chunk, (first, end) in enumerate(pairwise(first_row[:-1].tolist()), 1):
+            above = indptr[first + 1 : end + 1] - symmetry.diagonal[first:end] - 1
+            first_mirror[chunk] = first_mirror[chunk - 1] + above.sum()
+        samples = np.arange(0, indptr[-1], SAMPLE_GAP, dtype=symmetry.diagonal.dtype)
+        sampled_rows = symmetry.diagonal.searchsorted(samples)
         self._pattern = (*symmetry, first_row, first_mirror, sampled_rows.astype(np.int32))
 
     def passes(self, values: Floats, tolerance: float) -> bool:

@@ -69,9 +69,8 @@ def _best_ordering(compressed: Compressed, steps: int, threads: int) -> Ordering
         DISSECTION.is_repaid(compressed, flops / 4) or not dense_rows(compressed.graph).any()
     ):
         best = min(best, _dissected(compressed, begun, threads), key=_step_time)
-    if SECOND_GREEDY.is_repaid(compressed, steps * flops_of(best.tree)) and _step_time(greedy) < CLOSE * _step_time(
-        best
-    ):
+        flops = steps * flops_of(best.tree)
+    if SECOND_GREEDY.is_repaid(compressed, flops) and _step_time(greedy) < CLOSE * _step_time(best):
         best = min(best, _greedy(compressed, DAMPED_FILL), key=_step_time)
     return best
 

@@ -19,7 +19,7 @@ def counted_tree(graph: Graph, perm: Ints, weights: Ints) -> EliminationTree:
 
 def flops_of(tree: EliminationTree) -> int:
     counts = tree.colcount.astype(np.int64)
-    if len(counts) * int(counts.max(initial=0)) ** 2 < 2**63:
+    if len(counts) < 2**21 or len(counts) * int(counts.max(initial=0)) ** 2 < 2**63:
         return int(counts @ counts)
     high, low = np.divmod(counts * counts, 2**31)
     return int(high.sum()) * 2**31 + int(low.sum())
