@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
@@ -65,7 +66,7 @@ FOR_STEPS = {
     "stepper": _one_of("Reuse, update or iterate on the last factor wherever that is faster", **TRUTH),
     "refine": _number("The most steps of iterative refinement", int, 0),
 }
-ORDERINGS = dict.fromkeys(("nd", "metisnd"), "metis") | {"qmd": "amd"}
+ORDERINGS = dict.fromkeys(("nd", "metisnd"), "metis" if find_spec("pymetis") else "dissection") | {"qmd": "amd"}
 ORDERINGS |= dict.fromkeys(("external", "natural_or_nd", "1wd", "rowlength", "spectral", "wbm"), "auto")
 LIKE_PCCHOLESKY = {
     "mat_ordering_type": _one_of("The ordering, by PETSc's name", "natural", "amd", "rcm", **ORDERINGS),

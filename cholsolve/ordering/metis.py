@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from cholsolve.errors import InputError
 from cholsolve.records import Flags, Graph, Ints
 from cholsolve.symbolic.graph import subgraph
 
@@ -35,7 +36,13 @@ def metis_order(graph: Graph, weights: Ints, is_last: Flags) -> Ints:
 
 
 def _dissect(graph: Graph, weights: Ints) -> Ints:
-    import pymetis  # slow to import, and small problems never need it
+    try:
+        import pymetis  # slow to import, and the default never needs it
+    except ImportError:
+        raise InputError(
+            "ordering='metis' needs pymetis: run `pip install pymetis` (the extra cholsolve[metis]; it may need a "
+            "C++ compiler), or use ordering='dissection', which is built in"
+        ) from None
 
     if len(graph.indices) == 0:
         return np.arange(len(weights), dtype=np.int32)

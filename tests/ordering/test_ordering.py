@@ -84,3 +84,9 @@ def test_many_dense_rows_are_ordered_among_themselves():
     A = springs(np.append(names[grid.row], leaves // 100), np.append(names[grid.col], 900 + leaves), np.ones(94_380))
     assert dense_rows(Graph(A.indptr, A.indices)).sum() == 900
     assert cholsolve.analyze(A).nnz < 2 * len(leaves) + 1.2 * cholsolve.analyze(grid).nnz
+
+
+def test_metis_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    with pytest.raises(cholsolve.InputError, match="pip install pymetis"):
+        cholsolve.analyze(poisson(9, 9), ordering="metis")
