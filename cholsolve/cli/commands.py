@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import metadata
@@ -21,6 +22,7 @@ from cholsolve.inputs.vectors import right_hand_side
 from cholsolve.io.atomic import replacing
 from cholsolve.io.matrices import Request, read_vectors
 from cholsolve.records import Floats
+from cholsolve.runtime.loader import LOADED
 from cholsolve.solves.accuracy import ErrorMeasure
 
 Report: TypeAlias = dict[str, Any]
@@ -73,7 +75,7 @@ def analyze(options: Namespace) -> Report:
 
 
 def info(_: Namespace) -> Report:
-    versions = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "pymetis")}
+    versions = {name: _version_of(name) for name in ("numpy", "scipy", "numba", "pymetis")}
     # Importing PETSc starts MPI, and a broken one can take the process down.
     probe = subprocess.run([sys.executable, "-c", PETSC_PROBE], capture_output=True, text=True, check=False)
     petsc = probe.stdout.strip() if probe.returncode == 0 else None
@@ -84,7 +86,14 @@ def warmup(options: Namespace) -> Report:
     report: Report = {"dtypes": options.dtype or ["float64"]}
     with _timed(report, "warmup"), progress_bar("compiling") as progress:
         compile_kernels(report["dtypes"], options.all, progress)
-    return report
+    return {**report, "kernels": dict(Counter(loaded.origin for loaded in LOADED.values()))}
+
+
+def _version_of(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
 
 
 @contextmanager

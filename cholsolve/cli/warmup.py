@@ -11,15 +11,24 @@ from cholsolve.inputs.options import CHOICES
 
 
 def compile_kernels(dtypes: list[str], everything: bool, progress: Callable[[float], None]) -> None:
-    chain = sp.diags([-1.0, 2.5, -1.0], [-1, 0, 1], shape=(8, 8))
+    _run([_usual, _features, _alternatives] if everything else [_usual], dtypes, progress)
+
+
+def run_common_path() -> None:
+    """All that a wheel has kernels for."""
+    _run([_usual, _features], ["float64"], lambda _: None)
+
+
+def _run(stages: list[Callable[[sp.csr_array], None]], dtypes: list[str], progress: Callable[[float], None]) -> None:
+    chain = sp.diags([-1.0, 2.5, -1.0], [-1, 0, 1], shape=(8, 8), format="csr")
     cube = reduce(sp.kronsum, [chain] * 3)
-    stages = [_usual, _features, _alternatives] if everything else [_usual]
     jobs = [(stage, sp.csr_array(A, dtype=dtype)) for dtype in dtypes for stage in stages for A in (cube, chain)]
     for done, (stage, A) in enumerate(jobs):
         stage(A)
         progress((done + 1) / len(jobs))
-    for ordering in ("dissection", "natural"):
-        cholsolve.analyze(cube, ordering=ordering)
+    large = sp.kronsum(cube, sp.kronsum(chain, chain[:2, :2]))  # enough to be cut into tasks
+    for ordering in ("dissection", "natural", "amd"):
+        cholsolve.analyze(large, ordering=ordering)
 
 
 def _usual(A: sp.csr_array) -> None:
@@ -32,12 +41,20 @@ def _usual(A: sp.csr_array) -> None:
 
 
 def _features(A: sp.csr_array) -> None:
-    factor, changed = cholsolve.cholesky(A, last=[0]), A.copy()
+    factor, changed, b = cholsolve.cholesky(A, last=[0]), A.copy(), np.ones((A.shape[0], 8))
     changed[0, 0] += 1
     factor.refactor(changed, incremental=True).inverse_diagonal()
     factor.condest()
-    cholsolve.ldl(A, shift=-0.7 * A[0, 0].real).solve(np.ones((A.shape[0], 8)))
+    factor.solve(b, refine=1)
     factor.L  # noqa: B018
+    stepper, coupling = cholsolve.Stepper(), sp.eye(A.shape[0], k=A.shape[0] - 1) / 8
+    for matrix in (A, changed, A + coupling + coupling.T):
+        stepper.solve(matrix, b[:, 0])
+    constraints = sp.eye(A.shape[0] // 2, A.shape[0])
+    for matrix in (A - 0.7 * A[0, 0].real * sp.eye(A.shape[0]), sp.bmat([[A, constraints.T], [constraints, None]])):
+        indefinite = cholsolve.ldl(matrix, dtype=A.dtype)
+        indefinite.solve(np.ones(matrix.shape[0]))
+        indefinite.solve(np.ones((matrix.shape[0], 8)))
 
 
 def _alternatives(A: sp.csr_array) -> None:

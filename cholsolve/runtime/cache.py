@@ -8,6 +8,7 @@ file that is found always fits, and any number of installations and MPI ranks ca
 import contextlib
 import hashlib
 import importlib.util
+import json
 import marshal
 import os
 import re
@@ -49,12 +50,33 @@ def source_stamp(module: str) -> bytes:
     return hashlib.sha256(content + b"".join(map(source_stamp, imported))).digest()
 
 
+def platform_key() -> list[str]:
+    """All that machine code depends on besides its source and its arguments: processor, system and settings."""
+    system = re.sub(r"[\d.]+$", "", target().triple.split("-", 2)[2])  # without the vendor, or a version
+    settings = f"NUMBA_OPT {min(int(config.OPT), 2)}, bounds checks {bool(config.BOUNDSCHECK)}, header {HEADER_WORDS}"
+    return [f"{target().architecture} {target().cpu}", system, settings]
+
+
 def symbol_for(module: str, function: str, kinds: Kind) -> str:
     """The name of a compiled function, and of its file."""
-    system = re.sub(r"[\d.]+$", "", target().triple.split("-", 2)[2])  # without the vendor, or a version
-    settings = (min(int(config.OPT), 2), bool(config.BOUNDSCHECK), HEADER_WORDS)
-    facts = f"{kinds}{target().architecture}{target().cpu}{system}{settings}".encode() + source_stamp(module)
+    facts = f"{kinds}{platform_key()}".encode() + source_stamp(module)
     return f"{function.strip('_')}_{hashlib.sha256(facts).hexdigest()[:20]}"
+
+
+def shipped_kernels() -> str:
+    """Whether the kernels that came with the package are in use, or else why not."""
+    folder = resources.files("cholsolve") / SHIPPED
+    names = [file for file in folder.iterdir() if file.name.endswith(".json")] if folder.is_dir() else []
+    if not (manifests := [json.loads(file.read_text()) for file in names]):
+        return "none: this copy was not installed from a wheel, so kernels compile at first use"
+    for part, mine in enumerate(platform_key()):
+        offered = sorted({manifest["platform"][part] for manifest in manifests})
+        if not (manifests := [manifest for manifest in manifests if manifest["platform"][part] == mine]):
+            return f"not in use: they are for {' or '.join(offered)}, and this is {mine.strip()}"
+    changed = [module for module, stamp in manifests[0]["sources"].items() if source_stamp(module).hex() != stamp]
+    if changed:
+        return f"not all in use: the source of {changed[0]} has changed since they were built"
+    return f"in use: {manifests[0]['kernels']} for {target().architecture} with {target().unit.name} tiles"
 
 
 def find(symbol: str) -> tuple[bytes, str] | None:

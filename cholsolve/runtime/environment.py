@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cholsolve.runtime.cache import directories
+from cholsolve.runtime.cache import directories, shipped_kernels
 from cholsolve.runtime.libraries import find_mkl, library_named
 from cholsolve.runtime.machine import default_threads
 from cholsolve.runtime.processor import processor, vector_unit
@@ -20,5 +20,6 @@ def info() -> dict[str, Any]:
         "threads": default_threads(),
         "blas": library_named("auto").name,
         "mkl": None if mkl is None else str(mkl),
+        "shipped_kernels": shipped_kernels(),
         "kernel_cache": [str(directory) for directory in directories()],
     }

@@ -62,6 +62,11 @@ def host_target() -> Target:
     return Target(architecture, "", VectorUnit("portable", 16, 2, 4))
 
 
+def compile_for(other: Target) -> None:
+    """From now on this process makes code for another processor, which it must not run."""
+    _compiling_for.append(other)
+
+
 def target() -> Target:
     return _compiling_for[-1] if _compiling_for else host_target()
 
