@@ -1,33 +1,15 @@
-"""The waits: for compiling, for a process to start, for the analysis beside METIS alone, and after Ctrl-C."""
+"""The waits: for the analysis beside METIS alone, and after Ctrl-C."""
 
-import os
 import signal
-import subprocess
-import sys
-import tempfile
 import threading
 import time
 from functools import partial
 
 import peers
 import problems
-from timing import once, side_by_side
+from timing import side_by_side
 
 import cholsolve
-
-PROGRAM = """
-import numpy as np, scipy.sparse as sp, cholsolve
-line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(12, 12))
-cholsolve.cholesky(sp.kronsum(sp.kronsum(line, line), line).tocsr()).solve(np.ones(12**3))
-"""
-
-
-def processes():
-    with tempfile.TemporaryDirectory() as empty:
-        run = partial(
-            subprocess.run, [sys.executable, "-c", PROGRAM], env=os.environ | {"NUMBA_CACHE_DIR": empty}, check=True
-        )
-        print(f"the very first run: {once(run)[1]:.1f} s; a later one: {side_by_side({0: run})[0]:.2f} s", flush=True)
 
 
 def symbolic_share(name):
@@ -61,7 +43,6 @@ def ctrl_c():
 
 
 if __name__ == "__main__":
-    processes()
     for name in problems.select(["2d", "3d"]):
         symbolic_share(name)
     ctrl_c()

@@ -44,3 +44,14 @@ allow_open_mpi_anywhere() {
     export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
     export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 }
+
+# Leaves one wheel in dist/, unless that is newer than the source.
+build_wheel() {
+    install_debian_packages python3-venv
+    make_environment .venv
+    local wheels=(dist/*.whl)
+    [[ -e ${wheels[0]} && -z $(find cholsolve petsc_plugin pyproject.toml -newer "${wheels[0]}" -type f -not -path '*/__pycache__/*') ]] && return
+    say "Building a wheel"
+    rm -rf dist
+    .venv/bin/python -m pip wheel --quiet --no-deps --wheel-dir dist .
+}
