@@ -3,7 +3,7 @@
 A tile is a few vectors of consecutive rows by a few columns: 24 by 8 doubles with AVX-512. As in a BLAS kernel (Goto
 and van de Geijn, 2008), it sums its products in registers over all the source's columns, and is written out once.
 It reads the panels where they lie. Only with AVX2, whose tiles are too small to hide the misses of a strided read, does
-a large update first pack the rows in use into a buffer of about one diagonal block.
+a large update first pack the rows in use on the stack.
 
 The rows of one vector are consecutive in the source, but they may belong to several blocks of the target. Each block is
 then written by itself. So small blocks cost extra stores, but no extra arithmetic.
@@ -21,10 +21,11 @@ from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE
 from cholsolve.runtime.jit import routine
 from cholsolve.runtime.pointers import Pointer, at
 from cholsolve.runtime.processor import LINE_BYTES, vector_unit
-from cholsolve.runtime.scratch import release, try_allocate
+from cholsolve.runtime.scratch import on_stack
 
 TILES_PER_SWEEP = 4  # cdiv finishes this many tiles of rows, which stay in cache, before it starts on more
 PACKED_DEPTH, PACKED_COLUMNS, PACKED_ROWS = 48, 48, 96  # a smaller update does not repay packing
+WIDEST_PACKED = 144  # a panel and a few delayed columns, which takes at most 360 kB of the stack
 COLUMNS_AHEAD = I64(4)
 
 
@@ -133,11 +134,11 @@ def update_by_tiles(
     Each row of tiles prefetches the following one, and the last prefetches the start of the next update.
     """
     lanes, vectors, tile_columns = tile_shape(source)
-    tile_rows, top, owner, packed = vectors * lanes, first_row, 0, source
-    block = tile_rows * depth
-    if packs_operands() and depth >= PACKED_DEPTH and columns >= PACKED_COLUMNS and end_row - first_row >= PACKED_ROWS:
-        owner, packed = try_allocate(source, (columns // tile_rows + 2) * block)
-    for column in range(0, columns if owner else 0, tile_rows):
+    tile_rows, top = vectors * lanes, first_row
+    is_large = depth >= PACKED_DEPTH and columns >= PACKED_COLUMNS and end_row - first_row >= PACKED_ROWS
+    packs, block = packs_operands() and is_large and max(depth, columns) <= WIDEST_PACKED, tile_rows * depth
+    packed = on_stack(source, (columns // tile_rows + 2) * block) if packs else source
+    for column in range(0, columns if packs else 0, tile_rows):
         copy = at(packed, block + column * depth)
         _pack((at(source, column), stride, depth, min(tile_rows, columns - column), copy), form)
     while top < end_row:
@@ -145,7 +146,7 @@ def update_by_tiles(
         is_last_pair = vectors * lanes < end_row - top <= (vectors + 1) * lanes
         bottom = min(top + (vectors - is_last_pair) * lanes, end_row)
         last_column = min(columns, bottom)
-        if owner:
+        if packs:
             _pack((at(source, top), stride, depth, bottom - top, packed), form)
         for line, column in enumerate(range(0, last_column, tile_columns)):
             row = top + max(column - top, 0) // lanes * lanes
@@ -157,14 +158,12 @@ def update_by_tiles(
                 ahead = at(next_source, (line - vectors - 1) * lanes), next_stride
             tile = (row, bottom - row, column, min(tile_columns, last_column - column))
             operands = at(source, row), at(source, column), stride
-            if owner:
+            if packs:
                 right = at(packed, (1 + column // tile_rows) * block + column % tile_rows)
                 operands = at(packed, row - top), right, tile_rows
                 ahead = ahead if line <= vectors else (packed, tile_rows)
             _update_tile(operands + (depth, signs) + tile + (corner, target_stride, relind) + ahead, form)
         top = bottom
-    if owner:
-        release(owner)
 
 
 @emitted

@@ -38,26 +38,15 @@ def scratch(_: object, size: types.Type, dtype: types.Type) -> Definition:
 
 
 @intrinsic
-def try_allocate(_: object, like: types.Type, count: types.Type) -> Definition:
-    """For a routine, which cannot raise: the address to `release`, or else 0, and a pointer to a cache line in it."""
-    result = types.Tuple([types.int64, like])
+def on_stack(_: object, like: types.Type, count: types.Type) -> Definition:
+    """Room for a bounded number of numbers, which cannot fail to be had. It starts on a cache line."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Sequence[ir.Value]) -> ir.Value:
-        integer = args[1].type
-        size = builder.add(builder.mul(args[1], integer(like.dtype.bitwidth // 8)), integer(LINE_BYTES))
-        address = builder.ptrtoint(call_python(builder, "PyMem_RawMalloc", size), integer)
-        line = builder.and_(builder.add(address, integer(LINE_BYTES - 1)), integer(-LINE_BYTES))
-        return context.make_tuple(builder, result, [address, builder.inttoptr(line, args[0].type)])
+        room = builder.alloca(context.get_data_type(like.dtype), args[1])
+        room.align = LINE_BYTES
+        return room
 
-    return result(like, types.int64), generate
-
-
-@intrinsic
-def release(_: object, address: types.Type) -> Definition:
-    def generate(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Sequence[ir.Value]) -> None:
-        call_python(builder, "PyMem_RawFree", builder.inttoptr(args[0], OBJECT))
-
-    return types.void(types.int64), generate
+    return like(like, types.int64), generate
 
 
 @intrinsic
