@@ -46,7 +46,8 @@ def source_stamp(module: str) -> bytes:
         imported = re.findall(r"^from (cholsolve[\w.]+) import", content.decode(), re.MULTILINE)
     else:
         code = spec.loader.get_code(module)
-        content, imported = marshal.dumps(code, 2), [name for name in code.co_names if name.startswith("cholsolve.")]
+        content = spec.loader.get_data(spec.origin) if spec.origin.endswith(".pyc") else marshal.dumps(code, 2)
+        imported = [name for name in code.co_names if name.startswith("cholsolve.")]
     return hashlib.sha256(content + b"".join(map(source_stamp, imported))).digest()
 
 

@@ -12,6 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import compiler, config, typed_passes, untyped_passes
 from numba.core.codegen import CodeLibrary, CPUCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.compiler_machinery import PassManager
 from numba.core.registry import cpu_target
 
@@ -85,6 +86,7 @@ def lowered(
     return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, _Pipeline)
 
 
+@global_compiler_lock  # type: ignore[untyped-decorator]
 def object_code(function: Callable[..., object], kinds: Kind, entry: Entry, name: str) -> bytes:
     """An object file for the current target, whose one public symbol is `name`."""
     result = lowered(function, tuple(map(numba_type, kinds.members)))

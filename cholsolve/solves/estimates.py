@@ -20,6 +20,6 @@ def inverse_norm(solve: Callable[[Floats], Floats], n: int, dtype: Dtype, is_her
         return solve(np.asarray(b, double).reshape(n, 1))
 
     adjoint = apply if is_hermitian else lambda b: apply(b.conj()).conj()
-    inverse = LinearOperator((n, n), matvec=apply, rmatvec=adjoint, dtype=double)
+    inverse = LinearOperator((n, n), matvec=apply, rmatvec=adjoint, matmat=apply, rmatmat=adjoint, dtype=double)
     alternating = np.linspace(1, 2, n) * (-1.0) ** np.arange(n)  # catches what the iteration is blind to
     return float(max(onenormest(inverse, t=1), abs(apply(alternating)).sum() / abs(alternating).sum()))
