@@ -4,6 +4,7 @@ import ctypes
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -12,19 +13,23 @@ from petsc4py import PETSc
 from petsc_plugin.records import Array, Pattern
 
 INITIAL_MATRIX = 0
+_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
 
 
 @cache
-def _library() -> ctypes.CDLL:
+def library() -> ctypes.CDLL:
     return ctypes.CDLL(PETSc.__file__)  # a look-up here also searches the libpetsc that it is linked to
 
 
 def is_available() -> bool:
-    return hasattr(_library(), "MatSeqAIJGetArrayRead")
+    return hasattr(library(), "MatSeqAIJGetArrayRead")
 
 
-def _call(name: str, *arguments: object) -> None:
-    if code := getattr(_library(), name)(*arguments):
+def call(name: str, *arguments: object) -> None:
+    if code := getattr(library(), name)(*arguments):
         raise PETSc.Error(code)
 
 
@@ -32,11 +37,11 @@ def set_failed_reason(pc: PETSc.PC, reason: int) -> None:
     if hasattr(pc, "setFailedReason"):
         pc.setFailedReason(reason)
     else:
-        _call("PCSetFailedReason", ctypes.c_void_p(pc.handle), reason)
+        call("PCSetFailedReason", ctypes.c_void_p(pc.handle), reason)
 
 
 def set_type(kind: str, handle: int, name: str) -> None:
-    _call(f"{kind}SetType", ctypes.c_void_p(handle), name.encode())
+    call(f"{kind}SetType", ctypes.c_void_p(handle), name.encode())
 
 
 def option_text(owner: PETSc.Object, name: str) -> str | None:
@@ -44,8 +49,8 @@ def option_text(owner: PETSc.Object, name: str) -> str | None:
     if not is_available():
         return (PETSc.Options().getString(name, "") or "") if PETSc.Options().hasName(name) else None
     database, text, is_set = ctypes.c_void_p(), ctypes.c_char_p(), ctypes.c_int()
-    _call("PetscObjectGetOptions", ctypes.c_void_p(owner.handle), ctypes.byref(database))
-    _call("PetscOptionsFindPair", database, None, f"-{name}".encode(), ctypes.byref(text), ctypes.byref(is_set))
+    call("PetscObjectGetOptions", ctypes.c_void_p(owner.handle), ctypes.byref(database))
+    call("PetscOptionsFindPair", database, None, f"-{name}".encode(), ctypes.byref(text), ctypes.byref(is_set))
     return (text.value or b"").decode() if is_set.value else None
 
 
@@ -53,8 +58,8 @@ def transposed_type(mat: PETSc.Mat) -> str:
     """The type of the Mat that one of type "transpose" or "hermitiantranspose" stands for."""
     inner, name = ctypes.c_void_p(), ctypes.c_char_p()
     routine = "MatTransposeGetMat" if mat.getType() == "transpose" else "MatHermitianTransposeGetMat"
-    _call(routine, ctypes.c_void_p(mat.handle), ctypes.byref(inner))
-    _call("MatGetType", inner, ctypes.byref(name))
+    call(routine, ctypes.c_void_p(mat.handle), ctypes.byref(inner))
+    call("MatGetType", inner, ctypes.byref(name))
     return (name.value or b"").decode()
 
 
@@ -65,15 +70,15 @@ def aij_rows(mat: PETSc.Mat) -> Iterator[tuple[Pattern, Array]]:
     with ExitStack() as stack:
         if mat.getType() == "mpiaij":
             whole, handle = handle, ctypes.c_void_p()
-            _call("MatMPIAIJGetLocalMat", whole, INITIAL_MATRIX, ctypes.byref(handle))
-            stack.callback(_call, "MatDestroy", ctypes.byref(handle))
+            call("MatMPIAIJGetLocalMat", whole, INITIAL_MATRIX, ctypes.byref(handle))
+            stack.callback(call, "MatDestroy", ctypes.byref(handle))
         indptr, indices, values = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
         count, done = ctypes.c_int64(), ctypes.c_int()
         row_ij = (handle, ctypes.c_int64(0), 0, 0, *map(ctypes.byref, (count, indptr, indices, done)))
-        _call("MatGetRowIJ", *row_ij)
-        stack.callback(_call, "MatRestoreRowIJ", *row_ij)
-        _call("MatSeqAIJGetArrayRead", handle, ctypes.byref(values))
-        stack.callback(_call, "MatSeqAIJRestoreArrayRead", handle, ctypes.byref(values))
+        call("MatGetRowIJ", *row_ij)
+        stack.callback(call, "MatRestoreRowIJ", *row_ij)
+        call("MatSeqAIJGetArrayRead", handle, ctypes.byref(values))
+        stack.callback(call, "MatSeqAIJRestoreArrayRead", handle, ctypes.byref(values))
         starts = _view(indptr, size + 1, PETSc.IntType)
         yield Pattern(starts, _view(indices, starts[-1], PETSc.IntType)), _view(values, starts[-1], PETSc.ScalarType)
 
@@ -85,3 +90,23 @@ def _view(pointer: ctypes.c_void_p, count: int, dtype: DTypeLike) -> Array:
     array = np.frombuffer(memoryview(memory), dtype)
     array.setflags(write=False)
     return array
+
+
+@contextmanager
+def wrapped(kind: str, handle: int) -> Iterator[Any]:
+    """The petsc4py object, such as a "Mat", for a handle that C has passed. It is let go at the end."""
+    capsule = PETSc.__pyx_capi__[f"PyPetsc{kind}_New"]  # petsc4py's public C interface
+    address = _capsule_pointer(capsule, _capsule_name(capsule))
+    wrapper = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(address)(handle)
+    try:
+        yield wrapper
+    finally:
+        wrapper.destroy()
+
+
+def raise_in_petsc(handle: int, routine: str, code: int, message: str) -> int:
+    """Begin an error in PETSc's own way, for a callback to return."""
+    (comm_of := library().PetscObjectComm).restype = ctypes.c_void_p  # an MPI_Comm that is an int fits too
+    comm, text = ctypes.c_void_p(comm_of(ctypes.c_void_p(handle))), message.replace("%", "%%").encode()
+    library().PetscError(comm, 0, routine.encode(), b"cholsolve", code, 0, text)
+    return code

@@ -23,13 +23,13 @@ def reason_for(failure: Exception | None) -> int:
     return next((reason for kind, reason in kinds.items() if isinstance(failure, kind)), other)
 
 
-def in_petsc_spelling(error: Exception, prefix: str) -> Exception:
+def in_petsc_spelling(error: Exception, prefix: str, family: str) -> Exception:
     """A copy that names PETSc's options for Python's. It has no traceback, which would hold views of the Mat."""
     message = str(error).replace("with shift=", f"with -{prefix}pc_factor_shift_type positive_definite")
     message = message.replace(" See also condest()", "").replace(", or give `cholesky` a shift", "")
     pattern = r"\b(triangle|check|definite|hermitian|ordering|dtype|blas|last)=(?:np\.)?'?([\w.-]*\w)'?"
     message = re.sub(pattern, rf"-{prefix}pc_cholsolve_\1 \2", message.replace("analyse with ", "use "))
-    message = message.replace(" False", " false")
+    message = message.replace(" False", " false").replace("pc_cholsolve_", f"{family}_")
     result = MemoryError() if isinstance(error, MemoryError) else copy.copy(error)
-    result.args = (message.replace(" -pc_", f" -{prefix}pc_") or "out of memory",)
+    result.args = (re.sub(f" -(?=pc_factor_|{family}_)", f" -{prefix}", message) or "out of memory",)
     return result

@@ -63,10 +63,10 @@ def null_space_of(pc: PETSc.PC) -> PETSc.NullSpace:
     return matrix.getNullSpace() or operator.getNullSpace()
 
 
-def null_vectors(pc: PETSc.PC) -> Array:
-    """This rank's rows of a basis for the attached null space. It may have no columns."""
-    size, columns = pc.getOperators()[1].getLocalSize()[0], []
-    if space := null_space_of(pc):
+def null_vectors(space: PETSc.NullSpace, mat: PETSc.Mat) -> Array:
+    """This rank's rows of a basis for a null space. It may have no columns."""
+    size, columns = mat.getLocalSize()[0], []
+    if space:
         columns = [np.ones(size)] * space.hasConstant() + [vector.array_r for vector in space.getVecs()]
     return np.array(columns, PETSc.ScalarType).reshape(len(columns), size).T
 

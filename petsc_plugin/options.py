@@ -1,7 +1,7 @@
 """Reading the options database under a PC's prefix."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from cholsolve import InputError
 from petsc_plugin.capi import option_text
-from petsc_plugin.records import Settings
+from petsc_plugin.records import AUTO, Settings
 
 TRUTH = dict.fromkeys(("true", "yes", "on", "1", ""), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
@@ -48,7 +48,7 @@ FOR_ANALYZE = {
     "merge": _number("The share by which merging supernodes may grow L", float, 0, none=None),
     "triangle": _one_of("The only triangle to read", "lower", "upper", none=None),
     "last": Option(_indices, "a list of row numbers, such as 0,5,7", "The unknowns to eliminate last"),
-    "definite": _one_of("False takes indefinite and singular matrices, by L D L^H with pivoting", **TRUTH),
+    "definite": _one_of("False takes indefinite and singular matrices, by L D L^H with pivoting", AUTO, **TRUTH),
     "hermitian": _one_of("False takes a complex symmetric matrix", **TRUTH),
 }
 FOR_FACTOR = {
@@ -74,37 +74,44 @@ LIKE_PCCHOLESKY = {
     "shift_amount": _number("The first of those shifts", float, 0),
     "zeropivot": _number("Fail on a pivot that is no larger", float, 0),
 }
-OPTIONS = {f"pc_cholsolve_{name}": option for name, option in (FOR_ANALYZE | FOR_FACTOR | FOR_STEPS).items()}
-OPTIONS |= {f"pc_factor_{name}": option for name, option in LIKE_PCCHOLESKY.items()}
+OURS = FOR_ANALYZE | FOR_FACTOR | FOR_STEPS
 
 
-def read_options(pc: PETSc.PC) -> dict[str, Any]:
-    """The values of the options that are set, by their names without the PC's prefix."""
-    prefix, found = pc.getOptionsPrefix() or "", {}
-    for name, option in OPTIONS.items():
-        if (text := option_text(pc, prefix + name)) is not None:
+def _spellings(family: str) -> Iterator[tuple[str, str, Option]]:
+    """Each option's name here, its name in PETSc's database, and itself."""
+    yield from ((name, f"{family}_{name}", option) for name, option in OURS.items())
+    yield from ((name, f"pc_factor_{name}", option) for name, option in LIKE_PCCHOLESKY.items())
+
+
+def read_options(owner: PETSc.Object, family: str) -> dict[str, Any]:
+    """The values of the options that are set. `family` is "pc_cholsolve" or "mat_cholsolve"."""
+    prefix, found = owner.getOptionsPrefix() or "", {}
+    for name, spelling, option in _spellings(family):
+        if (text := option_text(owner, prefix + spelling)) is not None:
             try:
                 found[name] = option.parse(text.lower())
             except (KeyError, ValueError):
-                raise InputError(f"-{prefix}{name} must be {option.valid}, not {text!r}") from None
+                raise InputError(f"-{prefix}{spelling} must be {option.valid}, not {text!r}") from None
     return found
 
 
 def settings_from(options: Mapping[str, Any]) -> Settings:
     def ours(names: Mapping[str, Option]) -> dict[str, Any]:
-        return {name: options[key] for name in names if (key := f"pc_cholsolve_{name}") in options}
+        return {name: options[name] for name in names if name in options}
 
-    ordering = options.get("pc_factor_mat_ordering_type")
+    ordering = options.get("mat_ordering_type")
     return Settings(
         analyze=({"ordering": ordering} if ordering else {}) | ours(FOR_ANALYZE),
         factor=ours(FOR_FACTOR),
         **ours(FOR_STEPS),
-        shift_type=options.get("pc_factor_shift_type", "none"),
-        shift_amount=options.get("pc_factor_shift_amount"),
-        zero_pivot=options.get("pc_factor_zeropivot"),
+        shift_type=options.get("shift_type", "none"),
+        shift_amount=options.get("shift_amount"),
+        zero_pivot=options.get("zeropivot"),
     )
 
 
-def help_text(prefix: str) -> str:
-    lines = (f"  -{prefix}{name}: {option.purpose}: {option.valid}" for name, option in OPTIONS.items())
-    return "\n".join(["cholsolve options", *lines])
+def print_help_if_asked(owner: PETSc.Object, family: str) -> None:
+    if option_text(owner, "help") is not None:
+        prefix = owner.getOptionsPrefix() or ""
+        lines = (f"  -{prefix}{name}: {option.purpose}: {option.valid}" for _, name, option in _spellings(family))
+        PETSc.Sys.Print("\n".join(["cholsolve options", *lines]), comm=owner.comm)

@@ -1,12 +1,27 @@
 """The records that the plugin's parts share."""
 
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+AUTO = "auto"
+
+
+class Solve(Enum):
+    WHOLE = "whole"
+    TRANSPOSE = "transpose"
+    LEFT = "left"
+    RIGHT = "right"
+
+
+class Sizes(NamedTuple):
+    entries: int  # of L
+    fill: float  # those of the whole L, over those of one triangle of A
+    memory: int  # bytes
 
 
 class Pattern(NamedTuple):

@@ -4,7 +4,6 @@ import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,18 +18,11 @@ from petsc_plugin import cache
 from petsc_plugin.constraints import DirichletRows, DirichletSearch, NullSpace, as_matrix, pin_null_space
 from petsc_plugin.failures import NotFiniteError
 from petsc_plugin.nearly_symmetric import NearlySymmetric, symmetric_part
-from petsc_plugin.records import Array, Pattern, Settings
+from petsc_plugin.records import Array, Pattern, Settings, Sizes, Solve
 from petsc_plugin.shifts import rescue_shifts
 from petsc_plugin.stats import ANALYZE, FACTOR, SOLVE, Stats
 
 ATTACH = "If the matrix is meant to be singular, attach its null space"
-
-
-class Solve(Enum):
-    WHOLE = "whole"
-    TRANSPOSE = "transpose"
-    LEFT = "left"
-    RIGHT = "right"
 
 
 class Reading(NamedTuple):
@@ -50,19 +42,23 @@ class System:
         self._null_space: NullSpace | None = None
         self.factor: cholsolve.Factor | None = None
         self.shift: float | Array = 0.0
-        self._is_definite = settings.analyze.get("definite", True)
+        self.is_definite = settings.analyze.get("definite", True)
         self._reading = Reading(settings.analyze.get("hermitian", True), is_exact=True)
         self._inexact: NearlySymmetric | None = None
         self._reuse: Reuse | None = None  # with the stepper option, through which `factor` may lag behind
 
-    def set_matrix(self, pattern: Pattern, values: Array, null_vectors: Array) -> None:
-        """Keeps no reference to the arrays."""
+    def analyze(self, pattern: Pattern, values: Array) -> cache.Entry:
         if self._known is None or not pattern.equals(self._known.pattern):
             self._known = self.factor = self._reuse = self._search = self._dirichlet = None
             self._known = cache.find(pattern, self._settings.analyze) or self._analyze(pattern.copy(), values)
+        return self._known
+
+    def set_matrix(self, pattern: Pattern, values: Array, null_vectors: Array) -> None:
+        """Keeps no reference to the arrays."""
+        known = self.analyze(pattern, values)
         with self._stats.timing(FACTOR):
             try:
-                self._factor_with_repairs(self._known, values, null_vectors)
+                self._factor_with_repairs(known, values, null_vectors)
             except cholsolve.InputError as error:
                 if np.isfinite(values).all():
                     raise
@@ -71,15 +67,38 @@ class System:
     def current_factor(self) -> cholsolve.Factor | None:
         return self.factor if self._reuse is None else self._reuse.current()
 
-    def last_step(self) -> str | None:
-        return None if self._reuse is None else str(self._reuse.step)
+    def inertia(self) -> tuple[int, int, int]:
+        assert self.factor is not None
+        positive, negative, zero = self.factor.inertia
+        pinned = self._null_space.basis.shape[1] if self.is_definite and self._null_space is not None else 0
+        return positive - pinned, negative, zero + pinned
+
+    def sizes(self) -> Sizes:
+        if self._known is None:
+            return Sizes(0, 0, 0)
+        analysis = self._known.analysis
+        return Sizes(
+            analysis.nnz,
+            analysis.nnz / max((len(self._known.pattern.indices) + analysis.n) / 2, 1),
+            analysis.factor_bytes,
+        )
+
+    def description(self) -> list[str]:
+        assert self.factor is not None
+        factor, analysis, shift = self.factor, self.factor.analysis, np.max(self.shift)
+        return [
+            f"ordering: {analysis.ordering}, n: {analysis.n}, nnz(L): {analysis.nnz}, flops: {analysis.flops:.3g}",
+            f"BLAS: {factor.blas}, threads: {factor.threads}, dtype: {factor.dtype}, shift: {shift:g}",
+            *["factored as L D L^H, with pivoting"] * (not self.is_definite),
+            *([] if self._reuse is None else [f"last step: {self._reuse.step}"]),
+        ]
 
     def solve(self, kind: Solve, b: Array, x: Array) -> None:
         assert self.factor is not None
         with self._stats.timing(SOLVE):
             try:
                 # An indefinite factor's warning means that this system has no solution.
-                with nullcontext() if self._is_definite and self._reuse is None else _warnings_raised():
+                with nullcontext() if self.is_definite and self._reuse is None else _warnings_raised():
                     self._solve(self.factor, kind, b, x)
             except IllConditionedWarning as warning:
                 raise NotPositiveDefiniteError(str(warning).replace("See null_space()", ATTACH)) from None
@@ -151,7 +170,7 @@ class System:
 
     def _readings(self, values: Array) -> list[Reading]:
         options = self._settings.analyze
-        may_be_symmetric = np.iscomplexobj(values) and not self._is_definite and "hermitian" not in options
+        may_be_symmetric = np.iscomplexobj(values) and not self.is_definite and "hermitian" not in options
         forms = [options.get("hermitian", True), *[False] * may_be_symmetric]
         may_be_inexact = "check" not in self._options and not options.get("triangle")
         return [Reading(form, is_exact) for is_exact in [True, *[False] * may_be_inexact] for form in forms]
@@ -162,13 +181,13 @@ class System:
             values, self._dirichlet = self._search.split(values)
         if known.is_one_sided:
             _require_diagonal(known.pattern, values)
-        if null_vectors.size and self._is_definite:
+        if null_vectors.size and self.is_definite:
             accuracy = float(np.finfo(values.dtype).eps) ** (1 if self._reading.is_exact else 0.5)
             values, self._null_space = pin_null_space(
                 known.pattern, values, null_vectors, settings.analyze.get("triangle"), accuracy
             )
         matrix = None if self._reading.is_exact else as_matrix(known.pattern, values)
-        step = values if matrix is None else symmetric_part(matrix, self._reading.is_hermitian, self._is_definite)
+        step = values if matrix is None else symmetric_part(matrix, self._reading.is_hermitian, self.is_definite)
         failure = self._attempt(known.analysis, step, settings.shift)
         if failure is not None and settings.shift_type != "none":
             shifts = rescue_shifts(as_matrix(known.pattern, values), settings)

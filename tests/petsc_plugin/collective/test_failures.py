@@ -144,7 +144,7 @@ def test_nothing_keeps_the_mat_after_the_ksp_is_destroyed(A, options):
 
 def test_frames_that_the_library_leaves_behind_do_not_keep_the_mat(monkeypatch):
     frames, analyze = [], cholsolve.analyze  # as numba's do when it compiles
-    monkeypatch.setattr(cholsolve, "analyze", lambda A: frames.append(sys._getframe()) or analyze(A))
+    monkeypatch.setattr(cholsolve, "analyze", lambda A, **how: frames.append(sys._getframe()) or analyze(A, **how))
     solve(ksp := make_ksp(mat := to_mat(model())))
     ksp.destroy()
     assert WORLD.allgather(mat.getRefCount()) == [1] * WORLD.size
@@ -178,7 +178,7 @@ def test_rows_and_columns_that_are_dealt_differently():
         assert "same local size" in raised(make_ksp(mat).setUp)
 
 
-@pytest.mark.parametrize("where", ["petsc_plugin.pc.null_vectors", "petsc_plugin.records.Pattern.copy"])
+@pytest.mark.parametrize("where", ["petsc_plugin.solver.null_vectors", "petsc_plugin.records.Pattern.copy"])
 def test_exhausted_memory_on_one_rank_fails_the_step_on_all(where, monkeypatch):
     ksp = make_ksp(mat := to_mat(model()))
     with monkeypatch.context() as patch:
