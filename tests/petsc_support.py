@@ -11,6 +11,7 @@ WORLD = PETSc.COMM_WORLD.tompi4py()
 PC_FAILED = -11
 OURS = {"pc_type": "python", "pc_python_type": "petsc_plugin.CholeskyPC"}
 DIRECT = {"ksp_type": "preonly", **OURS}
+SOLVER_TYPE = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholsolve"}
 
 
 def model(*sides):
