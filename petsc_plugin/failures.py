@@ -26,6 +26,8 @@ def reason_for(failure: Exception | None) -> int:
 def in_petsc_spelling(error: Exception, prefix: str, family: str) -> Exception:
     """A copy that names PETSc's options for Python's. It has no traceback, which would hold views of the Mat."""
     message = str(error).replace("with shift=", f"with -{prefix}pc_factor_shift_type positive_definite")
+    if isinstance(error, NotSymmetricError) and not re.search("triangle=|_triangle", message):
+        message += ". To read only one triangle, as PCCHOLESKY does, use triangle='upper'"
     message = message.replace(" See also condest()", "").replace(", or give `cholesky` a shift", "")
     pattern = r"\b(triangle|check|definite|hermitian|ordering|dtype|blas|last)=(?:np\.)?'?([\w.-]*\w)'?"
     message = re.sub(pattern, rf"-{prefix}pc_cholsolve_\1 \2", message.replace("analyse with ", "use "))
