@@ -18,7 +18,7 @@ from cholsolve.numeric.inverse import inverse_entries
 from cholsolve.numeric.method import Backend, Method, Progress
 from cholsolve.numeric.schedule import Rlb
 from cholsolve.numeric.simplicial import SimplicialRlb
-from cholsolve.records import DEFINITE, SLACK, Dtype, Floats, Ints, Operands, Pivoting, Schedule
+from cholsolve.records import DEFINITE, SLACK, Dtype, Floats, Ints, Layout, Operands, Pivoting, Schedule
 from cholsolve.runtime.libraries import library_named
 from cholsolve.runtime.machine import available_bytes, default_threads, fits_in_memory, readable_size, usable_cores
 from cholsolve.runtime.processor import tiles_match_blas
@@ -52,10 +52,9 @@ class Engine:
     def __init__(self, structure: Structure, options: FactorOptions, dtype: Dtype, form: int = DEFINITE) -> None:
         self.library = library_named(options.blas)
         self.threads = int(options.threads or default_threads())
-        is_serial = options.schedule == "serial" or options.method != "rlb"
         size = structure.factor_bytes(dtype)
-        _require_memory(size, "the factor")
-        self.schedule = schedule = schedule_of(structure, is_serial)
+        require_memory(size, "the factor")
+        self.schedule = schedule = schedule_of(structure, _is_serial(options))
         self.layout = schedule.layout
         try:
             self.storage = aligned_empty(storage_size(self.layout.panels), dtype)
@@ -64,8 +63,8 @@ class Engine:
             raise _too_large(size, "the factor", "which the system refused") from None
         self.storage[-SLACK:] = 0
         self.reciprocals = np.empty(structure.n, dtype)
-        self.pivoting = _no_pivots(dtype) if form == DEFINITE else _identity_pivots(schedule, structure.n, dtype)
-        self.backend = self._backend_for(options, form, is_serial)
+        self.pivoting = blank_pivots(schedule, dtype, form)
+        self.backend = backend_for(options, dtype, self.layout, form, self.threads)
         self._incremental: Incremental | None = None
         self._num_last = structure.summary.num_last if form == DEFINITE else 0
 
@@ -82,17 +81,6 @@ class Engine:
             self.solver = Solver(factor, self.threads, form)
         indptr = structure.pattern.symmetry.indptr
         self._singularity = SingularityTest(self.solver, structure.place, self.layout.diagonal, indptr)
-
-    def _backend_for(self, options: FactorOptions, form: int, is_serial: bool) -> Backend:
-        dtype, relind = self.storage.dtype, self.layout.relind.dtype
-        if form != DEFINITE:
-            return Backend(indefinite_routines(dtype, relind, form), None, self.threads, is_serial)
-        uses_tiles = options.kernels == "auto" and options.method == "rlb"
-        needs_blas = is_serial or not uses_tiles or options.blas != "auto" or not tiles_match_blas()
-        library = self.library if needs_blas else None
-        # BLAS's own threads spin, so they must not outnumber the cores.
-        most = usable_cores() if is_serial else self.threads if library is None else library.limit().most_callers
-        return Backend(dense_routines(dtype, relind, uses_tiles, library), library, min(self.threads, most), is_serial)
 
     @property
     def incremental(self) -> Incremental:
@@ -135,7 +123,7 @@ class Engine:
 
     def inverse_entries(self) -> Floats:
         """A^-1 on the pattern of the permuted lower triangle."""
-        _require_memory(self.storage.nbytes, "the selected inverse")
+        require_memory(self.storage.nbytes, "the selected inverse")
         return inverse_entries(self.schedule, self.storage, self.library, self.threads)
 
     def _arrays(self) -> dict[str, Floats]:
@@ -169,21 +157,39 @@ class Engine:
         copy_columns(panels, self.storage, np.require(packed["columns"], self.storage.dtype, ["C", "A", "W"]), True)
 
 
+def _is_serial(options: FactorOptions) -> bool:
+    return options.schedule == "serial" or options.method != "rlb"
+
+
+def backend_for(options: FactorOptions, dtype: Dtype, layout: Layout, form: int, threads: int) -> Backend:
+    relind, is_serial = layout.relind.dtype, _is_serial(options)
+    if form != DEFINITE:
+        return Backend(indefinite_routines(dtype, relind, form), None, threads, is_serial)
+    uses_tiles = options.kernels == "auto" and options.method == "rlb"
+    needs_blas = is_serial or not uses_tiles or options.blas != "auto" or not tiles_match_blas()
+    library = library_named(options.blas) if needs_blas else None
+    # BLAS's own threads spin, so they must not outnumber the cores.
+    most = usable_cores() if is_serial else threads if library is None else library.limit().most_callers
+    return Backend(dense_routines(dtype, relind, uses_tiles, library), library, min(threads, most), is_serial)
+
+
 @cache
 def _no_pivots(dtype: Dtype) -> Pivoting:
     numbers, indices = np.empty(0, dtype), np.empty(0, np.int32)
     return Pivoting(numbers, indices, numbers, indices, numbers)
 
 
-def _identity_pivots(schedule: Schedule, n: int, dtype: Dtype) -> Pivoting:
-    panels, tasks = schedule.layout.panels, schedule.task_graph.tasks
+def blank_pivots(schedule: Schedule, dtype: Dtype, form: int) -> Pivoting:
+    if form == DEFINITE:
+        return _no_pivots(dtype)
+    panels, tasks, n = schedule.layout.panels, schedule.task_graph.tasks, len(schedule.layout.diagonal) - 1
     rows, leads = panels["height"].astype(np.int64), tasks[(tasks["slabs"] > 1) & (tasks["first_row"] == 0)]
     rows[leads["first_panel"]] = leads["end_row"]
     backup = np.empty((rows * panels["width"]).max(initial=0), dtype)
     return Pivoting(np.ones(n, dtype), np.zeros(n, np.int32), np.zeros(n, dtype), np.zeros(2 * n, np.int32), backup)
 
 
-def _require_memory(size: int, purpose: str) -> None:
+def require_memory(size: int, purpose: str) -> None:
     if not fits_in_memory(size):
         raise _too_large(size, purpose, f"but only {readable_size(available_bytes())} are available")
 

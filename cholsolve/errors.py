@@ -52,3 +52,20 @@ def warn_caller(warning: Warning) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("cholsolve."):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)
+
+
+def failed_pivot(column: int, dtype: object) -> NotPositiveDefiniteError:
+    return NotPositiveDefiniteError(
+        f"the matrix is not positive definite: the pivot of column {column} is not positive in {dtype}. "
+        "Check the boundary conditions and the signs, or regularize it with shift=. "
+        "A matrix that is meant to be indefinite or singular needs definite=False",
+        column,
+    )
+
+
+def vanished_pivot(column: int, dtype: object) -> IllConditionedWarning:
+    return IllConditionedWarning(
+        f"the matrix is singular to {dtype} precision: rounding error is all that is left of the pivot of "
+        f"column {column}. Is a boundary condition missing? See also condest()",
+        column,
+    )

@@ -10,7 +10,14 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cholsolve.engine import Engine
-from cholsolve.errors import CholsolveError, IllConditionedWarning, InputError, NotPositiveDefiniteError, warn_caller
+from cholsolve.errors import (
+    CholsolveError,
+    InputError,
+    NotPositiveDefiniteError,
+    failed_pivot,
+    vanished_pivot,
+    warn_caller,
+)
 from cholsolve.inputs.arrays import read_only
 from cholsolve.inputs.options import FactorOptions, check_progress, refuse_unknown, whole_number
 from cholsolve.inputs.values import ValueReader
@@ -252,20 +259,10 @@ class Factor:
         pivots = self._engine.factor(values, by_rows, shift, may_reuse, progress)
         if pivots.failed is not None:
             self._step = FactorState(column := int(self._structure.perm[pivots.failed]), shift)
-            raise NotPositiveDefiniteError(
-                f"the matrix is not positive definite: the pivot of column {column} is not positive in {self.dtype}. "
-                "Check the boundary conditions and the signs, or regularize it with shift=. "
-                "A matrix that is meant to be indefinite or singular needs definite=False",
-                column,
-            )
+            raise failed_pivot(column, self.dtype)
         self._step = FactorState(None, shift)
         if pivots.vanished is not None:
-            column = int(self._structure.perm[pivots.vanished])
-            message = (
-                f"the matrix is singular to {self.dtype} precision: rounding error is all that is left of the pivot of "
-                f"column {column}. Is a boundary condition missing? See also condest()"
-            )
-            warn_caller(IllConditionedWarning(message, column))
+            warn_caller(vanished_pivot(int(self._structure.perm[pivots.vanished]), self.dtype))
 
     def _whole_step(self) -> FactorState:
         """The current step. Raises unless it succeeded."""

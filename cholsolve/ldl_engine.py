@@ -7,7 +7,7 @@ from cholsolve.inputs.arrays import read_only
 from cholsolve.inputs.options import FactorOptions
 from cholsolve.numeric.ldl_export import pivot_order
 from cholsolve.numeric.method import Progress
-from cholsolve.records import INDEFINITE, NONE, Dtype, Floats, Ints
+from cholsolve.records import INDEFINITE, NONE, Dtype, Floats, Ints, Pivoting, Table
 from cholsolve.solves.conversion import solve_any
 from cholsolve.solves.null_space import find_null_space, may_be_singular
 from cholsolve.solves.refinement import ACCEPTABLE_ERROR, SHORTFALL, refined
@@ -155,18 +155,21 @@ class LdlEngine:
 
     def _delay_until_stable(self) -> None:
         """Columns only ever move up, and a root has no rows below it to grow in, so this ends."""
-        while len(columns := self._large_columns()):
-            unknowns = self.parts[0].perm[columns]
-            # Each failure doubles the distance, so that a column that must go far gets there in few rounds.
-            structure = with_delays(self.parts[0], columns, 1 << self._delays[unknowns].astype(np.int64))
-            self._delays[unknowns] = np.minimum(self._delays[unknowns] + 1, 12)
-            self._restart(structure)
+        while len(columns := large_columns(self.parts[1].layout.panels, self.parts[1].pivoting)):
+            self._restart(delayed(self.parts[0], columns, self._delays))
             self._run(False, None)
 
-    def _large_columns(self) -> Ints:
-        """In the structure's numbering. The two columns of a 2x2 pivot go together."""
-        engine = self.parts[1]
-        is_large, first = engine.pivoting.growth[LARGE::2] > 0, np.flatnonzero(engine.pivoting.turns)
-        is_large[first] = is_large[first + 1] = is_large[first] | is_large[first + 1]
-        panels = engine.layout.panels
-        return pivot_order(engine.pivoting.swaps)[is_large & (panels["parent"] != NONE)[owners(panels["width"])]]
+
+def large_columns(panels: Table, pivoting: Pivoting) -> Ints:
+    """In the structure's numbering. The two columns of a 2x2 pivot go together."""
+    is_large, first = pivoting.growth[LARGE::2] > 0, np.flatnonzero(pivoting.turns)
+    is_large[first] = is_large[first + 1] = is_large[first] | is_large[first + 1]
+    return pivot_order(pivoting.swaps)[is_large & (panels["parent"] != NONE)[owners(panels["width"])]]
+
+
+def delayed(structure: Structure, columns: Ints, delays: Ints) -> Structure:
+    """`delays` counts each unknown's. Each doubles the distance, so that one that must go far takes few rounds."""
+    unknowns = structure.perm[columns]
+    result = with_delays(structure, columns, 1 << delays[unknowns].astype(np.int64))
+    delays[unknowns] = np.minimum(delays[unknowns] + 1, 12)
+    return result

@@ -155,13 +155,17 @@ class Layout(NamedTuple):
     places: Ints  # per entry, its offset within its panel
 
 
+FETCH, FINISH = 1, 2  # a task's two stages: taking the updates of earlier tasks, and factoring its own panels
+
+
 class TaskGraph(NamedTuple):
-    """Tasks in elimination order, and the order in which several threads should claim_task them."""
+    """Tasks in elimination order, and the order in which several threads should claim them."""
 
     tasks: Table
     shared_order: Ints
     useful_threads: int
     is_serial: bool = False  # the paper's schedule: each task sends its updates to every target
+    stages: int = FETCH | FINISH  # between the two, a distributed factor adds the other ranks' updates
 
 
 class Subtrees(NamedTuple):

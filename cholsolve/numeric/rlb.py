@@ -13,7 +13,7 @@ from typing import NamedTuple
 from cholsolve.kernels.routines import ABSENT, DenseRoutines
 from cholsolve.numeric.panel import cdiv, check_pivots, load, load_slab, prefetch_loads
 from cholsolve.numeric.update import apply_rows, apply_update, prefetch_incoming, rows_above, source_rows
-from cholsolve.records import NONE, Ints, Layout, Operands, Record, Table
+from cholsolve.records import FETCH, FINISH, NONE, Ints, Layout, Operands, Record, Table
 from cholsolve.runtime.atomics import atomic_add, wait_until
 from cholsolve.runtime.jit import as_int64, inlined, kernel
 from cholsolve.runtime.threads import KERNELS_OWN, claim_task, finish_task, follows_failure
@@ -26,6 +26,7 @@ class TaskQueue(NamedTuple):
     order: Ints
     is_shared: bool  # other threads are at work, so sources must be waited for
     is_serial: bool  # the paper's schedule: updates go to every target, and none is fetched
+    stages: int = FETCH | FINISH
 
 
 @kernel
@@ -40,9 +41,10 @@ def factor_rlb(
             break
         task = queue.tasks[queue.order[ticket]]
         if not follows_failure(counters, layout.panels[task.first_panel].first_column):
-            if not queue.is_serial:
+            if not queue.is_serial and queue.stages & FETCH:
                 _fetch_updates(counters, queue, layout, operands, routines, task)
-            _factor_panels(counters, queue, layout, operands, routines, task)
+            if queue.stages & FINISH:
+                _factor_panels(counters, queue, layout, operands, routines, task)
         if queue.is_shared:
             _publish(counters, layout, task)
         finish_task(counters)
@@ -80,8 +82,6 @@ def _fetch_updates(
                         counters, KERNELS_OWN + update.source, DIAGONAL_DONE + layout.panels[update.source].height
                     )
                 apply_rows(layout, operands, routines, update, (first, end), upcoming)
-    if queue.is_shared and task.first_row > 0:
-        wait_until(counters, KERNELS_OWN + task.first_panel, as_int64(DIAGONAL_DONE))
 
 
 @inlined
@@ -89,6 +89,8 @@ def _factor_panels(
     counters: Ints, queue: TaskQueue, layout: Layout, operands: Operands, routines: DenseRoutines, task: Record
 ) -> None:
     """RLB itself, on one task's panels: cdiv each, and subtract its updates from the later ones."""
+    if queue.is_shared and task.first_row > 0:
+        wait_until(counters, KERNELS_OWN + task.first_panel, as_int64(DIAGONAL_DONE))
     end_target = len(layout.panels) if queue.is_serial else task.end_panel
     for index in range(task.first_panel, task.end_panel):
         source = layout.panels[index]

@@ -31,7 +31,7 @@ class Rlb:
     def _queue(self, graph: TaskGraph) -> tuple[TaskQueue, int]:
         threads = min(self._backend.threads, graph.useful_threads)
         order = graph.shared_order if threads > 1 else np.arange(len(graph.tasks), dtype=np.int32)
-        return TaskQueue(graph.tasks, order, threads > 1, graph.is_serial), threads
+        return TaskQueue(graph.tasks, order, threads > 1, graph.is_serial, graph.stages), threads
 
     def _run(
         self,

@@ -20,7 +20,11 @@ FIRST_BLOCK = 8
 def may_be_singular(solve: Solve, n: int, dtype: Dtype) -> bool:
     """One solve with the scaled matrix. Rounding gives a null vector an eigenvalue of a few hundred eps at most."""
     loads = np.random.default_rng(0).standard_normal((n, 1))
-    return not np.linalg.norm(solve(loads)) < 1 / (1e4 * np.finfo(dtype).eps) ** 0.9
+    return is_magnified(float(np.linalg.norm(solve(loads))), dtype)
+
+
+def is_magnified(norm: float, dtype: Dtype) -> bool:
+    return not norm < 1 / (1e4 * np.finfo(dtype).eps) ** 0.9
 
 
 def find_null_space(solve: Solve, matrix: sp.csr_array, dtype: Dtype, is_hermitian: bool) -> Floats:

@@ -1,6 +1,7 @@
 """Iterative refinement: correcting a solution by solving for its residual."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -19,6 +20,10 @@ SHORTFALL = (
 )
 
 
+class Measure(Protocol):
+    def residual(self, x: Floats, b: Floats) -> Residual: ...
+
+
 def solve_refined(
     solver: Solver, measure: ErrorMeasure, b: Floats, steps: int, eps: float = 0.0
 ) -> tuple[Floats, IllConditionedWarning | None]:
@@ -35,7 +40,7 @@ def solve_refined(
 
 
 def refined(
-    solve: Callable[[Floats], Floats], measure: ErrorMeasure, b: Floats, steps: int, eps: float
+    solve: Callable[[Floats], Floats], measure: Measure, b: Floats, steps: int, eps: float
 ) -> tuple[Floats, float]:
     """Solve for the columns of b, and correct each by its residual until that is at rounding level or stops falling.
 

@@ -6,12 +6,16 @@ No single pivot can tell: the rounding error of a stiff part may surface in the 
 half a solve, which finds the direction of least energy. Later steps are probed only if a pivot has fallen since.
 """
 
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
 import numpy as np
 
-from cholsolve.records import Dtype, Floats, Ints, Operands
+from cholsolve.records import NONE, Dtype, Floats, Ints, Operands
 from cholsolve.runtime.jit import kernel
 from cholsolve.runtime.traps import without_any_traps
-from cholsolve.solves.triangular import BACKWARD, FORWARD, Solver
+from cholsolve.solves.triangular import BACKWARD, FORWARD
 
 # Errors that are spread over many rows mostly cancel. Singular matrices have kept up to 0.8 eps sum(e_i).
 SPREAD_ERROR = 1.5
@@ -23,25 +27,46 @@ LARGEST_FALL = 4.0  # of a pivot beside its diagonal entry, before the next prob
 LOADS = np.random.default_rng(0).uniform(1, 2, 1021) * np.random.default_rng(1).choice([-1, 1], 1021)
 
 
-class SingularityTest:
-    """`floors` holds, for each column, the share of its diagonal entry below which the kernels report a pivot."""
+class HalfSolver(Protocol):
+    dtype: Dtype
 
-    def __init__(self, solver: Solver, place: Ints, diagonal: Ints, indptr: Ints) -> None:
-        self._solver, self._pattern = solver, (place, diagonal, indptr)
-        self.floors = np.full(len(place), np.finfo(np.float32).tiny, np.float32)
+    def solve(self, b: Floats, x: Floats, halves: int) -> None: ...
+
+
+class SingularityTest:
+    """`floors` holds, for each column, the share of its diagonal entry below which the kernels report a pivot.
+
+    Where the unknowns are spread over ranks, `share` gives every rank's value for one's own.
+    """
+
+    def __init__(
+        self,
+        solver: HalfSolver,
+        place: Ints,
+        diagonal: Ints,
+        indptr: Ints,
+        share: Callable[[Any], list[Any]] = lambda value: [value],
+    ) -> None:
+        self._solver, self._pattern, self._share = solver, (place, diagonal, indptr), share
+        self.floors = np.full(len(diagonal) - 1, np.finfo(np.float32).tiny, np.float32)
         self.is_due = True
 
     @without_any_traps
     def vanished_pivot(self, operands: Operands) -> int | None:
-        """The column, in elimination order, whose pivot is only rounding error. None if the matrix is regular."""
+        """The column, in elimination order, whose pivot is only rounding error. None if the matrix is regular.
+
+        It is NONE if another rank has that column.
+        """
         self.is_due = True
-        direction = probing_loads(len(self.floors), self._solver.dtype)
+        direction = probing_loads(len(self._pattern[0]), self._solver.dtype)
         share, column = self._error_share(direction, operands), 0
         for _ in range(2 if share > CLEARLY_REGULAR else 0):  # inverse iteration
             self._solver.solve(direction, direction, FORWARD)
-            if np.isfinite(largest := abs(direction[column := int(abs(direction).argmax())])):
+            largest = np.max(self._share(own := abs(direction).max(initial=0)))
+            column = NONE if own < largest or not len(direction) else int(abs(direction).argmax())
+            if np.isfinite(largest):
                 direction /= largest
-                direction /= np.linalg.norm(direction)
+                direction /= math.hypot(*self._share(np.linalg.norm(direction)))
             share = self._error_share(direction, operands)
         if not share < 1:
             return column
@@ -53,7 +78,9 @@ class SingularityTest:
         """Turn y into v = L^-H y, whose energy is |y|^2, and bound its error. Leaves diag(A) v in `vector`."""
         limits = np.finfo(vector.dtype)
         self._solver.solve(vector, vector, BACKWARD)
-        return float(limits.eps) * _weigh(self._pattern, operands, ROW_ERROR[limits.dtype.char], vector)
+        parts = self._share(_weigh(self._pattern, operands, ROW_ERROR[limits.dtype.char], vector))
+        total, worst = sum(part[0] for part in parts), max(part[1] for part in parts)
+        return float(limits.eps) * max(SPREAD_ERROR * total, worst) if total < np.inf else np.inf
 
 
 def probing_loads(n: int, dtype: Dtype) -> Floats:
@@ -62,7 +89,7 @@ def probing_loads(n: int, dtype: Dtype) -> Floats:
 
 
 @kernel
-def _weigh(pattern: tuple[Ints, Ints, Ints], operands: Operands, row_error: float, v: Floats) -> float:
+def _weigh(pattern: tuple[Ints, Ints, Ints], operands: Operands, row_error: float, v: Floats) -> tuple[float, float]:
     place, diagonal, indptr = pattern
     total = worst = 0.0
     for i in range(len(v)):
@@ -70,7 +97,7 @@ def _weigh(pattern: tuple[Ints, Ints, Ints], operands: Operands, row_error: floa
         energy = (weight * v[i].real) * v[i].real + (weight * v[i].imag) * v[i].imag
         total, worst = total + energy, max(worst, energy * (row_error + ERROR_PER_ENTRY * (indptr[i + 1] - indptr[i])))
         v[i] *= weight
-    return max(SPREAD_ERROR * total, worst) if total < np.inf else np.inf
+    return total, worst
 
 
 @kernel

@@ -159,6 +159,14 @@ def _solve_subtrees(
         finish_task(counters)
 
 
+@kernel
+def sweep_subtree(
+    factor: TriangularFactor, routines: SolveRoutines, work: Floats, scratch: Floats, index: int, backward: bool
+) -> None:
+    """One task alone, for a caller that orders them itself."""
+    _sweep(factor, routines, work, scratch, factor.subtrees.subtrees[index], backward)
+
+
 @inlined
 def _sweep(
     factor: TriangularFactor, routines: SolveRoutines, work: Floats, scratch: Floats, subtree: Record, backward: bool

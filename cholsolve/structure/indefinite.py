@@ -13,7 +13,7 @@ from cholsolve.ordering.supervariables import tree_in_order
 from cholsolve.records import INDEFINITE, NONE, Elimination, Flags, Floats, Graph, Ints, Supernodes
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.structure.record import Structure, summarize
-from cholsolve.structure.steps import complete_structure
+from cholsolve.structure.steps import complete_structure, schedule_of
 from cholsolve.symbolic.delays import ancestors, move_columns
 from cholsolve.symbolic.indexing import inverse_of, owners
 from cholsolve.symbolic.layout import TASK_PANEL_WIDTH, panel_bounds
@@ -51,7 +51,7 @@ def analyze_indefinite(given: Pattern, values: Floats, options: AnalysisOptions,
 
 def with_delays(structure: Structure, columns: Ints, levels: Ints) -> Structure:
     """A structure in which some columns lie that many panels further up the tree."""
-    panels, bounds = structure.schedules[False].layout.panels, structure.panel_bounds
+    panels, bounds = schedule_of(structure, False).layout.panels, structure.panel_bounds
     assert bounds is not None
     target = owners(panels["width"])
     target[columns] = ancestors(panels["parent"], target[columns], levels)

@@ -17,6 +17,7 @@ from cholsolve.symbolic.etree import path_sums, subtree_sums
 from cholsolve.symbolic.indexing import inverse_of, offsets, owners, ranges, round_up
 
 SUBTREES = 512  # enough for 64 cores to finish together
+SUBTREES_PER_RANK = 16
 LIGHTEST_TASK = 50e3  # ns; below this, handing data between cores costs too much
 HEAVIEST_SUBTREE = 100e6  # ns; Ctrl-C and progress reports wait for a task
 WORK_PER_THREAD = 200e3  # ns; waking a thread must be worth it
@@ -28,21 +29,27 @@ TILE_ROWS = 24  # whole tiles, for every vector width
 
 def panel_work(layout: Layout) -> Floats:
     """The predicted time for each panel's incoming updates and its cdiv."""
+    cdivs, updates = work_of(layout)
+    return cdivs + np.bincount(layout.updates["target"], updates, len(cdivs))
+
+
+def work_of(layout: Layout) -> tuple[Floats, Floats]:
+    """The predicted time of each cdiv, and of each update."""
     panels, updates = layout.panels, layout.updates
     width, height = panels["width"].astype(np.float64), panels["height"].astype(np.float64)
     entries = updates["columns"] * (height[updates["source"]] - updates["first_row"] - updates["columns"] / 2)
-    incoming = PER_UPDATE + update_time(width[updates["source"]], entries)
-    return cdiv_time(width, height) + np.bincount(updates["target"], incoming, len(panels))
+    return cdiv_time(width, height), PER_UPDATE + update_time(width[updates["source"]], entries)
 
 
-def task_graph(layout: Layout) -> TaskGraph:
+def task_graph(layout: Layout, ranks: int = 1) -> TaskGraph:
     """Cut the panels into tasks, order those for several threads, and estimate how many threads are of use."""
     work, parent = panel_work(layout), layout.panels["parent"].copy()
-    if 0 < (total := float(work.sum())) < 2 * WORK_PER_THREAD:
+    if 0 < (total := float(work.sum())) < 2 * WORK_PER_THREAD and ranks == 1:
         return TaskGraph(np.array([(total, 0, len(work), 0, ALL_ROWS, 1)], TASK), np.zeros(1, np.int32), 1)
-    grain = min(max(work.sum() / SUBTREES, LIGHTEST_TASK), HEAVIEST_SUBTREE)
+    share = np.inf if ranks == 1 else total / (SUBTREES_PER_RANK * ranks)
+    grain = min(max(total / SUBTREES, LIGHTEST_TASK), HEAVIEST_SUBTREE, share)
     is_top = subtree_sums(parent, work) > grain
-    _flag_starts(parent, work, is_top, starts := np.zeros(len(work), bool))
+    _flag_starts(parent, work, is_top, min(LIGHTEST_TASK, grain), starts := np.zeros(len(work), bool))
     first = np.flatnonzero(starts)
     end = np.append(first, len(work))[1:]
     tasks = _cut_slabs(layout.panels, _whole_tasks(first, end, work), is_top)
@@ -117,7 +124,7 @@ def _cut_slabs(panels: Table, whole: Table, is_top: Flags) -> Table:
 
 
 @kernel
-def _flag_starts(parent: Ints, work: Floats, is_top: Flags, starts: Flags) -> None:
+def _flag_starts(parent: Ints, work: Floats, is_top: Flags, lightest: float, starts: Flags) -> None:
     """Flag the first panel of each task.
 
     A unit is a small subtree, or one panel above those. A unit joins the task before it if that ends in its child or
@@ -128,7 +135,7 @@ def _flag_starts(parent: Ints, work: Floats, is_top: Flags, starts: Flags) -> No
         unit_work += work[panel]
         if is_top[panel] or parent[panel] == NONE or is_top[parent[panel]]:
             related = unit_start > 0 and (parent[unit_start - 1] == panel or parent[unit_start - 1] == parent[panel])
-            if not related or task_work + unit_work > LIGHTEST_TASK:
+            if not related or task_work + unit_work > lightest:
                 starts[unit_start], task_work = True, 0.0
             task_work += unit_work
             unit_start, unit_work = panel + 1, 0.0
