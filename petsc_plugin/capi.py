@@ -110,3 +110,9 @@ def raise_in_petsc(handle: int, routine: str, code: int, message: str) -> int:
     comm, text = ctypes.c_void_p(comm_of(ctypes.c_void_p(handle))), message.replace("%", "%%").encode()
     library().PetscError(comm, 0, routine.encode(), b"cholsolve", code, 0, text)
     return code
+
+
+def new_tag(owner: PETSc.Object) -> int:
+    """An MPI tag that PETSc keeps free on an object's communicator. It is collective."""
+    call("PetscObjectGetNewTag", ctypes.c_void_p(owner.handle), ctypes.byref(tag := ctypes.c_int()))
+    return tag.value

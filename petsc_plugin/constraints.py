@@ -1,11 +1,14 @@
 """Two ways in which PETSc matrices fall short of positive definite, and exact repairs for them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from petsc_plugin.records import Array, Pattern
+
+NULL_EXPONENT = 0.625  # a vector that A shrinks to this power of its accuracy counts as null
 
 
 class DirichletRows(NamedTuple):
@@ -38,11 +41,12 @@ class NullSpace(NamedTuple):
 class DirichletSearch:
     """The rows that held only their diagonal in one step. Later steps nearly always have the same."""
 
-    def __init__(self, pattern: Pattern, values: Array) -> None:
+    def __init__(self, pattern: Pattern, values: Array, total: Callable[[Array], Array] = np.asarray) -> None:
+        """Where ranks hold parts of a row, `total` adds up their counts."""
         n, rows, columns = len(pattern.indptr) - 1, pattern.rows(), pattern.indices
         is_off, diagonal = rows != columns, np.zeros(n, np.int64)
         diagonal[rows[~is_off]] = np.flatnonzero(~is_off)
-        is_dirichlet = np.bincount(rows[is_off & (values != 0)], minlength=n) == 0
+        is_dirichlet = total(np.bincount(rows[is_off & (values != 0)], minlength=n)) == 0
         is_dirichlet &= np.bincount(rows[~is_off & (values != 0)], minlength=n) > 0
         self._in_rows = np.flatnonzero(is_off & is_dirichlet[rows])
         self._in_columns = moved = np.flatnonzero(is_off & is_dirichlet[columns])
@@ -78,7 +82,7 @@ def pin_null_space(
     roots = np.sqrt(abs(diagonal))[:, None]
     scaled = orth(roots * orth(vectors))
     _, strengths, directions = np.linalg.svd(matrix @ (scaled / roots) / roots, full_matrices=False)
-    scaled = scaled @ directions[strengths <= accuracy**0.625].conj().T
+    scaled = scaled @ directions[strengths <= accuracy**NULL_EXPONENT].conj().T
     if not scaled.shape[1]:
         return values, None
     values = values.copy()

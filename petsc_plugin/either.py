@@ -1,28 +1,32 @@
 """With the option `definite auto`: Cholesky for as long as the matrices are definite, and else L D L^H."""
 
 import dataclasses
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Generic, Protocol, TypeVar
 
 from cholsolve import InputError, NotPositiveDefiniteError, NotSymmetricError
 from petsc_plugin.failures import FAILURES
 from petsc_plugin.records import AUTO, Array, Pattern, Settings
-from petsc_plugin.stats import Stats
-from petsc_plugin.system import System
 
 
-class EitherSystem:
-    def __init__(self, settings: Settings, stats: Stats, threads: int) -> None:
-        self._settings, self._stats, self._threads = settings, stats, threads
-        self._may_switch = settings.analyze.get("definite") == AUTO
-        if self._may_switch and not settings.analyze.get("hermitian", True):
-            self.current, self._may_switch = self._new(False), False
-        else:
-            self.current = self._new(True) if self._may_switch else System(settings, stats, threads)
-        self._may_return = True
+class AnySystem(Protocol):
+    is_definite: bool
 
-    def analyze(self, pattern: Pattern, values: Array) -> None:
-        with suppress(*FAILURES):
-            self.current.analyze(pattern, values)
+    def set_matrix(self, pattern: Pattern, values: Array, null_vectors: Array) -> None: ...
+
+    def inertia(self) -> tuple[int, int, int]: ...
+
+
+Kind = TypeVar("Kind", bound=AnySystem)
+
+
+class EitherSystem(Generic[Kind]):
+    def __init__(self, settings: Settings, make: Callable[[Settings], Kind]) -> None:
+        self._settings, self._make, self._may_return = settings, make, True
+        is_open, is_hermitian = settings.analyze.get("definite") == AUTO, settings.analyze.get("hermitian", True)
+        self._may_switch = is_open and is_hermitian
+        self.current = self._new(is_hermitian) if is_open else make(settings)
 
     def set_matrix(self, pattern: Pattern, values: Array, null_vectors: Array) -> None:
         if not self._may_switch:
@@ -45,6 +49,6 @@ class EitherSystem:
             return self.current.inertia()[1:] == (0, 0)
         return False
 
-    def _new(self, is_definite: bool) -> System:
+    def _new(self, is_definite: bool) -> Kind:
         settings = dataclasses.replace(self._settings, analyze=self._settings.analyze | {"definite": is_definite})
-        return System(settings, self._stats, self._threads)
+        return self._make(settings)

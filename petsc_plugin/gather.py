@@ -31,8 +31,11 @@ class OneRank:
 
     is_root, size, ranks_on_node = True, 1, 1
 
-    def gather_matrix(self, pattern: Pattern, values: Array) -> tuple[Pattern, Array]:
-        return pattern, values
+    def gather_pattern(self, pattern: Pattern) -> Pattern:
+        return pattern
+
+    def gather_values(self, values: Array) -> Array:
+        return values
 
     def gather_rows(self, rows: Array) -> Array:
         return rows
@@ -61,17 +64,20 @@ class ManyRanks(OneRank):
         self._cores, self.ranks_on_node = set().union(*neighbours), len(neighbours)
         self._mine: Pattern | None = None
 
-    def gather_matrix(self, pattern: Pattern, values: Array) -> tuple[Pattern, Array]:
-        """The pattern travels only if it has changed on some rank."""
-        report = self.everywhere(lambda: (len(pattern.indptr) - 1, len(values), pattern.equals(self._mine)))
-        self._rows, entries, are_unchanged = np.array(self._comm.allgather(report)).T
+    def gather_pattern(self, pattern: Pattern) -> Pattern:
+        """It travels only if it has changed on some rank. Otherwise this is the same object as before."""
+        report = self.everywhere(lambda: (len(pattern.indptr) - 1, len(pattern.indices), pattern.equals(self._mine)))
+        self._rows, self._entries, are_unchanged = np.array(self._comm.allgather(report)).T
         if not are_unchanged.all():
             self._mine = None
             mine, lengths = self.everywhere(lambda: (pattern.copy(), np.diff(pattern.indptr)))
-            lengths, indices = self._gather(lengths, self._rows), self._gather(pattern.indices, entries)
+            lengths, indices = self._gather(lengths, self._rows), self._gather(pattern.indices, self._entries)
             self._whole = self.everywhere(lambda: Pattern(np.append(0, np.cumsum(lengths, dtype=np.int64)), indices))
             self._mine = mine
-        return self._whole, self._gather(values, entries)
+        return self._whole
+
+    def gather_values(self, values: Array) -> Array:
+        return self._gather(values, self._entries)
 
     def gather_rows(self, rows: Array) -> Array:
         return self._gather(rows, self._rows)

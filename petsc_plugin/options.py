@@ -64,6 +64,7 @@ FOR_STEPS = {
     "shift": _number("Added to the diagonal", float, -math.inf),
     "incremental": _one_of("Recompute only what a change reaches", **TRUTH),
     "stepper": _one_of("Reuse, update or iterate on the last factor wherever that is faster", **TRUTH),
+    "distribute": _one_of("Spread the factor over the ranks, or gather the matrix to one", AUTO, **TRUTH),
     "refine": _number("The most steps of iterative refinement", int, 0),
 }
 ORDERINGS = dict.fromkeys(("nd", "metisnd"), "metis" if find_spec("pymetis") else "dissection") | {"qmd": "amd"}

@@ -51,6 +51,7 @@ class Settings:
     shift: float = 0.0
     incremental: bool = False
     stepper: bool = False
+    distribute: bool | str | None = None  # None: only if the factor does not fit in one rank
     refine: int = 0
     shift_type: str = "none"
     shift_amount: float | None = None

@@ -107,7 +107,12 @@ def _symbolic(handle: int, matrix: int, _ordering: int, info: int | None) -> Non
     solver = _solvers[handle]
     with capi.wrapped("Mat", handle) as factor, capi.wrapped("Mat", matrix) as mat:
         print_help_if_asked(factor, FAMILY)
-        options = {"definite": AUTO} | _shift_options(info) | solver.options | read_options(factor, FAMILY)
+        options = (
+            {"definite": AUTO, "distribute": AUTO}
+            | _shift_options(info)
+            | solver.options
+            | read_options(factor, FAMILY)
+        )
         solver.reset()
         solver.options, solver.prefix = options, factor.getOptionsPrefix() or ""
         _set_error(handle, None)

@@ -84,14 +84,14 @@ class System:
         )
 
     def description(self) -> list[str]:
-        assert self.factor is not None
-        factor, analysis, shift = self.factor, self.factor.analysis, np.max(self.shift)
-        return [
-            f"ordering: {analysis.ordering}, n: {analysis.n}, nnz(L): {analysis.nnz}, flops: {analysis.flops:.3g}",
-            f"BLAS: {factor.blas}, threads: {factor.threads}, dtype: {factor.dtype}, shift: {shift:g}",
-            *["factored as L D L^H, with pivoting"] * (not self.is_definite),
-            *([] if self._reuse is None else [f"last step: {self._reuse.step}"]),
-        ]
+        if self._known is None:
+            return []
+        factor, analysis, shift = self.factor, self._known.analysis, np.max(self.shift)
+        lines = [f"ordering: {analysis.ordering}, n: {analysis.n}, nnz(L): {analysis.nnz}, flops: {analysis.flops:.3g}"]
+        if factor is not None:
+            lines.append(f"BLAS: {factor.blas}, threads: {factor.threads}, dtype: {factor.dtype}, shift: {shift:g}")
+        lines += ["factored as L D L^H, with pivoting"] * (not self.is_definite)
+        return lines if self._reuse is None else [*lines, f"last step: {self._reuse.step}"]
 
     def solve(self, kind: Solve, b: Array, x: Array) -> None:
         assert self.factor is not None

@@ -1,0 +1,62 @@
+"""Choosing between gathering a matrix to one rank and spreading its factor over all."""
+
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from cholsolve import Analysis
+from cholsolve.distributed.mapping import Network, map_to_ranks, predicted_time
+from cholsolve.runtime.machine import fits_in_memory
+from cholsolve.structure.steps import schedule_of
+from petsc_plugin.records import AUTO, Settings
+
+WORTHWHILE = 0.8  # of the gathered step's predicted time
+PER_STEP = 1e6  # ns that a distributed step spends on agreeing and on scatters, whatever its size
+
+
+class Placement(NamedTuple):
+    is_distributed: bool
+    reason: str
+
+
+def settled_placement(settings: Settings) -> Placement | None:
+    """What the options alone decide."""
+    if settings.distribute is False:
+        return Placement(False, "as asked")
+    needs_one_rank = {
+        "last": "last" in settings.analyze,
+        "method": settings.factor.get("method", "rlb") != "rlb",
+        "schedule": settings.factor.get("schedule", "auto") != "auto",
+        "dtype": np.dtype(settings.factor.get("dtype", PETSc.ScalarType)) != PETSc.ScalarType,
+        "incremental": settings.incremental,
+        "stepper": settings.stepper,
+        "zeropivot": settings.zero_pivot is not None,
+    }
+    if names := [name for name, is_set in needs_one_rank.items() if is_set]:
+        return Placement(False, f"because the option {names[0]} needs one rank")
+    if np.dtype(PETSc.RealType) != np.float64:
+        return Placement(False, "because this PETSc is not in double precision")
+    return None
+
+
+def choose_placement(settings: Settings, analysis: Analysis, ranks: int, threads: tuple[int, int]) -> Placement:
+    """`threads` are those of the first rank if it works alone, and those of each rank if all do."""
+    structure, dtype = analysis._structure, np.dtype(PETSc.ScalarType)
+    if analysis.n == 0:
+        return Placement(False, "because it is empty")
+    if settings.distribute is True:
+        return Placement(True, "as asked")
+    # The first rank would also hold all the values.
+    if not fits_in_memory(structure.factor_bytes(dtype) + int(structure.pattern.symmetry.indptr[-1]) * dtype.itemsize):
+        return Placement(True, "because the factor does not fit in one")
+    if settings.distribute != AUTO:
+        return Placement(False, "because the factor fits there")
+    layout, graph, *_ = schedule_of(structure, False)
+    gathered = structure.refactor_time() / min(threads[0], graph.useful_threads)
+    spread = PER_STEP
+    if spread < gathered:
+        spread += predicted_time(map_to_ranks(layout, ranks), layout, dtype.itemsize, Network(), threads[1])
+    if spread < WORTHWHILE * gathered:
+        return Placement(True, f"because that is predicted to be {gathered / spread:.1f} times as fast")
+    return Placement(False, "because distributing it is not predicted to gain")
