@@ -1,7 +1,8 @@
 """Predict the speed-up on many cores, by replaying the task graph with task times measured on one.
 
 This is a simulation. It follows the real order of claims and the real waits for sources, but knows nothing of
-memory bandwidth, NUMA, or the cost of moving data between cores.
+memory bandwidth, NUMA, or the cost of moving data between cores. For many ranks, it replays the messages too, with
+the cost model in place of measured times.
 """
 
 import heapq
@@ -10,10 +11,13 @@ import time
 import numba
 import numpy as np
 
+from cholsolve.distributed.mapping import map_to_ranks, predicted_time
 from cholsolve.numeric.rlb import TaskQueue, factor_rlb
 from cholsolve.numeric.update import rows_above
 from cholsolve.runtime.threads import new_counters
+from cholsolve.structure.steps import schedule_of
 from cholsolve.symbolic.cost import PER_UPDATE, cdiv_time, update_time
+from cholsolve.symbolic.tasks import panel_work
 
 
 def task_times(factor, values):
@@ -71,3 +75,9 @@ def makespan(tasks, times, steps, panels, cores):
         finished[first:end] = np.maximum(finished[first:end], done)
         heapq.heappush(idle_at, done)
     return max(idle_at)
+
+
+def ranks_speed_ups(analysis, rank_counts, network):
+    layout = schedule_of(analysis._structure, False).layout
+    alone = panel_work(layout).sum()
+    return {ranks: alone / predicted_time(map_to_ranks(layout, ranks), layout, 8, network) for ranks in rank_counts}

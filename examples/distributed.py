@@ -1,35 +1,60 @@
-"""What the PETSc examples share: options, and moving scikit-fem's arrays to the ranks and back.
+"""A cube cools down, with the factor spread over the ranks: mpiexec -n 4 python examples/distributed.py
 
-To stay short, every rank assembles everything and keeps its own rows.
+No rank holds the whole matrix or the whole factor. Any PETSc option may follow.
 """
 
 import numpy as np
-import scipy.sparse as sp
+from common import Stopwatch, check, command_line
 from petsc4py import PETSc
+from ranks import WORLD, set_options
 
-WORLD = PETSc.COMM_WORLD
+import petsc_plugin
 
-
-def set_options(defaults, arguments):
-    """PETSc options on the command line win over the example's own."""
-    options = PETSc.Options()
-    for text in (defaults, " ".join(arguments)):
-        options.insertString(text)
+OPTIONS = "-ksp_type preonly -pc_type cholesky -pc_factor_mat_solver_type cholsolve -mat_cholsolve_distribute yes"
 
 
-def own_range(n):
-    return n * WORLD.rank // WORLD.size, n * (WORLD.rank + 1) // WORLD.size
+def conduction(grid, side):
+    """Finite differences, with the surface held at zero. Each rank assembles its own block of the grid."""
+    matrix, row, column = grid.createMatrix(), PETSc.Mat.Stencil(), PETSc.Mat.Stencil()
+    corner, counts = grid.getCorners()
+    for point in np.indices(counts).reshape(3, -1).T + corner:
+        row.index = tuple(point)
+        matrix.setValueStencil(row, row, 6 * (side + 1) ** 2)
+        for neighbour in np.vstack([point + np.eye(3, dtype=int), point - np.eye(3, dtype=int)]):
+            if neighbour.min() >= 0 and neighbour.max() < side:
+                column.index = tuple(neighbour)
+                matrix.setValueStencil(row, column, -((side + 1) ** 2))
+    matrix.assemble()
+    return matrix
 
 
-def own_rows(A):
-    mine = sp.csr_array(A)[slice(*own_range(A.shape[0]))].sorted_indices()
-    return mine.indptr.astype(PETSc.IntType), mine.indices.astype(PETSc.IntType), mine.data
+def main():
+    options, rest = command_line(__doc__, 40, "points along each edge").parse_known_args()
+    petsc_plugin.register()
+    set_options(OPTIONS, rest)
+    side, clock = options.size, Stopwatch()
+    grid = PETSc.DMDA().create([side] * 3, stencil_width=1, stencil_type=PETSc.DMDA.StencilType.STAR)
+    with clock("assemble"):
+        K = conduction(grid, side)
+    A, u, ksp = K.duplicate(), grid.createGlobalVec(), PETSc.KSP().create()
+    waves = [np.sin(np.pi * (np.arange(*ends) + 1) / (side + 1)) for ends in grid.getRanges()]
+    u.array[:] = np.einsum("i,j,k->kji", *waves).ravel()  # the slowest mode, whose decay is known exactly
+    rate, expected = 6 * (side + 1) ** 2 * (1 - np.cos(np.pi / (side + 1))), u.copy()
+    ksp.setOperators(A)
+    ksp.setFromOptions()
+    for dt in np.geomspace(1e-3, 1e-2, 6):
+        with clock("new values and solve"):
+            K.copy(A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            A.scale(dt)
+            A.shift(1)
+            ksp.solve(u.copy(), u)
+        expected.scale(1 / (1 + dt * rate))
+    ksp.getPC().view()
+    error = (u - expected).norm() / expected.norm()
+    if WORLD.rank == 0:
+        clock.report()
+    check("error in the decay", error, 0, 1e-12, quietly=WORLD.rank > 0)
 
 
-def to_petsc(A):
-    sizes = [(len(range(*own_range(n))), n) for n in A.shape]
-    return PETSc.Mat().createAIJ(sizes, csr=own_rows(A))
-
-
-def everywhere(vec):
-    return np.concatenate(WORLD.tompi4py().allgather(vec.array_r.real.copy()))
+if __name__ == "__main__":
+    main()

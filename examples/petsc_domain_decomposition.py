@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 import skfem
 from common import Stopwatch, check, command_line, draw_field, picture, show_progress
-from distributed import WORLD, everywhere, own_range, set_options, to_petsc
 from petsc4py import PETSc
+from ranks import WORLD, everywhere, own_range, set_options, to_petsc
 from skfem.models import laplace, unit_load
 
 REFINEMENT = 8  # fine cells along a coarse one

@@ -4,6 +4,7 @@ Every phase of communication begins with `share`, and allocates nothing after it
 `share` of the others with its exception, wherever they have got to, and so no rank is left waiting.
 """
 
+import copy
 import pickle
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -39,7 +40,7 @@ class Team:
                 self.share(None, _portable(error))
             self.share(None)
         except _Told as told:
-            raise told.args[0] from None
+            raise copy.copy(told.args[0]) from None  # no frame names the copy, so its traceback forms no cycle
         return result
 
     def share(self, value: Any, error: BaseException | None = None) -> list[Any]:

@@ -1,11 +1,13 @@
 """These tests run under mpiexec: every rank runs every test, in the same order."""
 
 import gc
+import os
 
 import pytest
 from petsc4py import PETSc
 
 import petsc_plugin
+from petsc_plugin import options, solver
 
 
 @pytest.fixture(autouse=True)
@@ -17,3 +19,14 @@ def clean_slate():
     for name in set(PETSc.Options().getAll()) - before:
         del PETSc.Options()[name]
     petsc_plugin.clear_cache()
+
+
+@pytest.fixture(autouse=True)
+def distributing(request, monkeypatch):
+    """With CHOLSOLVE_TEST_DISTRIBUTED set, every solver distributes unless its test says otherwise."""
+    if os.environ.get("CHOLSOLVE_TEST_DISTRIBUTED") and not request.node.get_closest_marker("gathered"):
+
+        def settings_from(given):
+            return options.settings_from(given if given.get("distribute") is False else given | {"distribute": True})
+
+        monkeypatch.setattr(solver, "settings_from", settings_from)

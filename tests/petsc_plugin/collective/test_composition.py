@@ -18,6 +18,7 @@ from petsc_support import (
 )
 from support import poisson, with_entry
 
+from petsc_plugin.distributed import DistributedSystem
 from petsc_plugin.system import System
 
 KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-12}
@@ -26,8 +27,14 @@ KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-12}
 @pytest.fixture(autouse=True)
 def solves(monkeypatch):
     """The sizes of the systems that we solved on this rank. Some rank must have solved one."""
-    sizes, original = [], System.solve
-    monkeypatch.setattr(System, "solve", lambda self, kind, b, x: sizes.append(len(b)) or original(self, kind, b, x))
+    sizes, gathered, spread = [], System.solve, DistributedSystem.solve
+    monkeypatch.setattr(System, "solve", lambda self, kind, b, x: sizes.append(len(b)) or gathered(self, kind, b, x))
+
+    def counted(self, kind, b, x):
+        sizes.append(sum(self._team.share(len(b))))
+        spread(self, kind, b, x)
+
+    monkeypatch.setattr(DistributedSystem, "solve", counted)
     yield sizes
     assert WORLD.allreduce(len(sizes)) > 0
 

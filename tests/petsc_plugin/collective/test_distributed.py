@@ -32,7 +32,8 @@ from petsc_plugin import placement
 SPREAD = {"pc_cholsolve_distribute": "yes"}
 INDEFINITE = SPREAD | {"pc_cholsolve_definite": False}
 CUBE = model(17, 16, 18)
-pytestmark = pytest.mark.skipif(WORLD.size == 1, reason="one rank has nothing to distribute")
+# These choose for themselves.
+pytestmark = [pytest.mark.gathered, pytest.mark.skipif(WORLD.size == 1, reason="one rank has nothing to distribute")]
 
 
 def assert_distributed(ksp, folder):

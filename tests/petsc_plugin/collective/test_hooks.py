@@ -66,6 +66,7 @@ def test_a_block_is_one_solve_whatever_its_leading_dimension(padding, tmp_path):
     assert "solves: 1 " in viewed(ksp, tmp_path)
 
 
+@pytest.mark.gathered
 def test_view_works_before_and_after_set_up(tmp_path):
     ksp = make_ksp(to_mat(model()), {"pc_cholsolve_ordering": "metis", "pc_cholsolve_threads": 3})
     assert "not set up yet" in viewed(ksp, tmp_path)
@@ -117,6 +118,7 @@ def test_it_is_pmat_that_is_factored():
     assert_solved(ksp, 3 * model())
 
 
+@pytest.mark.gathered
 def test_the_ksp_form_follows_new_values_and_failures():
     mat = to_mat(model())
     ksp = make_ksp(mat, {"pc_cholsolve_ordering": "natural"}, base=AS_KSP)

@@ -49,6 +49,7 @@ from petsc_plugin.cores import allowed_cores, running_on
         ),
     ],
 )
+@pytest.mark.gathered
 def test_options_are_read_under_the_prefix_and_kept(options, question, answer):
     ksp = make_ksp(to_mat(model()), options, prefix="heat_")
     for name in options:
@@ -57,6 +58,7 @@ def test_options_are_read_under_the_prefix_and_kept(options, question, answer):
     assert on_first_rank(lambda: question(context(ksp).factor)) == answer
 
 
+@pytest.mark.gathered
 def test_a_database_of_the_pcs_own():
     petsc, database = ctypes.CDLL(PETSc.__file__), ctypes.c_void_p()
     petsc.PetscOptionsCreate(ctypes.byref(database))
@@ -128,6 +130,7 @@ def test_pivots_are_judged_by_scale_unless_a_zero_pivot_is_given():
     assert_failed(make_ksp(to_mat(1e-30 * model()), {"pc_factor_zeropivot": 1e-20}))
 
 
+@pytest.mark.gathered
 def test_default_threads_share_the_node():
     pool = len(set().union(*WORLD.allgather(allowed_cores())))
     together = make_ksp(to_mat(model()))

@@ -63,3 +63,9 @@ def test_the_python_in_the_manual_runs(code, tmp_path):
 def test_the_programs_of_released_manuals_run_unchanged(program, tmp_path):
     assert "assert " in program.read_text()
     run(sys.executable, program, cwd=tmp_path)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_vibration_modes_with_slepc(ranks):
+    printed = run("mpiexec", "-n", ranks, sys.executable, ROOT / "examples/slepc_modes.py", "--size", 20).stdout
+    assert printed.count(") ok\n") == 2

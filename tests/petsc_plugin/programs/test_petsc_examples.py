@@ -37,3 +37,20 @@ def test_a_script_that_destroys_nothing_exits_cleanly(ranks):
         solvers.pop().destroy(), solvers.pop().destroy(), solvers.pop().setFromOptions()
     """
     run("mpiexec", "-n", ranks, sys.executable, "-c", code, env={"PYTHONPATH": str(ROOT / "tests")})
+
+
+def test_a_distributed_cube():
+    printed = example(3, "distributed.py", "--size", 14)
+    assert "distributed over 3 ranks" in printed
+    assert printed.count(") ok\n") == 1
+
+
+def test_a_script_that_leaves_factors_of_the_solver_type_exits_cleanly():
+    code = """if True:
+        from petsc_support import *
+        import petsc_plugin
+        petsc_plugin.register()
+        assert_solved(ksp := make_ksp(to_mat(model()), {"mat_cholsolve_distribute": "yes"}, SOLVER_TYPE), model())
+        ksp.incRef()  # so that only PETSc's own end can destroy it
+    """
+    run("mpiexec", "-n", 2, sys.executable, "-c", code, env={"PYTHONPATH": str(ROOT / "tests")})
