@@ -43,6 +43,7 @@ def analyze(
     definite: bool = True,
     hermitian: bool = True,
     threads: int | None = None,
+    keep_order: bool = False,
     **unknown: object,
 ) -> "Analysis":
     """Order a symmetric sparsity pattern and plan its factorization. Stored zeros count as entries.
@@ -55,9 +56,14 @@ def analyze(
     definite: False takes any symmetric matrix: negative, indefinite or singular. Only then are A's values read.
     hermitian: False takes a complex matrix that equals its plain transpose. It needs `definite=False`.
     threads:  the most threads to analyse on, which has no effect on the result. None is as in `Analysis.factor`.
+    keep_order: True gives `perm`, `L` and the half solves in exactly the `ordering` given, "natural" or a permutation.
+
+        analysis = cholsolve.analyze(A)
+        factor = analysis.factor(A)
+        x = factor.refactor(new_values).solve(b)
     """
     refuse_unknown(unknown, ANALYSIS_OPTIONS)
-    options = AnalysisOptions(ordering, reorder, merge, triangle, last, definite, hermitian, threads)
+    options = AnalysisOptions(ordering, reorder, merge, triangle, last, definite, hermitian, threads, keep_order)
     return analyze_for_steps(A, options, MANY_STEPS)[0]
 
 
@@ -125,12 +131,13 @@ class Analysis:
 
     @property
     def n(self) -> int:
+        """The number of unknowns."""
         return self._structure.n
 
     @property
     def perm(self) -> Ints:
         """The elimination order: L factors `A[perm][:, perm]`. Pivoting changes it to `Factor.perm`."""
-        return read_only(self._structure.perm)
+        return read_only(self._structure.shown_perm)
 
     @property
     def ordering(self) -> str:
@@ -154,6 +161,7 @@ class Analysis:
 
     @property
     def num_supernodes(self) -> int:
+        """The number of supernodes, after merging."""
         return len(self._structure.supernodes.parent)
 
     @property
@@ -163,6 +171,7 @@ class Analysis:
 
     @property
     def supernodes(self) -> Supernodes:
+        """Each supernode's columns, rows and parent, in the order of elimination."""
         return Supernodes(*map(read_only, self._structure.supernodes))
 
     @property

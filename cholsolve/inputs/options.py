@@ -37,9 +37,18 @@ class AnalysisOptions:
     definite: bool = True
     hermitian: bool = True
     threads: int | None = None
+    keep_order: bool = False
 
     def __post_init__(self) -> None:
         form_for(self.definite, self.hermitian)
+        if not isinstance(self.keep_order, bool | np.bool_):
+            raise InputError(f"keep_order must be True or False, not {self.keep_order!r}")
+        if self.keep_order and isinstance(self.ordering, str) and self.ordering != "natural":
+            raise InputError(
+                f"keep_order=True needs an order to keep: ordering='natural' or a permutation, not {self.ordering!r}"
+            )
+        if self.keep_order and not self.definite:
+            raise InputError("keep_order=True needs a definite matrix, because pivoting changes the order")
         if self.threads is not None:
             whole_number(self.threads, "threads", 1)
         is_named = self.ordering is None or isinstance(self.ordering, str)

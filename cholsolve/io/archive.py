@@ -12,7 +12,7 @@ from cholsolve.errors import InputError
 from cholsolve.io.atomic import replacing
 
 MAGIC = b"\x89cholsolve\r\n"
-VERSION = 2  # it added indefinite factors. Files without one are still written as version 1, which older releases read
+VERSION = 2  # it added indefinite factors and kept orders. Other files are written as version 1, for older releases
 PREAMBLE = struct.Struct("<12sIQQ")  # magic, version, bytes of JSON, bytes of arrays
 DIGEST_SIZE = 32
 ARRAY_TYPES = ("<i4", "<i8", "<f4", "<f8", "<c8", "<c16")
@@ -31,7 +31,7 @@ def write_archive(path: str | os.PathLike[str], sections: Sections) -> None:
             else:
                 fields[section][name] = value
     header = json.dumps({"fields": fields, "arrays": listing}, default=lambda number: number.item()).encode()
-    version = VERSION if "form" in sections["analysis"] else 1
+    version = VERSION if {"form", "kept_order"} & set(sections["analysis"]) else 1
     preamble, digest = PREAMBLE.pack(MAGIC, version, len(header), sum(a.nbytes for a in arrays)), hashlib.sha256()
     with replacing(path) as file:
         for part in (memoryview(preamble + header), *(array.view(np.uint8).data for array in arrays)):

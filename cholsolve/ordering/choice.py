@@ -15,7 +15,7 @@ from cholsolve.ordering.dense_rows import dense_rows
 from cholsolve.ordering.dissection import Dissection
 from cholsolve.ordering.metis import metis_order
 from cholsolve.ordering.supervariables import Compressed, compress, tree_in_order
-from cholsolve.records import EliminationTree, Graph, Ints, Ordering
+from cholsolve.records import Graph, Ints, Ordering
 from cholsolve.symbolic.cost import PER_COLUMN, PER_FLOP, PER_STORED_ENTRY
 from cholsolve.symbolic.counts import flops_of
 
@@ -42,10 +42,9 @@ FLOPS_PER_CUBE = 5  # of the first separator's weight; a mesh takes at least abo
 
 def choose_ordering(graph: Graph, ordering: str | Ints, last: Ints, steps: int, threads: int = 1) -> Ordering:
     """The name of the ordering used, and its tree. "auto" expects the pattern to be factored `steps` times."""
-    if not isinstance(ordering, str):
-        return Ordering("given", _keeping_order(graph, ordering, last))
-    if ordering == "natural":
-        return Ordering(ordering, _keeping_order(graph, np.arange(len(graph.indptr) - 1, dtype=np.int32), last))
+    if not isinstance(ordering, str) or ordering == "natural":
+        tree = tree_in_order(graph, given_order(len(graph.indptr) - 1, ordering, last))
+        return Ordering(ordering if isinstance(ordering, str) else "given", tree)
     compressed = compress(graph, last)
     if ordering == "auto":
         return _best_ordering(compressed, steps, threads)
@@ -105,8 +104,10 @@ def _dissected(compressed: Compressed, begun: Dissection | None, threads: int) -
     return Ordering("dissection", compressed.completed((begun or _dissection_of(compressed)).order(threads)))
 
 
-def _keeping_order(graph: Graph, perm: Ints, last: Ints) -> EliminationTree:
-    return tree_in_order(graph, np.concatenate([perm[~np.isin(perm, last)], last]))
+def given_order(n: int, ordering: str | Ints, last: Ints) -> Ints:
+    """A permutation or "natural", with the `last` unknowns moved to the end."""
+    perm = np.arange(n, dtype=np.int32) if isinstance(ordering, str) else ordering
+    return np.concatenate([perm[~np.isin(perm, last)], last])
 
 
 def _step_time(ordering: Ordering) -> float:

@@ -37,10 +37,15 @@ class Structure(NamedTuple):
     schedules: dict[bool, Schedule]  # by whether they are serial; see `schedule_of`
     form: int  # DEFINITE, INDEFINITE or COMPLEX_SYMMETRIC
     panel_bounds: Ints | None  # as in `Elimination`
+    kept_order: Ints | None = None  # the order that callers are shown. `perm` gives the same factor, permuted
 
     @property
     def n(self) -> int:
         return len(self.perm)
+
+    @property
+    def shown_perm(self) -> Ints:
+        return self.perm if self.kept_order is None else self.kept_order
 
     def factor_bytes(self, dtype: Dtype) -> int:
         """L, the reciprocal pivots and their floors, two work vectors, and a copy of A's lower triangle."""

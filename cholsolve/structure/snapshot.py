@@ -27,6 +27,8 @@ def snapshot_structure(structure: Structure) -> Snapshot:
     pattern = structure.pattern.pattern_of(structure.pattern.entry_map)
     order = {"perm": structure.perm, "first_column": structure.supernodes.first_column}
     pivoting = {} if structure.form == DEFINITE else {"form": structure.form, "panel_bounds": structure.panel_bounds}
+    if structure.kept_order is not None:
+        order["kept_order"] = structure.kept_order
     given = {**pattern._asdict(), "triangle": structure.pattern.triangle}
     return {**given, **order, **structure.summary._asdict(), **pivoting}
 
@@ -39,7 +41,12 @@ def restore_structure(snapshot: Snapshot) -> Structure:
     if form not in (DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC) or not is_last_a_supernode:
         raise InputError(MISFIT)
     pattern = canonical_form(given, snapshot["triangle"], fills_diagonal=True)
-    return complete_structure(pattern, restore_elimination(pattern, snapshot, form), summary, form)
+    structure = complete_structure(pattern, restore_elimination(pattern, snapshot, form), summary, form)
+    if "kept_order" not in snapshot:
+        return structure
+    if len(kept := distinct_indices(snapshot["kept_order"], pattern.n, "the saved order")) != pattern.n:
+        raise InputError(MISFIT)
+    return structure._replace(kept_order=kept)
 
 
 def restore_elimination(pattern: CanonicalPattern, snapshot: Snapshot, form: int) -> Elimination:

@@ -10,7 +10,7 @@ import numpy as np
 from cholsolve.inputs.canonical import CanonicalPattern, canonical_form
 from cholsolve.inputs.options import AnalysisOptions
 from cholsolve.inputs.pattern import Pattern, checked_copy
-from cholsolve.ordering.choice import choose_ordering
+from cholsolve.ordering.choice import choose_ordering, given_order
 from cholsolve.records import DEFINITE, Elimination, Schedule, Table
 from cholsolve.runtime.jobs import results_of
 from cholsolve.runtime.machine import fits_in_memory, return_freed_memory
@@ -45,12 +45,13 @@ def analyze_pattern(given: Pattern, options: AnalysisOptions, steps: int, fills_
     # Orderings are compared by their elimination trees and column counts, so the winner comes with both.
     ordering = choose_ordering(pattern.graph, asked, last, steps, threads)
     elimination = find_supernodes(pattern.graph, ordering.tree, last, options.merge)
-    elimination = reorder_columns(elimination, options.reorder, len(last))
+    # Postordering and merging only permute L. Reordering within supernodes would change its numbers.
+    elimination = reorder_columns(elimination, None if options.keep_order else options.reorder, len(last))
     summary = summarize(*ordering, len(last))
     del ordering  # the steps that follow need the most memory
     structure = complete_structure(pattern, elimination, summary, threads=threads)
     return_freed_memory(structure.factor_bytes(DOUBLE))
-    return structure
+    return structure._replace(kept_order=given_order(pattern.n, asked, last)) if options.keep_order else structure
 
 
 def complete_structure(
