@@ -18,10 +18,10 @@ from cholsolve.errors import (
     vanished_pivot,
     warn_caller,
 )
-from cholsolve.inputs.arrays import read_only
+from cholsolve.inputs.arrays import is_sparse, read_only
 from cholsolve.inputs.options import FactorOptions, check_progress, refuse_unknown, whole_number
 from cholsolve.inputs.values import ValueReader
-from cholsolve.inputs.vectors import check_out, checked_shift, right_hand_side, solution_dtype
+from cholsolve.inputs.vectors import check_out, checked_shift, right_hand_side, solution_dtype, sparse_right_hand_side
 from cholsolve.numeric.export import as_csc, trailing_product
 from cholsolve.numeric.method import Progress
 from cholsolve.records import DEFINITE, Dtype, Floats, Inertia, Ints, MatrixLike, Slogdet
@@ -31,8 +31,10 @@ from cholsolve.solves.accuracy import ErrorMeasure
 from cholsolve.solves.conversion import solve_any
 from cholsolve.solves.estimates import inverse_norm
 from cholsolve.solves.refinement import solve_refined
+from cholsolve.solves.sparse import in_stripes, solve_reached
 from cholsolve.solves.triangular import BACKWARD, BOTH, FORWARD
 from cholsolve.state import UNFINISHED, FactorState, OneWriter
+from cholsolve.symbolic.indexing import inverse_of
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -80,17 +82,25 @@ class Factor:
         return self
 
     @without_traps
-    def solve(self, b: MatrixLike, *, out: Floats | None = None, refine: int = 0, **unknown: object) -> Floats:
+    def solve(
+        self, b: MatrixLike, *, out: Floats | None = None, refine: int = 0, sparse: bool = False, **unknown: object
+    ) -> Floats:
         """Solve A x = b, for b of shape (n,) or (n, k).
 
         out:    an array for x, which may be `b`.
         refine: the most steps of iterative refinement to take.
+        sparse: True returns x as a SciPy CSC array, for a sparse b. Otherwise x is dense.
         """
-        refuse_unknown(unknown, ("out", "refine"))
-        step, b = self._whole_step(), right_hand_side(b, self._structure.n)
+        refuse_unknown(unknown, ("out", "refine", "sparse"))
+        step = self._whole_step()
+        steps = 0 if type(refine) is int and refine == 0 else whole_number(refine, "refine", 0)
+        if sparse and out is not None:
+            raise InputError("a sparse solution cannot be written into `out`")
+        if sparse or (out is None and is_sparse(b) and b.ndim == 2):
+            return self._solve_sparse(step, sparse_right_hand_side(b, self._structure.n, bool(sparse)), steps, sparse)
+        b = right_hand_side(b, self._structure.n)
         if out is not None:
             check_out(out, b, self.dtype)
-        steps = 0 if type(refine) is int and refine == 0 else whole_number(refine, "refine", 0)
         return self._solve(step, b, out, steps)
 
     def solve_lower(self, b: MatrixLike) -> Floats:
@@ -110,10 +120,12 @@ class Factor:
 
     @property
     def analysis(self) -> "Analysis":
+        """The analysis that it was made from."""
         return self._analysis
 
     @property
     def dtype(self) -> Dtype:
+        """The precision of its numbers."""
         return self._engine.storage.dtype
 
     @property
@@ -134,7 +146,7 @@ class Factor:
     @property
     def perm(self) -> Ints:
         """The order of elimination. For a definite factor it is the analysis's, and for others it has the pivoting."""
-        return read_only(self._structure.perm)
+        return read_only(self._structure.shown_perm)
 
     @property
     def D(self) -> sp.csr_array:
@@ -157,7 +169,8 @@ class Factor:
     @property
     def L(self) -> sp.csc_array:
         """A copy of the lower triangular factor: `L @ D @ L.conj().T` is `A[perm][:, perm]`."""
-        return self._read(lambda: as_csc(self._engine.layout, self._engine.storage))
+        L, kept = self._read(lambda: as_csc(self._engine.layout, self._engine.storage)), self._structure.kept_order
+        return L if kept is None else L[:, self._structure.place[kept]][self._structure.place[kept]].sorted_indices()
 
     def pivots(self) -> Floats:
         """The squares of L's diagonal, in the caller's numbering."""
@@ -246,6 +259,18 @@ class Factor:
             return self._solve_refined(step, b, out, refine)
         return self._unless_disturbed(step, solve_any(self._engine.solver, b, out, BOTH))
 
+    @without_any_traps
+    def _solve_sparse(self, step: FactorState, b: sp.csc_array, refine: int, stays_sparse: bool) -> Floats:
+        engine = self._engine
+        is_plain = not (refine or engine.pivoting.signs.size) and self.dtype.char in "dD"
+        if is_plain and solution_dtype(self.dtype, b.dtype) == self.dtype:
+            x = solve_reached(
+                engine.solver.in_one_piece(engine.layout), self._structure.perm, b, stays_sparse, self.threads
+            )
+            return self._unless_disturbed(step, x)
+        solve = partial(self._solve, step, out=None, refine=refine)
+        return in_stripes(solve, b) if stays_sparse else solve(b.toarray())
+
     def _refactor(self, A: MatrixLike, shift: float | Floats, incremental: bool, progress: Progress | None) -> None:
         shift, row_shifts = (shift, None) if isinstance(shift, float) else (0.0, shift)
         self._factor_values(*self._reader.read(A, row_shifts), shift, incremental, progress)
@@ -299,7 +324,11 @@ class Factor:
         return out
 
     def _solve_half(self, b: MatrixLike, half: int) -> Floats:
-        return self._read(lambda: solve_any(self._engine.solver, right_hand_side(b, self._structure.n), None, half))
+        structure, b = self._structure, right_hand_side(b, self._structure.n)
+        if structure.kept_order is not None and half == BACKWARD:
+            b = b[inverse_of(structure.kept_order)[structure.perm]]
+        x = self._read(lambda: solve_any(self._engine.solver, b, None, half))
+        return x if structure.kept_order is None or half == BACKWARD else x[structure.place[structure.kept_order]]
 
     def _measure(self, step: FactorState) -> ErrorMeasure:
         if step.measure is None:

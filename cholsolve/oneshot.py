@@ -11,7 +11,11 @@ from cholsolve.records import Floats, MatrixLike
 
 
 def cholesky(A: MatrixLike, **options: Any) -> Factor:
-    """Analyse and factor `A`, with the options of `analyze` and of `Analysis.factor`."""
+    """Analyse and factor `A`, with the options of `analyze` and of `Analysis.factor`.
+
+    factor = cholsolve.cholesky(A)
+    x = factor.solve(b)
+    """
     return _factor(A, options, MANY_STEPS)
 
 
@@ -20,9 +24,14 @@ def ldl(A: MatrixLike, **options: Any) -> Factor:
     return _factor(A, {"definite": False, **options}, MANY_STEPS)
 
 
-def solve(A: MatrixLike, b: MatrixLike, *, refine: int = 0, **options: Any) -> Floats:
-    """Solve A x = b once, with the ordering chosen for the least total time. Takes the options of `cholesky`."""
-    return _factor(A, options, steps=1).solve(b, refine=refine)
+def solve(A: MatrixLike, b: MatrixLike, *, refine: int = 0, sparse: bool = False, **options: Any) -> Floats:
+    """Solve A x = b once, with the ordering chosen for the least total time.
+
+    It takes the options of `cholesky` and of `Factor.solve`, except `out`.
+
+        x = cholsolve.solve(A, b)
+    """
+    return _factor(A, options, steps=1).solve(b, refine=refine, sparse=sparse)
 
 
 def _factor(A: MatrixLike, options: dict[str, Any], steps: int) -> Factor:

@@ -3,22 +3,19 @@
 import math
 
 import numpy as np
+import scipy.sparse as sp
 
 from cholsolve.errors import InputError
 from cholsolve.inputs.arrays import is_sparse, numeric_array
 from cholsolve.inputs.options import real_number
 from cholsolve.inputs.symmetry import is_finite
-from cholsolve.records import Dtype, Floats, MatrixLike
+from cholsolve.records import Dtype, Floats, MatrixLike, Sparse
 from cholsolve.runtime.machine import fits_in_memory, readable_size
 
 
 def right_hand_side(given: MatrixLike, n: int) -> Floats:
     if is_sparse(given):
-        if not fits_in_memory(size := 2 * math.prod(given.shape) * max(given.dtype.itemsize, 8)):
-            raise MemoryError(
-                f"the solution for a sparse right-hand side is dense, and this one needs {readable_size(size)}: "
-                "solve for fewer columns at a time"
-            )
+        _require_room_for_dense(given)
         given = given.toarray()
     b = numeric_array(given, "the right-hand side")
     if not 1 <= b.ndim <= 2 or len(b) != n:
@@ -27,6 +24,30 @@ def right_hand_side(given: MatrixLike, n: int) -> Floats:
         where = tuple(np.argwhere(~np.isfinite(b))[0].tolist())
         raise InputError(f"entry {list(where)} of the right-hand side is {b[where]}: it must be finite, not NaN or Inf")
     return b
+
+
+def sparse_right_hand_side(given: MatrixLike, n: int, stays_sparse: bool) -> sp.csc_array:
+    if not is_sparse(given):
+        raise InputError("sparse=True needs a sparse right-hand side")
+    if given.shape[0] != n or given.ndim != 2:
+        raise InputError(f"a sparse right-hand side must have the shape ({n}, k), but has {given.shape}")
+    if not stays_sparse:
+        _require_room_for_dense(given)
+    b = sp.csc_array(given.tocoo())  # which checks the indices, and copies
+    b.data = numeric_array(b.data, "the right-hand side")
+    if len(bad := np.flatnonzero(~np.isfinite(b.data))):
+        where = [int(b.indices[bad[0]]), int(b.indptr.searchsorted(bad[0], "right")) - 1]
+        raise InputError(f"entry {where} of the right-hand side is {b.data[bad[0]]}: it must be finite, not NaN or Inf")
+    b.eliminate_zeros()
+    return b
+
+
+def _require_room_for_dense(b: Sparse) -> None:
+    if not fits_in_memory(size := 2 * math.prod(b.shape) * max(b.dtype.itemsize, 8)):
+        raise MemoryError(
+            f"the solution for a sparse right-hand side is dense, and this one needs {readable_size(size)}: "
+            "ask for sparse=True, or solve for fewer columns at a time"
+        )
 
 
 def checked_shift(given: MatrixLike, n: int) -> float | Floats:

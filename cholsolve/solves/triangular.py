@@ -10,7 +10,7 @@ import numpy as np
 
 from cholsolve.kernels.blas import clear
 from cholsolve.kernels.routines import SolveRoutines, pivot_panel, solve_routines, sweep_panel
-from cholsolve.records import DEFINITE, NONE, SLACK, Dtype, Floats, Ints, Pivoting, Record, Subtrees, Table
+from cholsolve.records import DEFINITE, NONE, SLACK, Dtype, Floats, Ints, Layout, Pivoting, Record, Subtrees, Table
 from cholsolve.runtime.atomics import atomic_add, wait_until
 from cholsolve.runtime.jit import as_int64, inlined, kernel
 from cholsolve.runtime.pointers import prefetch
@@ -55,6 +55,7 @@ class Solver:
         self._tallest = _whole_lines(int(factor.panels["height"].max(initial=0)) + SLACK)
         self._most_threads = min(threads, (self._subtrees + 1) // 2)
         self._is_cached = factor.storage.nbytes < CACHED_BYTES
+        self._one_piece: TriangularFactor | None = None
         self._spare: list[Floats] = []
         self._spare.append(self._borrow(1))
 
@@ -80,6 +81,16 @@ class Solver:
                 routines,
             )
             done += columns
+
+    def in_one_piece(self, layout: Layout) -> TriangularFactor:
+        """The factor without slots, so that any panels can be swept on a work vector of just the unknowns."""
+        if self._one_piece is None:
+            rows, panels = (
+                np.append(layout.rows, np.zeros(SLACK, np.int32)),
+                np.arange(len(layout.panels), dtype=np.int32),
+            )
+            self._one_piece = self._factor._replace(subtrees=self._factor.subtrees._replace(rows=rows, panels=panels))
+        return self._one_piece
 
     def reciprocals(self) -> Floats:
         """1 / diag(L) in double precision, in the caller's numbering."""
