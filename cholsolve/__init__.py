@@ -13,6 +13,7 @@ from cholsolve.errors import (
     PatternError,
 )
 from cholsolve.factor import Factor
+from cholsolve.gram import Gram
 from cholsolve.io.matrices import read_matrix
 from cholsolve.oneshot import cholesky, ldl, solve
 from cholsolve.runtime.environment import info
@@ -25,6 +26,7 @@ __all__ = [
     "Analysis",
     "CholsolveError",
     "Factor",
+    "Gram",
     "IllConditionedWarning",
     "InputError",
     "NotPositiveDefiniteError",

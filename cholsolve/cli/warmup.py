@@ -1,6 +1,7 @@
 """Compiling the kernels ahead of use, by running small problems through them."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 
 import numpy as np
@@ -47,6 +48,10 @@ def _features(A: sp.csr_array) -> None:
     factor.condest()
     factor.solve(b, refine=1)
     factor.L  # noqa: B018
+    factor.solve(sp.eye(A.shape[0], 8))
+    cholsolve.Gram(A)(A)
+    with suppress(cholsolve.NotSymmetricError):  # rounding errors beside a penalty call for the careful test too
+        factor.refactor(A + sp.eye(A.shape[0], k=1).multiply(A))
     stepper, coupling = cholsolve.Stepper(), sp.eye(A.shape[0], k=A.shape[0] - 1) / 8
     for matrix in (A, changed, A + coupling + coupling.T):
         stepper.solve(matrix, b[:, 0])

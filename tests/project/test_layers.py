@@ -33,8 +33,10 @@ ON_TOP = [
     "drift",
     "reuse",
     "stepper",
+    "gram",
     "saving",
     "__init__",
+    "compat",
     "cli",
     "__main__",
 ]
