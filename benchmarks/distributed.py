@@ -28,6 +28,7 @@ SOLVERS = {
     "mumps": "-pc_factor_mat_solver_type mumps",
     "mumps with Scotch": "-pc_factor_mat_solver_type mumps -mat_mumps_icntl_7 3",
 }
+PREFIXES = itertools.count()
 CAP = 700e6  # bytes of address space that a process may add
 
 
@@ -48,7 +49,7 @@ def prepared(A, options, alone=False):
     mat.setOption(PETSc.Mat.Option.SPD, True)
     mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
     (x, b), ksp, scales = mat.createVecs(), PETSc.KSP().create(comm), itertools.cycle((2, 0.5))
-    ksp.setOptionsPrefix(prefix := f"s{ksp.id}_")
+    ksp.setOptionsPrefix(prefix := f"s{next(PREFIXES)}_")
     PETSc.Options().insertString(re.sub(r"(?<!\S)-", f"-{prefix}", f"-ksp_type preonly -pc_type cholesky {options}"))
     ksp.setOperators(mat)
     ksp.setFromOptions()

@@ -60,7 +60,7 @@ def test_sigterm_within_metis_ends_the_process():
         dissect = pymetis.nested_dissection
         def dissect_until_told(*arguments, **options):  # the sender waits until METIS has installed its handler
             caught = f"grep -q '^SigCgt:.*[4-7c-f]...$' /proc/{os.getpid()}/status"
-            subprocess.Popen(f"for i in $(seq 9999); do {caught} && exec kill {os.getpid()}; done", shell=True)
+            subprocess.Popen(f"for i in $(seq 9999); do {caught} && kill {os.getpid()} && exit; done", shell=True)
             return dissect(*arguments, **options)
         pymetis.nested_dissection = dissect_until_told
         cholsolve.analyze(poisson(700, 700), ordering="metis")
