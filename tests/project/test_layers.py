@@ -17,7 +17,7 @@ FOLDERS = {
     "structure": {"runtime", "symbolic", "ordering", "inputs"},
     "numeric": {"runtime", "symbolic", "kernels"},
     "comparison": {"runtime", "symbolic", "kernels", "numeric"},
-    "solves": {"runtime", "kernels", "inputs"},
+    "solves": {"runtime", "symbolic", "kernels", "inputs"},
     "io": {"runtime"},
 }
 # These may import any folder, and those before them.

@@ -6,14 +6,28 @@ import pytest
 from support import ROOT, code_blocks, run
 
 import cholsolve
+from cholsolve.compat import cholmod
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if code_blocks(p) and p.name != "petsc.md"], ids=lambda p: p.name)
-def test_the_python_on_a_page_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(code_blocks(page)), str(page), "exec"), {})
+def test_the_python_on_a_page_runs(page, tmp_path):
+    run(sys.executable, "-c", "\n".join(code_blocks(page)), cwd=tmp_path)
+
+
+def test_every_block_is_of_a_kind_that_a_test_runs():
+    for page in PAGES:
+        kinds = set(re.findall(r"^ *```(.*)", page.read_text(), re.MULTILINE)[::2])
+        assert kinds <= {"python", *["sh"] * (page.name in ("files.md", "petsc.md"))}, page.name
+
+
+def test_every_public_name_and_member_has_help():
+    for module in (cholsolve, cholmod):
+        for name in module.__all__:
+            members = vars(item) if inspect.isclass(item := getattr(module, name)) else {}
+            for each in [item, *(member for key, member in members.items() if not key.startswith("_"))]:
+                assert each.__doc__, f"{name}: {each}"
 
 
 def test_the_commands_for_files_run(tmp_path, monkeypatch):
@@ -25,8 +39,11 @@ def test_the_commands_for_files_run(tmp_path, monkeypatch):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
+            path = page.parent / (target or page.name)
+            assert path.exists(), f"{page.name} links to {target}"
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w-]", "", text.lower().replace(" ", "-")) for text in headings], anchor
 
 
 def test_the_reference_covers_every_public_name():

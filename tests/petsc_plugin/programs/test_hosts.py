@@ -59,6 +59,17 @@ def test_the_python_in_the_manual_runs(code, tmp_path):
     run(sys.executable, "-c", code, cwd=tmp_path)
 
 
+def test_the_commands_in_the_manual_run(tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    env = {"PKG_CONFIG_PATH": f"{os.environ['PETSC_DIR']}/lib/pkgconfig", "XDG_CACHE_HOME": str(tmp_path)}
+    commands = "".join(code_blocks(ROOT / "docs/petsc.md", "sh")).replace("python -m", f"{sys.executable} -m")
+    printed = run("bash", "-ec", commands, env=env, cwd=tmp_path).stdout
+    errors = [float(error) for error in re.findall(r"^error (.*)", printed, re.MULTILINE)]
+    assert len(errors) == 15
+    assert max(errors[:10]) < 1e-13
+    assert "distributed over 3 ranks" in printed
+
+
 @pytest.mark.parametrize("program", [path for release in RELEASES for path in sorted(release.glob("programs/petsc*"))])
 def test_the_programs_of_released_manuals_run_unchanged(program, tmp_path):
     assert "assert " in program.read_text()
