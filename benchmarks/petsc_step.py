@@ -13,10 +13,13 @@ from petsc4py import PETSc
 from timing import side_by_side
 
 import cholsolve
+import petsc_plugin
 
+DOORS = ("plugin", "solver type")
 CHOLESKY = "-pc_type cholesky -pc_factor_zeropivot 0 -pc_factor_mat_solver_type"
 SOLVERS = {
     "plugin": "-pc_type python -pc_python_type petsc_plugin.CholeskyPC",
+    "solver type": "-pc_type cholesky -pc_factor_mat_solver_type cholsolve",
     "mumps": f"{CHOLESKY} mumps",
     "mumps with Scotch": f"{CHOLESKY} mumps -mat_mumps_icntl_7 3",
     "cholmod": f"{CHOLESKY} cholmod",
@@ -60,16 +63,19 @@ def bare_step(A):
 
 def main():
     gains = []
+    petsc_plugin.register()
     for problem in problems.select(sys.argv[1:] or ["crystm03", "G2_circuit", "plate-p2", "solid-p1"]):
         A = problems.load(problem)
         steps = {name: petsc_step(A, name) for name in SOLVERS}
         best = side_by_side(steps, rounds=3)
-        ours = side_by_side({"plugin": steps["plugin"], "bare": bare_step(A)}, rounds=15, seconds=3)
-        gains.append(min(time for name, time in best.items() if name != "plugin") / best["plugin"])
+        ours = side_by_side({name: steps[name] for name in DOORS} | {"bare": bare_step(A)}, rounds=15, seconds=3)
+        gains.append(min(time for name, time in best.items() if name not in DOORS) / best["plugin"])
         print(f"{problem:12}" + "; ".join(f"{name} {1e3 * time:.0f} ms" for name, time in best.items()))
         print(
-            f"{'':12}{gains[-1]:.2f}x the best of them; {ours['plugin'] / ours['bare'] - 1:+.1%} over the bare library",
-            flush=True,
+            f"{'':12}{gains[-1]:.2f}x the best of them; {ours['plugin'] / ours['bare'] - 1:+.1%} over the bare library"
+        )
+        print(
+            f"{'':12}the solver type takes {ours['solver type'] / ours['plugin'] - 1:+.1%} over the plugin", flush=True
         )
     print(f"geometric mean: {geometric_mean(gains):.2f}x")
 

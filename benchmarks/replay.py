@@ -11,7 +11,7 @@ import time
 import numba
 import numpy as np
 
-from cholsolve.distributed.mapping import map_to_ranks, predicted_time
+from cholsolve.distributed.mapping import map_to_ranks
 from cholsolve.numeric.rlb import TaskQueue, factor_rlb
 from cholsolve.numeric.update import rows_above
 from cholsolve.runtime.threads import new_counters
@@ -80,4 +80,4 @@ def makespan(tasks, times, steps, panels, cores):
 def ranks_speed_ups(analysis, rank_counts, network):
     layout = schedule_of(analysis._structure, False).layout
     alone = panel_work(layout).sum()
-    return {ranks: alone / predicted_time(map_to_ranks(layout, ranks), layout, 8, network) for ranks in rank_counts}
+    return {ranks: alone / map_to_ranks(layout, ranks, network).time for ranks in rank_counts}

@@ -28,6 +28,9 @@ def in_petsc_spelling(error: Exception, prefix: str, family: str) -> Exception:
     message = str(error).replace("with shift=", f"with -{prefix}pc_factor_shift_type positive_definite")
     if isinstance(error, NotSymmetricError) and not re.search("triangle=|_triangle", message):
         message += ". To read only one triangle, as PCCHOLESKY does, use triangle='upper'"
+    message = message.replace(
+        "split the problem over machines with PETSc", "-pc_cholsolve_distribute yes on more ranks"
+    )
     message = message.replace(" See also condest()", "").replace(", or give `cholesky` a shift", "")
     pattern = r"\b(triangle|check|definite|hermitian|ordering|dtype|blas|last)=(?:np\.)?'?([\w.-]*\w)'?"
     message = re.sub(pattern, rf"-{prefix}pc_cholsolve_\1 \2", message.replace("analyse with ", "use "))

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from cholsolve import Analysis
-from cholsolve.distributed.mapping import Network, map_to_ranks, predicted_time
+from cholsolve.distributed.mapping import map_to_ranks
 from cholsolve.runtime.machine import fits_in_memory
 from cholsolve.structure.steps import schedule_of
 from petsc_plugin.records import AUTO, Settings
@@ -56,7 +56,7 @@ def choose_placement(settings: Settings, analysis: Analysis, ranks: int, threads
     gathered = structure.refactor_time() / min(threads[0], graph.useful_threads)
     spread = PER_STEP
     if spread < gathered:
-        spread += predicted_time(map_to_ranks(layout, ranks), layout, dtype.itemsize, Network(), threads[1])
+        spread += map_to_ranks(layout, ranks).time / threads[1]
     if spread < WORTHWHILE * gathered:
         return Placement(True, f"because that is predicted to be {gathered / spread:.1f} times as fast")
     return Placement(False, "because distributing it is not predicted to gain")

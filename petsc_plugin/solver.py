@@ -1,8 +1,8 @@
 """What both doors share: factoring a Mat on its communicator, solving with it, and reporting on it."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
 
@@ -55,15 +55,14 @@ class Solver:
     @without_any_traps
     def analyze(self, mat: PETSc.Mat) -> None:
         """Whatever fails here fails again in `set_up`, which reports it."""
-        with suppress(*FAILURES), self._rows_of(mat, PETSc.NullSpace()) as (ranks, pattern, values, _):
-            self._analyze(ranks, pattern, values)
+        with suppress(*FAILURES):
+            self._with_rows(mat, PETSc.NullSpace(), self._analyze)
 
     @without_any_traps
     def set_up(self, mat: PETSc.Mat, null_space: PETSc.NullSpace) -> None:
         self.failure, self.is_set_up, self.has_failed_solve = None, False, False
         try:
-            with self._rows_of(mat, null_space) as rows:
-                self._factor(mat, *rows)
+            self._with_rows(mat, null_space, partial(self._factor, mat))
         except FAILURES as error:
             self.failure = self._reported(error)
         if self._ranks is not None and self._ranks.size > 1:
@@ -120,9 +119,10 @@ class Solver:
         phases = {"analyses": ANALYZE, "factorizations": FACTOR, "solves": SOLVE}
         return [*lines, ", ".join(f"{name}: {counts[p]} ({seconds[p]:.3g} s)" for name, p in phases.items())]
 
-    @contextmanager
-    def _rows_of(self, mat: PETSc.Mat, null_space: PETSc.NullSpace) -> Iterator[tuple[OneRank, Pattern, Array, Array]]:
-        """The pattern, which is whole on the first rank, and this rank's values and rows of the null vectors."""
+    def _with_rows(
+        self, mat: PETSc.Mat, null_space: PETSc.NullSpace, work: Callable[[OneRank, Pattern, Array, Array], object]
+    ) -> None:
+        """`work` gets the pattern, which is whole on the first rank, and this rank's values and null vectors."""
         ranks = self._ranks = self._ranks or ranks_of(mat.comm)
         ranks.everywhere(lambda: require_readable(mat))
         with as_aij(mat) as aij, ExitStack() as stack:
@@ -130,7 +130,7 @@ class Solver:
                 lambda: (stack.enter_context(local_rows(aij)), null_vectors(null_space, mat))
             )
             try:
-                yield ranks, ranks.gather_pattern(pattern), values, vectors
+                work(ranks, ranks.gather_pattern(pattern), values, vectors)
             except FAILURES:
                 raise
             except cholsolve.InputError as error:
@@ -143,7 +143,7 @@ class Solver:
             self._gathered = EitherSystem(settings_from(self.options), make)
         return self._gathered
 
-    def _analyze(self, ranks: OneRank, pattern: Pattern, values: Array) -> Placement:
+    def _analyze(self, ranks: OneRank, pattern: Pattern, values: Array, *_: Array) -> Placement:
         """Analyse on the first rank, and choose where to factor."""
 
         def choose() -> Placement:

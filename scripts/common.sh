@@ -55,3 +55,10 @@ build_wheel() {
     rm -rf dist
     .venv/bin/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 }
+
+# Later versions of LaPy no longer use scikit-sparse, whose own tests need pkg_resources.
+make_sksparse_environment() {
+    install_debian_packages python3-venv python3-dev gcc libsuitesparse-dev
+    make_environment .venv-sksparse
+    pip_install .venv-sksparse --editable '.[test]' scikit-sparse==0.4.16 lapy==1.3.0 pygam pymoto 'setuptools<81'
+}

@@ -26,7 +26,8 @@ from cholsolve.solves.triangular import (
 )
 from cholsolve.symbolic.tasks import WORK_PER_THREAD
 
-MOST_UNDER_WAY = 8  # messages from one rank, which bounds the memory that they take
+UNDER_WAY = 0.1  # of a rank's storage, which is the most that its messages may take while it runs ahead
+FEW_NUMBERS = 1 << 20
 
 
 class FanIn:
@@ -148,12 +149,15 @@ class FanIn:
                 numbers += sums
             self._is_stopped |= bool(inbox[0] != 0)
         if job.parent != NONE:
-            while self._under_way and (len(self._under_way) >= MOST_UNDER_WAY or self._under_way[0][0][-1].Test()):
+            while self._under_way and (self._is_far_ahead() or self._under_way[0][0][-1].Test()):
                 wait_for(self._under_way.popleft()[0])
             message = self._attempt(partial(np.append, self.dtype.type(0), numbers))
             message = self._stop if message is None else message
             requests = self._team.send(message[:1], job.parent) + self._team.send(message[1:], job.parent)
             self._under_way.append((requests, message))
+
+    def _is_far_ahead(self) -> bool:
+        return sum(len(message) for _, message in self._under_way) > UNDER_WAY * len(self._storage) + FEW_NUMBERS
 
 
 def _length(span: slice) -> int:
