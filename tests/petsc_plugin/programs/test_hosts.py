@@ -61,7 +61,7 @@ def test_the_python_in_the_manual_runs(code, tmp_path):
 
 def test_the_commands_in_the_manual_run(tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    env = {"PKG_CONFIG_PATH": f"{os.environ['PETSC_DIR']}/lib/pkgconfig", "XDG_CACHE_HOME": str(tmp_path)}
+    env = {"PKG_CONFIG_PATH": f"{os.environ['PETSC_DIR']}/lib/pkgconfig", "XDG_CACHE_HOME": str(tmp_path / "cache")}
     commands = "".join(code_blocks(ROOT / "docs/petsc.md", "sh")).replace("python -m", f"{sys.executable} -m")
     printed = run("bash", "-ec", commands, env=env, cwd=tmp_path).stdout
     errors = [float(error) for error in re.findall(r"^error (.*)", printed, re.MULTILINE)]
