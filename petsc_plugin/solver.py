@@ -145,40 +145,44 @@ class Solver:
 
     def _analyze(self, ranks: OneRank, pattern: Pattern, values: Array, *_: Array) -> Placement:
         """Analyse on the first rank, and choose where to factor."""
-
-        def choose() -> Placement:
-            root = self._root()
-            try:
-                analysis = root.current.analyze(
-                    pattern, np.ones(len(pattern.indices), bool) if whole is None else whole
-                ).analysis
-            except cholsolve.NotPositiveDefiniteError:  # a missing diagonal entry, which only L D L^H can take
-                return settled or Placement(settings.distribute in (True, AUTO), "as asked")
-            threads = [settings.factor.get("threads") or default_threads(served) for served in (ranks.ranks_on_node, 1)]
-            return settled or choose_placement(settings, analysis, ranks.size, (threads[0], threads[1]))
-
         settings = settings_from(self.options)
         settled = settled_placement(settings) if ranks.size > 1 else Placement(False, "")
         reads_values = settings.analyze.get("definite") is False or not settings.analyze.get("hermitian", True)
         whole = ranks.gather_values(values) if reads_values else None
+
+        def choose() -> Placement:
+            given = np.ones(len(pattern.indices), bool) if whole is None else whole
+            try:
+                analysis = self._root().current.analyze(pattern, given).analysis
+            except cholsolve.NotPositiveDefiniteError:  # a missing diagonal entry, which only L D L^H can take
+                return settled or Placement(settings.distribute in (True, AUTO), "as asked")
+            asked = settings.factor.get("threads")
+            threads = asked or default_threads(ranks.ranks_on_node), asked or default_threads(1)
+            return settled or choose_placement(settings, analysis, ranks.size, threads)
+
         return ranks.on_root(choose)
 
     def _factor(self, mat: PETSc.Mat, ranks: OneRank, pattern: Pattern, values: Array, vectors: Array) -> None:
         if ranks.size > 1 and (self._placed is None or self._placed[0] is not pattern):
             self._spread = self._placed = None
             self._placed = pattern, self._analyze(ranks, pattern, values)
-        placement = None if self._placed is None else self._placed[1]
-        if placement is not None and placement.is_distributed:
-            spread = self._spread = self._spread or self._new_spread(mat)
-            self._gathered = None
+        placed = self._placed
+        if placed is not None and placed[1].is_distributed:
             try:
-                return ranks.everywhere(lambda: spread.set_matrix(pattern, values, vectors))
+                self._factor_distributed(mat, ranks, pattern, values, vectors)
+                return
             except NeedsOneRankError as error:
-                placement, self._spread, spread = Placement(False, f"because {error}"), None, None  # type: ignore[assignment]
+                self._spread, placed = None, (pattern, Placement(False, f"because {error}"))
         values, vectors = ranks.gather_values(values), ranks.gather_rows(vectors)
         ranks.on_root(lambda: self._root().set_matrix(pattern, values, vectors))
-        self._placed = placement and (pattern, placement)  # only a success gives up on distributing
-        return None
+        self._placed = placed  # only a success gives up on distributing
+
+    def _factor_distributed(
+        self, mat: PETSc.Mat, ranks: OneRank, pattern: Pattern, values: Array, vectors: Array
+    ) -> None:
+        spread = self._spread = self._spread or self._new_spread(mat)
+        self._gathered = None
+        ranks.everywhere(lambda: spread.set_matrix(pattern, values, vectors))
 
     def _new_spread(self, mat: PETSc.Mat) -> EitherSystem[DistributedSystem]:
         make = partial(
