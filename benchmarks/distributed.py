@@ -114,7 +114,8 @@ def predict():
 
 
 def launch(ranks, *arguments):
-    subprocess.run(["mpiexec", "-n", str(ranks), sys.executable, __file__, "on-ranks", *arguments], check=True)
+    program = [sys.executable, "-m", "mpi4py", __file__, "on-ranks", *arguments]  # an error then ends every rank
+    subprocess.run(["mpiexec", "-n", str(ranks), *program], check=True)
 
 
 if __name__ == "__main__":
