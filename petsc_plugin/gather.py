@@ -135,13 +135,25 @@ def ranks_of(comm: PETSc.Comm) -> OneRank:
 
 
 def _detached(work: Callable[[], Result]) -> Result:
-    """Call `work` from a generator, whose frame forgets its caller's.
+    """Call `work` from a generator that never finishes. Only such a frame forgets its caller's in every Python.
 
     Compiling leaves frames behind in cycles. Through their callers they would keep the PC alive on one rank alone,
     and the other ranks would then wait for ever for that one to destroy it.
     """
-    (result,) = (work() for _ in range(1))
-    return result
+    results: list[Result] = []
+    errors: list[BaseException] = []
+
+    def run() -> Iterator[None]:
+        try:
+            results.append(work())
+        except BaseException as error:
+            errors.append(error)
+        yield
+
+    next(run())
+    if errors:
+        raise errors.pop()
+    return results.pop()
 
 
 def _outcome(work: Callable[[], object]) -> list[object]:
