@@ -17,6 +17,7 @@ from numba.core.compiler_machinery import PassManager
 from numba.core.registry import cpu_target
 
 from cholsolve.runtime.entries import Entry, call_python
+from cholsolve.runtime.lowering import QuickLowering, typing_context, with_quick_names
 from cholsolve.runtime.processor import target
 from cholsolve.runtime.signatures import Kind, numba_type
 
@@ -30,8 +31,7 @@ PASSES = (
     typed_passes.NopythonTypeInference,
     typed_passes.PreLowerStripPhis,
     typed_passes.InlineOverloads,
-    typed_passes.IRLegalization,
-    typed_passes.NativeLowering,
+    QuickLowering,
     typed_passes.NoPythonBackend,
 )
 
@@ -81,9 +81,9 @@ def lowered(
     flags = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inline
-    contexts = cpu_target.typing_context, cpu_target.target_context
+    contexts = typing_context(), cpu_target.target_context
     library = _Unlinked(function.__name__)
-    return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, _Pipeline)
+    return compiler.compile_extra(*contexts, with_quick_names(function), arguments, None, flags, {}, library, _Pipeline)
 
 
 @global_compiler_lock  # type: ignore[untyped-decorator]

@@ -76,7 +76,8 @@ def _widened(kind: types.Type) -> types.Type:
 
 def hybrid(function: Function) -> Function:
     """Let compiled code call a function that Python goes on calling uncompiled, with whole arrays."""
-    return cast(Function, numba.extending.register_jitable(function))
+    function.__dict__["compiled"] = inlined(function)
+    return function
 
 
 def intrinsic(definition: Callable[..., Any], prefers_constants: bool = False) -> Callable[..., Any]:

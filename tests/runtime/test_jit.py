@@ -62,3 +62,16 @@ def test_scratch_is_freed_at_each_turn_and_at_the_end():
 def test_scratch_that_cannot_be_had_is_a_memory_error():
     with pytest.raises(MemoryError):
         add_up_scratch(2**58, 1)
+
+
+@kernel
+def extremes(values, whole):
+    a, b, c = values[0], values[1], values[-1]
+    return min(a, b), max(a, b), max(a, b, c), min(whole[0], 2.5), max(whole[-1], -3, whole[np.uint64(0)])
+
+
+@pytest.mark.parametrize("values", [[1.0, 2, 3], [3.0, 2, 1], [np.nan, 1, 2], [1, np.nan, 2], [2, 1, np.nan]])
+@pytest.mark.parametrize("whole", [[7, 1], [-9, -5]])
+def test_extremes_and_negative_indices_mean_what_they_do_in_python(values, whole):
+    arguments = np.array(values), np.array(whole, np.int32)
+    np.testing.assert_array_equal(extremes(*arguments), extremes.__wrapped__(*arguments))
