@@ -15,7 +15,7 @@ OPTIONS = "-ksp_type preonly -pc_type cholesky -pc_factor_mat_solver_type cholso
 
 def conduction(grid, side):
     """Finite differences, with the surface held at zero. Each rank assembles its own block of the grid."""
-    matrix, row, column = grid.createMatrix(), PETSc.Mat.Stencil(), PETSc.Mat.Stencil()
+    matrix, row, column = grid.createMat(), PETSc.Mat.Stencil(), PETSc.Mat.Stencil()
     corner, counts = grid.getCorners()
     for point in np.indices(counts).reshape(3, -1).T + corner:
         row.index = tuple(point)
