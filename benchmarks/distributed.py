@@ -75,7 +75,7 @@ def steps():
         calls["one rank"] = prepared(A, f"{OURS} no", alone=True) if COMM_WORLD.rank == 0 else lambda: True
         assert all(step() for step in calls.values())
         timed = {solver: lambda step=step: (step(), COMM_WORLD.Barrier()) for solver, step in calls.items()}
-        best = side_by_side(timed, rounds=2 if name == CUBE else 5, seconds=0)
+        best = side_by_side(timed, rounds=4 if name == CUBE else 10, seconds=0)
         gains.append(min(time for solver, time in best.items() if "mumps" in solver) / best["distributed"])
         if COMM_WORLD.rank == 0:
             predicted = ranks_speed_ups(cholsolve.analyze(A), [2], Network())[2]
