@@ -57,7 +57,7 @@ def inlined(function: Function, is_forced: bool = True) -> Function:
             context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
         ) -> ir.Value:
             context.add_linking_libs([result.library])
-            return context.call_internal(builder, result.fndesc, signature, args)
+            return context.call_internal(builder, result.fndesc, signature.replace(args=result.fndesc.argtypes), args)
 
         return Signature(result.signature.return_type, result.signature.args, None), generate
 

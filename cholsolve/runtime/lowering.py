@@ -14,10 +14,11 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config, lowering, typed_passes
 from numba.core.compiler_machinery import register_pass
-from numba.core.ir import Expr, Var
+from numba.core.datamodel import models
+from numba.core.ir import Block, Expr, Var
 from numba.core.registry import cpu_target
 from numba.core.typing import Signature
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_model
 
 _OPERATORS: dict[tuple[object, ...], Any] = {}  # what emits each one's code, by the types of its operands
 
@@ -66,7 +67,73 @@ def with_quick_names(function: Any) -> FunctionType:
     return FunctionType(function.__code__, names, None, function.__defaults__, function.__closure__)
 
 
-class _Lower(lowering.Lower):  # type: ignore[misc]  # numba is untyped
+class _Whole(types.Type):  # type: ignore[misc]  # numba is untyped
+    """An argument that is passed as one value. numba would take it apart at each call, and put it together again."""
+
+    def __init__(self, kind: types.Type) -> None:
+        super().__init__(f"whole {kind}")
+        self.kind = kind
+
+    @property
+    def key(self) -> types.Type:
+        return self.kind
+
+
+register_model(_Whole)(lambda known, whole: models.PrimitiveModel(known, whole, known[whole.kind].get_value_type()))
+
+
+class _Lower(lowering.Lower):  # type: ignore[misc]
+    def init(self) -> None:
+        super().init()
+        self.fndesc.argtypes = tuple(map(_Whole, self.fndesc.argtypes))
+
+    def lower_block(self, block: Block) -> None:
+        """Kernels handle no exceptions and count no references, so a block is only its statements."""
+        for statement in block.body:
+            self.loc = statement.loc
+            self.lower_inst(statement)
+
+    def storevar(self, value: ir.Value, name: str, argidx: int | None = None) -> None:
+        if name in self._singly_assigned_vars:
+            self._blk_local_varmap[name] = value
+        else:
+            self.builder.store(value, self.getvar(name))
+
+    def alloca_lltype(self, name: str, lltype: ir.Type, datamodel: object = None) -> ir.Value:
+        return cgutils.alloca_once(self.builder, lltype)
+
+    def lower_expr(self, result: types.Type, expression: Expr) -> ir.Value:
+        if expression.op in ("getiter", "iternext", "pair_first", "pair_second"):
+            kind, value = self.typeof(expression.value.name), self.loadvar(expression.value.name)
+            if isinstance(kind, types.RangeType):
+                return self._start_loop(value)
+            if isinstance(kind, types.RangeIteratorType) and expression.op == "iternext":
+                return self._next_turn(value)
+            if isinstance(kind, types.Pair):
+                place = int(expression.op == "pair_second")
+                member = self.builder.extract_value(value, place)
+                return self.context.cast(self.builder, member, (kind.first_type, kind.second_type)[place], result)
+        return super().lower_expr(result, expression)
+
+    def _start_loop(self, span: ir.Value) -> ir.Value:
+        """numba's iterator over a range, without its branches: the next item, the stop, the step and the turns left."""
+        builder = self.builder
+        start, stop, step = cgutils.unpack_tuple(builder, span, 3)
+        cgutils.guard_null(self.context, builder, step, (ValueError,))
+        sign = builder.select(builder.icmp_signed(">", step, step.type(0)), step.type(1), step.type(-1))
+        turns = builder.sdiv(builder.add(builder.sub(stop, start), builder.sub(step, sign)), step)
+        item, left = (cgutils.alloca_once_value(builder, value) for value in (start, turns))
+        return cgutils.make_anonymous_struct(builder, (item, stop, step, left))
+
+    def _next_turn(self, iterator: ir.Value) -> ir.Value:
+        """The next item, and whether there is one."""
+        builder = self.builder
+        place, _, step, left = cgutils.unpack_tuple(builder, iterator, 4)
+        item, turns = builder.load(place), builder.load(left)
+        builder.store(builder.add(item, step), place)
+        builder.store(builder.sub(turns, turns.type(1), flags=["nsw"]), left)
+        return cgutils.make_anonymous_struct(builder, (item, builder.icmp_signed(">", turns, turns.type(0))))
+
     def lower_binop(self, result: types.Type, expression: Expr, operation: Any) -> ir.Value:
         signature = self.fndesc.calltypes[expression]
         if operation is operator.pow or not all(isinstance(kind, types.Number) for kind in signature.args):

@@ -1,6 +1,7 @@
 """The entry points of compiled code, and its work arrays."""
 
 import tracemalloc
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -75,3 +76,20 @@ def extremes(values, whole):
 def test_extremes_and_negative_indices_mean_what_they_do_in_python(values, whole):
     arguments = np.array(values), np.array(whole, np.int32)
     np.testing.assert_array_equal(extremes(*arguments), extremes.__wrapped__(*arguments))
+
+
+@kernel
+def list_range(start, stop, step, items):
+    count = 0
+    for item in range(start, stop, step):
+        items[count] = item
+        count += 1
+    return count
+
+
+def test_a_range_means_what_it_does_in_python():
+    items = np.empty(12, np.int64)
+    for start, stop, step in product(range(-5, 6), range(-5, 6), (-4, -3, -1, 1, 2, 3)):
+        assert list(items[: list_range(start, stop, step, items)]) == list(range(start, stop, step))
+    with pytest.raises(IndexError, match="list_range"):
+        list_range(0, 5, 0, items)
