@@ -8,12 +8,12 @@ the cost model in place of measured times.
 import heapq
 import time
 
-import numba
 import numpy as np
 
 from cholsolve.distributed.mapping import map_to_ranks
 from cholsolve.numeric.rlb import TaskQueue, factor_rlb
 from cholsolve.numeric.update import rows_above
+from cholsolve.runtime.jit import kernel
 from cholsolve.runtime.threads import new_counters
 from cholsolve.structure.steps import schedule_of
 from cholsolve.symbolic.cost import PER_UPDATE, cdiv_time, update_time
@@ -34,26 +34,33 @@ def task_times(factor, values):
     return np.min(times, axis=0)
 
 
-@numba.njit
-def fetches(layout, task):
-    """The sources that a task waits for, in order, and the modelled cost of each one's update."""
-    sources, costs = [], []
-    for target in layout.panels[task.first_panel : task.end_panel]:
-        for update in layout.updates[layout.incoming[target.first_incoming : target.end_incoming]]:
+@kernel
+def list_fetches(layout, tasks, number, sources, costs):
+    task, count = tasks[number], 0
+    for panel in range(task.first_panel, task.end_panel):
+        for place in range(layout.panels[panel].first_incoming, layout.panels[panel].end_incoming):
+            update = layout.updates[layout.incoming[place]]
             rows = rows_above(layout, update, task.end_row) - rows_above(layout, update, task.first_row)
             if update.source < task.first_panel and rows > 0:
-                sources.append(update.source)
-                costs.append(
-                    PER_UPDATE + update_time(float(layout.panels[update.source].width), float(rows * update.columns))
-                )
-    return np.array(sources), np.array(costs)
+                depth = float(layout.panels[update.source].width)
+                sources[count] = update.source
+                costs[count] = PER_UPDATE + update_time(depth, float(rows * update.columns))
+                count += 1
+    return count
+
+
+def fetches(layout, tasks):
+    """For each task, the sources that it waits for, in order, and the modelled cost of each one's update."""
+    sources, costs = np.empty(len(layout.updates), np.int64), np.empty(len(layout.updates))
+    for number in range(len(tasks)):
+        count = list_fetches(layout, tasks, number, sources, costs)
+        yield sources[:count].copy(), costs[:count].copy()
 
 
 def speed_ups(factor, values, core_counts):
     layout, schedule = factor._engine.layout, factor._engine.schedule.task_graph
     tasks, times, steps = schedule.tasks[schedule.shared_order], task_times(factor, values), []
-    for task, measured in zip(tasks, times, strict=True):
-        sources, costs = fetches(layout, task)
+    for task, measured, (sources, costs) in zip(tasks, times, fetches(layout, tasks), strict=True):
         panel = layout.panels[task["first_panel"]]
         own = cdiv_time(float(panel["width"]), float(panel["height"])) / task["slabs"]
         own = own if task["slabs"] > 1 else max(own, task["work"] - costs.sum())

@@ -1,0 +1,22 @@
+"""The replays in benchmarks/ read the engine's own records, so they must keep up with it."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+import cholsolve
+from cholsolve.distributed.mapping import Network
+
+
+def test_a_replay_gains_nothing_from_one_worker_and_never_more_than_their_number(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    from replay import ranks_speed_ups, speed_ups
+
+    line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(24, 24))
+    A = sp.kronsum(sp.kronsum(line, line), line, format="csr")
+    analysis = cholsolve.analyze(A)
+    on_cores = speed_ups(analysis.factor(A, threads=1), A.data, (1, 4))
+    for gains in (on_cores, ranks_speed_ups(analysis, (1, 4), Network())):
+        assert np.isclose(gains[1], 1)
+        assert 1 <= gains[4] <= 4
