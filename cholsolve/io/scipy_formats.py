@@ -1,11 +1,13 @@
 """The formats that SciPy and NumPy read for us: MATLAB .mat, .npz and .npy."""
 
+import inspect
 import io
 import re
 import struct
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -44,7 +46,9 @@ def matlab_variables(content: bytes) -> Variables:
     if content.startswith(b"MATLAB 7.3"):
         raise InputError("MATLAB 7.3 files are HDF5, which is not read: save it with -v7, or as Matrix Market")
     require_room(_read(_unpacked_size, content, "MATLAB") // 2)
-    loaded = _read(loadmat, content, "MATLAB")
+    # Newer versions of SciPy warn unless they are told which kind of sparse object to return.
+    options = {"spmatrix": False} if "spmatrix" in inspect.signature(loadmat).parameters else {}
+    loaded = _read(partial(loadmat, **options), content, "MATLAB")
     return dict(pair for name, value in loaded.items() if name[:2] != "__" for pair in _flattened(name, value))
 
 
