@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse as sp
+from support import poisson
 
 import cholsolve
 from cholsolve.distributed.mapping import Network
@@ -13,8 +13,7 @@ def test_a_replay_gains_nothing_from_one_worker_and_never_more_than_their_number
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
     from replay import ranks_speed_ups, speed_ups
 
-    line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(24, 24))
-    A = sp.kronsum(sp.kronsum(line, line), line, format="csr")
+    A = poisson(24, 24, 24)
     analysis = cholsolve.analyze(A)
     on_cores = speed_ups(analysis.factor(A, threads=1), A.data, (1, 4))
     for gains in (on_cores, ranks_speed_ups(analysis, (1, 4), Network())):
