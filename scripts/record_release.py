@@ -3,8 +3,8 @@
     git worktree add ../release COMMIT
     .venv-petsc/bin/python scripts/record_release.py ../release
 
-It needs petsc4py, and writes tests/promises/releases/VERSION: saved files and pickles, the public interface, and the
-programs in that release's manual. Nothing there is edited afterwards.
+It needs petsc4py, and writes tests/promises/releases/VERSION-COMMIT: saved files and pickles, the public interface, and
+the programs in that release's manual. Nothing there is edited afterwards.
 """
 
 import argparse
@@ -12,6 +12,7 @@ import inspect
 import json
 import pickle
 import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -28,12 +29,55 @@ def model(dtype):
     return sp.csr_array(A + twist + sp.eye(32), dtype=dtype)
 
 
+def indefinite_cases():
+    ties = sp.eye(8, 32) - sp.eye(8, 32, k=24)
+    saddle = sp.csr_array(sp.bmat([[model(float), ties.T], [ties, None]]))
+    hollow = sp.csr_array(sp.bmat([[None, model(complex)], [model(complex), None]]))
+    cases = {
+        "saddle": (saddle, {}),
+        "saddle-last": (saddle.tocsc(), {"last": [39, 3]}),
+        "hollow": (hollow, {}),
+        "waves": (model("float32"), {"shift": -6.25}),
+        "damped": (sp.csr_array(model(float) - (5 + 0.5j) * sp.eye(32)), {"hermitian": False}),
+    }
+    return {f"ldl-{name}": (A, {"definite": False, **options}) for name, (A, options) in cases.items()}
+
+
+def record_objects(cholsolve, folder):
+    """All else that users can pickle or save, with the matrices that it stands for."""
+    from cholsolve.compat import cholmod
+
+    A, side = model(float), sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(20, 20))
+    free = sp.block_diag([A - sp.diags(A @ np.ones(32)), sp.csr_array((1, 1))], format="csr")
+    waves = sp.kronsum(side, side, format="csr")
+    # Its analysis expects a definite matrix, so the factor has to delay columns.
+    delayed = cholsolve.analyze(waves, definite=False).factor(waves, shift=-3.999)
+    factors = {"singular": cholsolve.ldl(free), "delayed": delayed}
+    for name, factor in factors.items():
+        cholsolve.save(folder / f"{name}.cholsolve", factor)
+    stepper = cholsolve.Stepper(definite=False, shift=0.5)
+    stepper.solve(A, np.ones(32))
+    objects = {
+        "matrices": {"A": A.toarray(), "free": free.toarray()},
+        **factors,
+        "stepper": stepper,
+        "step": stepper.last_step,
+        "inertia": delayed.inertia,
+        "slogdet": delayed.slogdet(),
+        "gram": cholsolve.Gram(A[:20]),
+        "cholmod": cholmod.cholesky(sp.csc_matrix(A)),
+    }
+    (folder / "objects.pickle").write_bytes(pickle.dumps(objects))
+
+
 def record_files(cholsolve, folder):
     """Each case has the matrix as it was given, the matrix that was factored, and what the release wrote."""
     cases = {dtype: (model(dtype), {}) for dtype in ("float64", "float32", "complex128", "complex64")}
     cases["lower-coo"] = sp.tril(model(float)), {"triangle": "lower", "last": [7, 2], "shift": 0.5, "check": False}
     cases["csc-serial"] = model(complex).tocsc(), {"ordering": "metis", "method": "mf", "merge": 0.125, "threads": 2}
     cases["chain"] = sp.diags([-1.0, 2.5, -1.0], [-1, 0, 1], shape=(32, 32), format="csr"), {}
+    cases = {"kept-order": (model(float), {"ordering": np.arange(32) * 5 % 32, "keep_order": True})} | cases
+    cases = indefinite_cases() | cases
     folder.mkdir(parents=True)
     for name, (given, options) in cases.items():
         factor = cholsolve.cholesky(given, **options)
@@ -120,8 +164,10 @@ def main(checkout):
     from cholsolve.inputs.options import CHOICES
 
     assert Path(cholsolve.__file__).is_relative_to(checkout)
-    folder = RELEASES / cholsolve.__version__
+    commit = subprocess.check_output(["git", "rev-parse", "--short=7", "HEAD"], cwd=checkout, text=True).strip()
+    folder = RELEASES / f"{cholsolve.__version__}-{commit}"
     record_files(cholsolve, folder / "saved")
+    record_objects(cholsolve, folder / "saved")
     record_programs(checkout, folder / "programs")
     interface = {
         "names": names_in(cholsolve),

@@ -16,6 +16,7 @@ from cholsolve.cli.main import main
 A = poisson(9, 8)
 PROGRAMS = [path for release in RELEASES for path in sorted(release.glob("programs/*.py")) if "petsc" not in path.name]
 VALUES = {"--rhs": "b.txt", "-o": "x.npy", "--output": "x.npy", "--threads": "2", "--refine": "2", "--plot": "L.png"}
+VALUES |= {"--name": "A", "--rhs-name": "b", "--check": "1e-6"}
 
 
 @pytest.mark.parametrize("program", PROGRAMS, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
@@ -56,9 +57,10 @@ def test_every_flag_of_a_command(command, flags, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("cholsolve.cli.commands.compile_kernels", lambda *_: None)  # other tests wait for the real one
     scipy.io.mmwrite("A.mtx", A)
+    scipy.io.savemat("A.mat", {"A": A})
     np.savetxt("b.txt", np.ones(72))
     for flag in flags.keys() - {"-h", "--help"}:
         for value in flags[flag] or [VALUES.get(flag)]:
             if value != "mkl" or value in BLAS_LIBRARIES:
-                matrix = ["A.mtx"] if command in ("solve", "analyze") else []
+                matrix = ["A.mat" if flag == "--name" else "A.mtx"] if command in ("solve", "analyze") else []
                 assert main([command, *matrix, flag, *filter(None, [value])]) == 0

@@ -3,7 +3,7 @@
 import pytest
 from petsc4py import PETSc
 from petsc_support import assert_solved, context, make_ksp, model, to_mat
-from support import BLAS_LIBRARIES, promised
+from support import BLAS_LIBRARIES, poisson, promised
 
 import petsc_plugin
 
@@ -23,7 +23,9 @@ def test_every_value_of_an_option(option, words):
     for value in [*words, *([NUMBERS.get(option, 1)] if option in NUMBERS or not words else [])]:
         is_other_field = option.endswith("dtype") and ("complex" in value) != is_complex
         if not is_other_field and (value != "mkl" or value in BLAS_LIBRARIES):
-            assert_solved(ksp := make_ksp(to_mat(model()), {option: value}), model(), 1e-6)
+            is_plain = option.endswith("hermitian") and value in ("false", "no", "off", "0")
+            A, options = (poisson(9, 8), {"pc_cholsolve_definite": False}) if is_plain else (model(), {})
+            assert_solved(ksp := make_ksp(to_mat(A), options | {option: value}), A, 1e-6)
             assert (context(ksp).failure, context(ksp).num_factorizations) == (None, 1)
     PETSc.Options()[option] = "?"
     with pytest.raises(ValueError, match=option):  # so it is still read
