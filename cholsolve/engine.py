@@ -9,7 +9,7 @@ from cholsolve.comparison.column import by_columns
 from cholsolve.comparison.ll import left_looking
 from cholsolve.comparison.mf import multifrontal
 from cholsolve.comparison.rl import right_looking
-from cholsolve.errors import InputError
+from cholsolve.errors import InputError, Message, Remedy
 from cholsolve.inputs.options import FactorOptions
 from cholsolve.kernels.routines import ABSENT, dense_routines, indefinite_routines
 from cholsolve.numeric.export import column_starts, copy_columns, packed_columns
@@ -195,7 +195,6 @@ def require_memory(size: int, purpose: str) -> None:
 
 
 def _too_large(size: int, purpose: str, reason: str) -> MemoryError:
-    return MemoryError(
-        f"{purpose} needs {readable_size(size)} of memory, {reason}: try ordering='auto' or dtype=np.float32, "
-        "or split the problem over machines with PETSc"
-    )
+    cause = f"{purpose} needs {readable_size(size)} of memory, {reason}"
+    spread = Remedy("Or split the problem over machines with PETSc")
+    return MemoryError(Message(cause, Remedy("Try {}", ordering="auto", dtype="float32"), spread))

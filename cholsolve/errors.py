@@ -1,9 +1,70 @@
-"""The exceptions and warnings that cholsolve raises."""
+"""The exceptions and warnings that cholsolve raises, and the remedies that they carry."""
 
 import inspect
 import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from numpy.linalg import LinAlgError
+
+Spelling = Callable[[Mapping[str, Any]], str | None]  # how a front end writes some options, or None if it lacks one
+
+
+class Remedy:
+    """Advice in which `{}` stands for some options. In lower case, it continues the sentence before it.
+
+    An option's value may be `...` for one of the user's choice, or a tuple of alternatives. `call` names a method.
+    """
+
+    def __init__(self, advice: str, **options: object) -> None:
+        self.advice, self.options = advice, options
+
+
+class Message(str):
+    """An exception's text. It reads as advice for Python, and other front ends word it anew from its parts."""
+
+    cause: str
+    remedies: tuple[Remedy, ...]
+
+    def __new__(cls, cause: str, *remedies: Remedy) -> "Message":
+        message = super().__new__(cls, _worded(cause, remedies, _in_python))
+        message.cause, message.remedies = cause, remedies
+        return message
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Message, (self.cause, *self.remedies)
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Message":
+        return error.args[0] if error.args and isinstance(error.args[0], cls) else cls(str(error))
+
+    def after(self, context: str) -> "Message":
+        return Message(context + self.cause, *self.remedies)
+
+    def advising(self, *more: Remedy) -> "Message":
+        return Message(self.cause, *self.remedies, *more)
+
+    def worded(self, spell: Spelling) -> str:
+        """Without the remedies that the front end cannot offer."""
+        return _worded(self.cause, self.remedies, spell)
+
+
+def _worded(text: str, remedies: tuple[Remedy, ...], spell: Spelling) -> str:
+    for remedy in remedies:
+        if (options := spell(remedy.options) if remedy.options else "") is not None:
+            text += (": " if remedy.advice[0].islower() else ". ") + remedy.advice.replace("{}", options)
+    return text
+
+
+def _in_python(options: Mapping[str, Any]) -> str:
+    return " and ".join(f"{v}()" if name == "call" else f"{name}={value_text(v, repr)}" for name, v in options.items())
+
+
+def value_text(value: object, write: Callable[[object], str] = str) -> str:
+    """The value of a remedy's option."""
+    if isinstance(value, tuple):
+        return " or ".join(map(write, value))
+    return "" if value is ... else f"{value:g}".replace("e-0", "e-") if isinstance(value, float) else write(value)
 
 
 class CholsolveError(Exception):
@@ -55,17 +116,20 @@ def warn_caller(warning: Warning) -> None:
 
 
 def failed_pivot(column: int, dtype: object) -> NotPositiveDefiniteError:
-    return NotPositiveDefiniteError(
-        f"the matrix is not positive definite: the pivot of column {column} is not positive in {dtype}. "
-        "Check the boundary conditions and the signs, or regularize it with shift=. "
-        "A matrix that is meant to be indefinite or singular needs definite=False",
-        column,
+    message = Message(
+        f"the matrix is not positive definite: the pivot of column {column} is not positive in {dtype}",
+        Remedy("Check the boundary conditions and the signs"),
+        Remedy("Or regularize it with {}", shift=...),
+        Remedy("A matrix that is meant to be indefinite or singular needs {}", definite=False),
     )
+    return NotPositiveDefiniteError(message, column)
 
 
 def vanished_pivot(column: int, dtype: object) -> IllConditionedWarning:
-    return IllConditionedWarning(
+    message = Message(
         f"the matrix is singular to {dtype} precision: rounding error is all that is left of the pivot of "
-        f"column {column}. Is a boundary condition missing? See also condest()",
-        column,
+        f"column {column}",
+        Remedy("See whether a boundary condition is missing"),
+        Remedy("See also {}", call="condest"),
     )
+    return IllConditionedWarning(message, column)

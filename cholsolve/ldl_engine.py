@@ -3,6 +3,7 @@
 import numpy as np
 
 from cholsolve.engine import Engine
+from cholsolve.errors import Message, Remedy
 from cholsolve.inputs.arrays import read_only
 from cholsolve.inputs.options import FactorOptions
 from cholsolve.numeric.ldl_export import pivot_order
@@ -97,7 +98,8 @@ class LdlEngine:
             tolerance = max(tolerance, eps**0.5)
         x *= scale
         if not is_consistent:
-            return x, "the matrix is singular and b is not in its range, so no x solves the system. See null_space()"
+            cause = "the matrix is singular and b is not in its range, so no x solves the system"
+            return x, Message(cause, Remedy("See {}", call="null_space"))
         if not error <= tolerance:
             return x, SHORTFALL.format(error=error, dtype=dtype if refine else self.dtype)
         return x, None

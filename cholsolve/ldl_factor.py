@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cholsolve.engine import Engine
-from cholsolve.errors import CholsolveError, IllConditionedWarning, InputError, warn_caller
+from cholsolve.errors import CholsolveError, IllConditionedWarning, InputError, Message, Remedy, warn_caller
 from cholsolve.factor import Factor
 from cholsolve.inputs.options import FactorOptions
 from cholsolve.inputs.values import ValueReader
@@ -30,7 +30,8 @@ class LdlFactor(Factor):
     def __init__(self, analysis: "Analysis", options: FactorOptions, dtype: Dtype, form: int) -> None:
         for name, value in (("method", "rlb"), ("schedule", "auto"), ("kernels", "auto")):
             if getattr(options, name) != value:
-                raise InputError(f"with definite=False only {name}={value!r} works, not {getattr(options, name)!r}")
+                cause = f"the {name} {getattr(options, name)!r} needs a definite matrix"
+                raise InputError(Message(cause, Remedy("use {}", **{name: value})))
         self._analysis, self._structure, self._options = analysis, analysis._structure, options
         self._form = form if dtype.kind == "c" else INDEFINITE
         self._ldl = LdlEngine(self._structure, options, dtype, self._form)
@@ -189,4 +190,4 @@ class LdlFactor(Factor):
 
 
 def _needs_definite(what: str) -> InputError:
-    return InputError(f"{what} needs a Cholesky factor, but this one was analysed with definite=False: use solve()")
+    return InputError(f"{what} needs a Cholesky factor, but this one is L D L^H")

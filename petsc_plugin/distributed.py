@@ -8,15 +8,16 @@ from cholsolve import IllConditionedWarning, InputError, NotPositiveDefiniteErro
 from cholsolve.distributed.factor import NeedsOneRankError, SpreadFactor
 from cholsolve.distributed.matrix import SpreadMatrix
 from cholsolve.distributed.team import Team
+from cholsolve.errors import Message
 from cholsolve.inputs.options import FactorOptions, form_for
 from cholsolve.inputs.values import DOUBLE_TOLERANCE
 from cholsolve.records import INDEFINITE
 from cholsolve.solves.triangular import BACKWARD, BOTH, FORWARD
 from petsc_plugin.constraints import NULL_EXPONENT, DirichletRows, DirichletSearch
-from petsc_plugin.failures import NotFiniteError
+from petsc_plugin.failures import ATTACH, NotFiniteError
 from petsc_plugin.records import Array, Pattern, Settings, Sizes, Solve
 from petsc_plugin.stats import FACTOR, SOLVE, Stats
-from petsc_plugin.system import ATTACH, System
+from petsc_plugin.system import System
 
 HALVES = {Solve.LEFT: FORWARD, Solve.RIGHT: BACKWARD}
 
@@ -78,7 +79,7 @@ class DistributedSystem:
                 if self._settings.shift_type != "none" and not isinstance(error, NotFiniteError):
                     raise NeedsOneRankError("it needs a shift") from None
                 if isinstance(error, IllConditionedWarning):
-                    raise NotPositiveDefiniteError(f"{error}. {ATTACH}", error.column) from None
+                    raise NotPositiveDefiniteError(Message.of(error).advising(ATTACH), error.column) from None
                 raise
         self._team.share(None)
         self._factor = factor
@@ -131,7 +132,7 @@ class DistributedSystem:
         assert self._factor is not None
         matrix, dirichlet, halves = self._factor.matrix, self._dirichlet, HALVES.get(kind, BOTH)
         if halves != BOTH and not self.is_definite:
-            raise InputError("a half solve needs a Cholesky factor, but this one was analysed with definite=False")
+            raise InputError("a half solve needs a Cholesky factor, but this one is L D L^H")
         if not all(self._team.share(bool(np.isfinite(rows).all()))):
             return np.full_like(rows, np.inf)  # as PETSc's own solvers would, so that the KSP or SNES above sees it
         conjugates, has_null_space = kind is Solve.TRANSPOSE and self._is_hermitian, self._null_basis.shape[1] > 0

@@ -1,9 +1,14 @@
 """Why a step failed, in PETSc's reason codes and in its spelling of the options."""
 
 import copy
-import re
+from collections.abc import Mapping
 
 from cholsolve import InputError, NotPositiveDefiniteError, NotSymmetricError, PatternError
+from cholsolve.errors import Message, Remedy, value_text
+from petsc_plugin.options import OURS
+
+ATTACH = Remedy("If the matrix is meant to be singular, attach its null space")
+ONE_TRIANGLE = Remedy("To read only one triangle, as PCCHOLESKY does, use {}", triangle="upper")
 
 # PCFailedReason. Ranks combine these by maximum.
 NO_ERROR, STRUCTURAL_ZERO_PIVOT, NUMERIC_ZERO_PIVOT, OUT_OF_MEMORY, OTHER = range(5)
@@ -25,16 +30,17 @@ def reason_for(failure: Exception | None) -> int:
 
 def in_petsc_spelling(error: Exception, prefix: str, family: str) -> Exception:
     """A copy that names PETSc's options for Python's. It has no traceback, which would hold views of the Mat."""
-    message = str(error).replace("with shift=", f"with -{prefix}pc_factor_shift_type positive_definite")
-    if isinstance(error, NotSymmetricError) and not re.search("triangle=|_triangle", message):
-        message += ". To read only one triangle, as PCCHOLESKY does, use triangle='upper'"
-    message = message.replace(
-        "split the problem over machines with PETSc", "-pc_cholsolve_distribute yes on more ranks"
-    )
-    message = message.replace(" See also condest()", "").replace(", or give `cholesky` a shift", "")
-    pattern = r"\b(triangle|check|definite|hermitian|ordering|dtype|blas|last)=(?:np\.)?'?([\w.-]*\w)'?"
-    message = re.sub(pattern, rf"-{prefix}pc_cholsolve_\1 \2", message.replace("analyse with ", "use "))
-    message = message.replace(" False", " false").replace("pc_cholsolve_", f"{family}_")
-    result = MemoryError() if isinstance(error, MemoryError) else copy.copy(error)
-    result.args = (re.sub(f" -(?=pc_factor_|{family}_)", f" -{prefix}", message) or "out of memory",)
+
+    def spell(options: Mapping[str, object]) -> str | None:
+        if "shift" in options:
+            return f"-{prefix}pc_factor_shift_type positive_definite"
+        words = (f"-{prefix}{family}_{name} {value_text(value).lower()}" for name, value in options.items())
+        return " ".join(words) if options.keys() <= OURS.keys() else None
+
+    message, result = Message.of(error), MemoryError() if isinstance(error, MemoryError) else copy.copy(error)
+    if isinstance(error, NotSymmetricError) and not any("triangle" in each.options for each in message.remedies):
+        message = message.advising(ONE_TRIANGLE)
+    if isinstance(error, MemoryError):
+        message = (message or Message("out of memory")).advising(Remedy("On more ranks, give {}", distribute="yes"))
+    result.args = (message.worded(spell),)
     return result

@@ -45,8 +45,7 @@ class NearlySymmetric:
             x, error = refined(by_gmres, self._measures[transposed], columns, 3, eps)
         if not error <= eps**0.5:
             raise NotSymmetricError(
-                "the matrix is nearly symmetric, but too ill-conditioned for its symmetric part to stand for it. "
-                "To use one triangle as a preconditioner, as PCCHOLESKY does, give -pc_cholsolve_triangle upper"
+                "the matrix is nearly symmetric, but too ill-conditioned for its symmetric part to stand for it"
             )
         return x.reshape(b.shape)
 

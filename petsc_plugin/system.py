@@ -12,17 +12,16 @@ from petsc4py import PETSc
 
 import cholsolve
 from cholsolve import IllConditionedWarning, NotPositiveDefiniteError, NotSymmetricError
+from cholsolve.errors import Message, Remedy
 from cholsolve.inputs.vectors import right_hand_side
 from cholsolve.reuse import Incoming, Reuse
 from petsc_plugin import cache
 from petsc_plugin.constraints import DirichletRows, DirichletSearch, NullSpace, as_matrix, pin_null_space
-from petsc_plugin.failures import NotFiniteError
+from petsc_plugin.failures import ATTACH, NotFiniteError
 from petsc_plugin.nearly_symmetric import NearlySymmetric, symmetric_part
 from petsc_plugin.records import Array, Pattern, Settings, Sizes, Solve
 from petsc_plugin.shifts import rescue_shifts
 from petsc_plugin.stats import ANALYZE, FACTOR, SOLVE, Stats
-
-ATTACH = "If the matrix is meant to be singular, attach its null space"
 
 
 class Reading(NamedTuple):
@@ -101,7 +100,7 @@ class System:
                 with nullcontext() if self.is_definite and self._reuse is None else _warnings_raised():
                     self._solve(self.factor, kind, b, x)
             except IllConditionedWarning as warning:
-                raise NotPositiveDefiniteError(str(warning).replace("See null_space()", ATTACH)) from None
+                raise NotPositiveDefiniteError(Message.of(warning).advising(ATTACH)) from None
             except cholsolve.InputError:
                 if np.isfinite(b).all():
                     raise
@@ -211,7 +210,7 @@ class System:
             except NotPositiveDefiniteError as error:
                 return copy.copy(error)
             except IllConditionedWarning as warning:
-                return NotPositiveDefiniteError(f"{warning}. {ATTACH}", warning.column)
+                return NotPositiveDefiniteError(Message.of(warning).advising(ATTACH), warning.column)
         assert self.factor is not None
         return None if zero_pivot is None else _small_pivot(self.factor.pivots(), zero_pivot)
 
@@ -244,13 +243,15 @@ def _require_diagonal(pattern: Pattern, values: Array) -> None:
     rows = pattern.rows()
     if len(coupled := rows[(rows != pattern.indices) & (values != 0)]):
         raise NotSymmetricError(
-            f"the matrix is not symmetric: row {coupled[0]} has entries, but only one triangle is stored. "
-            "Use SBAIJ, or -pc_cholsolve_triangle"
+            Message(
+                f"the matrix is not symmetric: row {coupled[0]} has entries, but only one triangle is stored",
+                Remedy("Use SBAIJ, or {}", triangle=("lower", "upper")),
+            )
         )
 
 
 def _small_pivot(pivots: Array, zero_pivot: float) -> NotPositiveDefiniteError | None:
     if not len(rows := np.flatnonzero(abs(pivots) <= zero_pivot)):
         return None
-    message = f"the pivot of row {rows[0]} is {pivots[rows[0]]:.3g}, not above -pc_factor_zeropivot {zero_pivot:g}"
+    message = f"the pivot of row {rows[0]} is {pivots[rows[0]]:.3g}, not above the zero pivot {zero_pivot:g}"
     return NotPositiveDefiniteError(message, int(rows[0]))

@@ -18,6 +18,7 @@ import cholsolve
 from cholsolve.cli.picture import draw_factor
 from cholsolve.cli.progress import progress_bar
 from cholsolve.cli.warmup import compile_kernels
+from cholsolve.errors import Message
 from cholsolve.inputs.vectors import right_hand_side
 from cholsolve.io.atomic import replacing
 from cholsolve.io.matrices import Request, read_vectors
@@ -116,7 +117,10 @@ def _read_rhs(options: Namespace, rows: int) -> Floats:
     try:
         return read_vectors(options.rhs, Request(options.rhs_name, options.decimal, options.scalar, rows))
     except cholsolve.InputError as error:
-        raise cholsolve.InputError(str(error).replace(" name=", " --rhs-name")) from None
+        for remedy in Message.of(error).remedies:
+            if "name" in remedy.options:
+                remedy.options = {"rhs-name": ...}
+        raise
 
 
 def _sizes(A: sp.csr_array, analysis: cholsolve.Analysis) -> Report:

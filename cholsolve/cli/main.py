@@ -3,19 +3,31 @@
 import argparse
 import json
 import math
-import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import cholsolve
 from cholsolve.cli import commands
+from cholsolve.errors import Message, value_text
 from cholsolve.inputs.options import CHOICES, DTYPES
 from cholsolve.io.matrices import DECIMAL_MARKS
 from cholsolve.io.petsc_scalars import SCALAR_BYTES
 from cholsolve.runtime.machine import readable_size
 
 FAILED, INTERRUPTED = 1, 130  # argparse exits with 2
+FLAGS_WITH_VALUES = {
+    "name",
+    "rhs-name",
+    "decimal",
+    "scalar",
+    "triangle",
+    "check",
+    "ordering",
+    "blas",
+    "dtype",
+    "refine",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -28,13 +40,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("\ncholsolve: interrupted", file=sys.stderr)
         return INTERRUPTED
     except (cholsolve.CholsolveError, OSError, MemoryError) as error:
-        message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
-        message = _with_flags(message)
+        message = Message.of(error).worded(_as_flags)
+        if isinstance(error, OSError) and error.filename:
+            message = f"{error.filename}: {error.strerror}"
         print(f"cholsolve: error: {message}", file=sys.stderr)
         if options.json:
             print(json.dumps({"error": message, "type": type(error).__name__}))
         return FAILED
-    doubts = [_with_flags(str(warning.message)) for warning in caught if issubclass(warning.category, RuntimeWarning)]
+    doubts = [Message.of(each.message).worded(_as_flags) for each in caught if isinstance(each.message, RuntimeWarning)]
     for doubt in doubts:
         print(f"cholsolve: warning: {doubt}", file=sys.stderr)
     if options.json:
@@ -45,12 +58,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _with_flags(message: str) -> str:
-    """Spell the library's options as the command line does."""
-    message = message.replace(", or regularize it with shift=", "").replace("'comma' or 'point'", "comma or point")
-    message = message.replace("definite=False and hermitian=False", "--complex-symmetric")
-    message = message.replace("definite=False", "--indefinite").replace(" See null_space()", "")
-    return re.sub(r" (name|decimal|scalar|triangle|check|ordering|blas)=(?:'(\w+)')?", r" --\1 \2", message).rstrip()
+def _as_flags(options: Mapping[str, object]) -> str | None:
+    if "definite" in options:
+        return None if options["definite"] else "--complex-symmetric" if "hermitian" in options else "--indefinite"
+    flags = (f"--{name} {value_text(value)}".rstrip() for name, value in options.items())
+    return " ".join(flags) if options.keys() <= FLAGS_WITH_VALUES else None
 
 
 def _line(key: str, value: object) -> str:

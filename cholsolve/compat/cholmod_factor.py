@@ -19,7 +19,7 @@ from cholsolve.compat.cholmod_errors import (
     translated_warnings,
 )
 from cholsolve.compat.cholmod_forms import DefiniteForm, IndefiniteForm
-from cholsolve.errors import warn_caller
+from cholsolve.errors import Message, warn_caller
 from cholsolve.inputs.options import AnalysisOptions
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.records import Floats, Ints, MatrixLike, Sparse
@@ -209,7 +209,7 @@ class Factor:
                 )
                 if form is None or form.factor.inertia.zero:
                     column = int(np.flatnonzero(self._analysis.perm == error.column)[0])
-                    raise CholmodNotPositiveDefiniteError(str(error).partition(". ")[0], column, self) from None
+                    raise CholmodNotPositiveDefiniteError(Message.of(error).cause, column, self) from None
                 self._form = form
 
     def _blank(self) -> "Factor":

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from cholsolve.errors import NotSymmetricError
-from cholsolve.inputs.pattern import DIRICHLET_REMEDY, one_sided_remedy
+from cholsolve.errors import Message, NotSymmetricError, Remedy
+from cholsolve.inputs.pattern import dirichlet_remedy, one_sided_remedies
 
 ROUNDING = 1e-4  # single precision and finite differences leave relative gaps below this
 
@@ -17,23 +17,24 @@ def asymmetry_error(matrix: sp.csr_array, i: int, j: int, gap: float, hermitian:
     found = f"entry ({i}, {j}) is {matrix[i, j]} but entry ({j}, {i}) is {matrix[j, i]}"
     found = f"diagonal entry ({i}, {i}) is {matrix[i, i]}, not real" if i == j else found
     if kind == "Hermitian" and gap >= ROUNDING and np.isclose(matrix[i, j], matrix[j, i], ROUNDING, 0):
-        remedy = "If it equals its plain transpose, factor it with definite=False and hermitian=False"
+        remedies = [Remedy("If it equals its plain transpose, factor it with {}", definite=False, hermitian=False)]
     else:
-        remedy = _remedy(matrix, i, j, gap)
-    return NotSymmetricError(f"the matrix is not {kind}: {found}. {remedy}")
+        remedies = _remedies(matrix, i, j, gap)
+    return NotSymmetricError(Message(f"the matrix is not {kind}: {found}", *remedies))
 
 
-def _remedy(matrix: sp.csr_array, i: int, j: int, gap: float) -> str:
+def _remedies(matrix: sp.csr_array, i: int, j: int, gap: float) -> list[Remedy]:
     if gap < ROUNDING:
-        return (
+        advice = (
             f"No pair differs by more than {gap:.1e} of its scale, which looks like rounding in single precision or "
-            f"in finite differences: accept it with check=1e{math.ceil(math.log10(gap)) + 1}"
+            "in finite differences: accept it with {}"
         )
+        return [Remedy(advice, check=float(f"1e{math.ceil(math.log10(gap)) + 1}"))]
     rows, columns = matrix.nonzero()
     rows, columns = rows[rows != columns], columns[rows != columns]
     if (rows > columns).all() or (rows < columns).all():
-        return one_sided_remedy(rows, columns)
+        return one_sided_remedies(rows, columns)
     for row in (i, j):
         if row not in rows:
-            return f"Row {row} holds only its diagonal entry. {DIRICHLET_REMEDY}"
-    return "Fix the assembly: a boundary condition must change a row and its column alike"
+            return [dirichlet_remedy(row)]
+    return [Remedy("Fix the assembly: a boundary condition must change a row and its column alike")]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from cholsolve.errors import InputError, UnknownOptionError
+from cholsolve.errors import InputError, Message, Remedy, UnknownOptionError
 from cholsolve.inputs.arrays import distinct_indices
 from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, Dtype, Ints
 from cholsolve.runtime.machine import default_threads
@@ -116,7 +116,8 @@ def form_for(definite: object, hermitian: object) -> int:
         if not isinstance(value, bool | np.bool_):
             raise InputError(f"{name} must be True or False, not {value!r}")
     if definite and not hermitian:
-        raise InputError("a complex symmetric matrix is not definite: give definite=False with hermitian=False")
+        remedy = Remedy("give {}", definite=False, hermitian=False)
+        raise InputError(Message("a complex symmetric matrix is not definite", remedy))
     return DEFINITE if definite else INDEFINITE if hermitian else COMPLEX_SYMMETRIC
 
 

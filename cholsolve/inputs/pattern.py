@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cholsolve.errors import InputError, MissingDiagonalError, NotSymmetricError, PatternError
+from cholsolve.errors import InputError, Message, MissingDiagonalError, NotSymmetricError, PatternError, Remedy
 from cholsolve.inputs.arrays import is_sparse, numeric_array
 from cholsolve.records import Flags, Floats, Ints, MatrixLike
 from cholsolve.symbolic.indexing import owners
 
 LARGEST = 2**30  # rows are 32-bit, and a solve's work vector is somewhat longer than n
-DIRICHLET_REMEDY = "For a Dirichlet condition, clear the column too, and move its terms to the right-hand side"
 
 
 class Pattern(NamedTuple):
@@ -76,18 +75,22 @@ def entries_used(rows: Ints, columns: Ints, triangle: str | None) -> Flags | Non
     sides = {"lower": rows > columns, "upper": rows < columns}
     stored = [side for side, entries in sides.items() if entries.any()]
     if len(stored) == 1 and stored[0] != triangle:
-        remedy = one_sided_remedy(rows[sides[stored[0]]], columns[sides[stored[0]]])
-        raise NotSymmetricError(f"only the {stored[0]} triangle of the matrix is stored. {remedy}")
+        remedies = one_sided_remedies(rows[sides[stored[0]]], columns[sides[stored[0]]])
+        raise NotSymmetricError(Message(f"only the {stored[0]} triangle of the matrix is stored", *remedies))
     return None if triangle is None or len(stored) < 2 else ~sides["upper" if triangle == "lower" else "lower"]
 
 
-def one_sided_remedy(rows: Ints, columns: Ints) -> str:
+def one_sided_remedies(rows: Ints, columns: Ints) -> list[Remedy]:
     """The advice for a matrix whose entries off the diagonal, which are given, all lie in one triangle."""
-    side = "lower" if rows[0] > columns[0] else "upper"
-    advice = f"If that triangle stands for both, analyse with triangle={side!r}"
-    if np.isin(columns, rows).any():
-        return advice
-    return f"Row {columns[0]} holds only its diagonal entry. {DIRICHLET_REMEDY}. {advice}"
+    mirror = Remedy("If that triangle stands for both, use {}", triangle="lower" if rows[0] > columns[0] else "upper")
+    return [mirror] if np.isin(columns, rows).any() else [dirichlet_remedy(columns[0]), mirror]
+
+
+def dirichlet_remedy(row: int) -> Remedy:
+    return Remedy(
+        f"Row {row} holds only its diagonal entry. "
+        "For a Dirichlet condition, clear the column too, and move its terms to the right-hand side"
+    )
 
 
 def require_diagonal(n: int, rows: Ints, columns: Ints) -> None:
@@ -96,12 +99,13 @@ def require_diagonal(n: int, rows: Ints, columns: Ints) -> None:
     seen[stored[stored < len(seen)]] = True
     if not seen.all():
         i = int(seen.argmin())
-        raise MissingDiagonalError(
-            f"the diagonal entry ({i}, {i}) is missing, so the matrix is not positive definite: "
-            "store it, as an explicit zero if a later step fills it, or give `cholesky` a shift. "
-            "An indefinite matrix needs definite=False",
-            i,
+        message = Message(
+            f"the diagonal entry ({i}, {i}) is missing, so the matrix is not positive definite",
+            Remedy("store it, as an explicit zero if a later step fills it"),
+            Remedy("Or give {} a shift", call="cholesky"),
+            Remedy("An indefinite matrix needs {}", definite=False),
         )
+        raise MissingDiagonalError(message, i)
 
 
 def _check_indptr(indptr: Ints, n: int, stored: int) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cholsolve.errors import InputError, PatternError
+from cholsolve.errors import InputError, Message, PatternError
 from cholsolve.inputs.arrays import is_sparse, numeric_array, read_only
 from cholsolve.inputs.asymmetry import asymmetry_error
 from cholsolve.inputs.canonical import CanonicalPattern
@@ -54,7 +54,7 @@ class ValueReader:
             return self.read_mapped(None if pattern is None else self.map_for(pattern), given, row_shifts)
         except InputError as error:
             if pattern is None and matrix is not None and not self._is_as_analysed(split_matrix(matrix)[0]):
-                error.args = (f"{REORDERED}. In the analysed order, {str(error).partition('. ')[0]}",)
+                error.args = (f"{REORDERED}. In the analysed order, {Message.of(error).cause}",)
             raise
 
     def read_mapped(self, entry_map: EntryMap | None, given: Floats, row_shifts: Floats | None) -> tuple[Floats, bool]:

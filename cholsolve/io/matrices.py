@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import scipy.sparse as sp
 
-from cholsolve.errors import InputError
+from cholsolve.errors import InputError, Message
 from cholsolve.io.archive import MAGIC
 from cholsolve.io.harwell_boeing import is_harwell_boeing, parse_harwell_boeing
 from cholsolve.io.matrix_market import is_matrix_market, parse_matrix_market
@@ -70,7 +70,7 @@ def _read(path: str | os.PathLike[str], request: Request) -> sp.csr_array:
         content, was_archived = read_content(path, request.name)
         return _parse(content, replace(request, name=None) if was_archived else request)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(Message.of(error).after(f"{path}: ")) from None
 
 
 def _parse(content: bytes, request: Request) -> sp.csr_array:

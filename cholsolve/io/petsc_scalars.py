@@ -6,7 +6,7 @@ half of a wide number reads as a narrow one of moderate size. Its second half re
 
 import numpy as np
 
-from cholsolve.errors import InputError
+from cholsolve.errors import InputError, Message, Remedy
 from cholsolve.records import Floats
 
 SCALAR_BYTES = {"float32": 4, "float64": 8, "float128": 16, "complex64": 8, "complex128": 16}
@@ -30,14 +30,21 @@ def guess_scalar(data: memoryview, size: int, may_be_cut: bool) -> str:
         if _are_within(heads, 2.0**64).all() and 4 * (~_are_within(tails, 1e60)).sum() > np.count_nonzero(tails):
             return "float128"
         if not tails.any() and _is_rounder(decoded(data, "float128"), heads, 2.0**16):
-            raise InputError("the PETSc file may hold float128 or complex128: say which with scalar=")
+            raise InputError(
+                Message("the PETSc file may hold float128 or complex128", Remedy("say which with {}", scalar=...))
+            )
         return "complex128"
     pairs = data[: len(data) // 8 * 8]
     heads, tails = np.frombuffer(pairs, ">f4").reshape(-1, 2).T.astype(float)
     if may_be_cut and len(tails) > 1 and _are_within(heads, 2.0**16).all():
         odd = [tail for tail in tails[:999][~_are_within(tails[:999], 1e9)] if not _is_round(tail)]
         if 4 * len(odd) >= len(tails[:999]) or (not tails.any() and _is_rounder(decoded(pairs, "float64"), heads, 256)):
-            raise InputError("the PETSc file seems to be float64 and truncated: if it is not, give scalar='float32'")
+            raise InputError(
+                Message(
+                    "the PETSc file seems to be float64 and truncated",
+                    Remedy("if it is not, give {}", scalar="float32"),
+                )
+            )
     return "float32"
 
 

@@ -13,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from cholsolve.errors import InputError
+from cholsolve.errors import InputError, Message, Remedy
 from cholsolve.io.assemble import PATTERN_ONLY, check_size
 from cholsolve.io.unwrap import require_room
 from cholsolve.io.variables import Array, Variables
@@ -81,7 +81,9 @@ def parse_npz(content: bytes, name: str | None) -> Array:
     members = _read(lambda file: zipfile.ZipFile(file).infolist(), content, "NumPy .npz")
     require_room(sum(member.file_size for member in members) // 2)
     if name is None:
-        return _read(sp.load_npz, content, "SciPy sparse .npz", "; for an array from numpy.savez, give its name=")
+        return _read(
+            sp.load_npz, content, "SciPy sparse .npz", Remedy("For an array from numpy.savez, give its {}", name=...)
+        )
     return _read(lambda file: np.load(file)[name], content, "NumPy .npz")
 
 
@@ -89,13 +91,12 @@ def parse_npy(content: bytes) -> Array:
     return _read(np.load, content, "NumPy .npy")
 
 
-def _read(reader: Callable[[io.BytesIO], Content], content: bytes, kind: str, advice: str = "") -> Content:
+def _read(reader: Callable[[io.BytesIO], Content], content: bytes, kind: str, *remedies: Remedy) -> Content:
     try:
         return reader(io.BytesIO(content))
     except Exception as error:  # these readers raise a dozen kinds on a damaged file
-        raise InputError(
-            f"not a readable {kind} file: it is truncated, corrupt or holds something else ({error}){advice}"
-        ) from None
+        cause = f"not a readable {kind} file: it is truncated, corrupt or holds something else ({error})"
+        raise InputError(Message(cause, *remedies)) from None
 
 
 def as_csr(matrix: Array) -> sp.csr_array:

@@ -4,7 +4,7 @@ import csv
 import re
 from typing import NamedTuple
 
-from cholsolve.errors import InputError
+from cholsolve.errors import InputError, Message, Remedy
 from cholsolve.io.numbers import read_table
 from cholsolve.records import Floats
 
@@ -13,6 +13,7 @@ UNNAMED_FIRST = re.compile(r'(?:"")?[,;\t]"?0"?(?:[,;\t]"?\d+"?)*\s*')  # how pa
 # A first row that a typing error or a spreadsheet's error has spoilt must not pass for a header.
 DAMAGED_ROW = re.compile(r"\s*(?:[+-]?\.?\d(?!.*[a-z]{2})|#?n/a\b|#\w+(?:/0)?[!?]|[^#%*]*[,;\t]\s*[+-]?\d+\.\d+\s*$)")
 GROUPED = {".": r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d+)?", ",": r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?"}
+SAY_WHICH = Remedy("say which with {}", decimal=("comma", "point"))
 MIXED = "does not fit the decimal mark of the other numbers"
 COUNTERS = ("", "i", "id", "index", "no", "nr", "node", "dof", "row")
 
@@ -94,9 +95,7 @@ def _separator(header: str, body: str, line: int, decimal: str | None) -> str:
         return ","
     if header or any("," not in cell or re.search(r",0\d", cell) for cell in cells):
         return " "
-    raise InputError(
-        f"line {line} has {cells[0][:30]!r}, which may be one number or two: say which with decimal='comma' or 'point'"
-    )
+    raise InputError(Message(f"line {line} has {cells[0][:30]!r}, which may be one number or two", SAY_WHICH))
 
 
 def _with_decimal_points(body: str, line: int, decimal: str | None) -> str:
@@ -111,9 +110,9 @@ def _with_decimal_points(body: str, line: int, decimal: str | None) -> str:
     choices = [mark for mark in fits if fits[mark] and decimal in (None, mark)]
     if len(choices) != 1:
         cell = min((cell for cell in cells if "," in cell), key=body.index, default=min(cells))
-        cause = "may have a decimal comma or thousands: say which with decimal='comma' or 'point'"
+        doubt = Message("may have a decimal comma or thousands", SAY_WHICH) if choices else Message(MIXED)
         where = line + body.count("\n", 0, body.index(cell))
-        raise InputError(f"line {where} has {cell[:30]!r}, which {cause if choices else MIXED}")
+        raise InputError(doubt.after(f"line {where} has {cell[:30]!r}, which "))
     return body.replace(".", "").replace(",", ".") if choices == ["comma"] else body.replace(",", "")
 
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from cholsolve.errors import InputError
+from cholsolve.errors import InputError, Message, Remedy
 from cholsolve.runtime.machine import available_bytes, fits_in_memory, readable_size
 
 DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
@@ -102,7 +102,10 @@ def _main_member(content: bytes, wanted: str | None) -> bytes:
             main = [name for name in names if wanted in (str(name), name.name, name.stem)]
         if len(main) != 1:
             raise InputError(
-                f"cannot tell which of the archive's files is the matrix: choose one of {[*map(str, names)]} with name="
+                Message(
+                    "cannot tell which of the archive's files is the matrix",
+                    Remedy(f"choose one of {[*map(str, names)]} with {{}}", name=...),
+                )
             )
         require_room(files[main[0]].size)
         member = archive.extractfile(files[main[0]])

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import scipy.sparse as sp
 
-from cholsolve.errors import InputError
+from cholsolve.errors import InputError, Message, Remedy
 from cholsolve.records import Floats, Sparse
 
 Array: TypeAlias = Floats | Sparse
@@ -24,8 +24,8 @@ def choose_variable(variables: Variables, name: str | None, rows: int | None) ->
     if not candidates and len(variables) == 1:
         candidates = [*arrays]
     if len(candidates) != 1:
-        advice = ": choose one with name=" if candidates or arrays else ""
-        raise InputError(f"expected a single matrix, but found {candidates or [*arrays] or 'none'}{advice}")
+        remedies = [Remedy("choose one with {}", name=...)] * bool(arrays)
+        raise InputError(Message(f"expected a single matrix, but found {candidates or [*arrays] or 'none'}", *remedies))
     return arrays[candidates[0]]
 
 

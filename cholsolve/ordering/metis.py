@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from cholsolve.errors import InputError
+from cholsolve.errors import InputError, Message, Remedy
 from cholsolve.records import Flags, Graph, Ints
 from cholsolve.symbolic.graph import subgraph
 
@@ -40,8 +40,11 @@ def _dissect(graph: Graph, weights: Ints) -> Ints:
         import pymetis  # slow to import, and the default never needs it
     except ImportError:
         raise InputError(
-            "ordering='metis' needs pymetis: run `pip install pymetis` (the extra cholsolve[metis]; it may need a "
-            "C++ compiler), or use ordering='dissection', which is built in"
+            Message(
+                "the ordering by METIS needs pymetis",
+                Remedy("run `pip install pymetis` (the extra cholsolve[metis]; it may need a C++ compiler)"),
+                Remedy("Or use {}, which is built in", ordering="dissection"),
+            )
         ) from None
 
     if len(graph.indices) == 0:

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from numba.extending import get_cython_function_address
 
-from cholsolve.errors import InputError
+from cholsolve.errors import InputError, Message, Remedy
 from cholsolve.records import Dtype
 from cholsolve.runtime.blas_threads import LimitPerThread, ThreadLimit, limit_for
 from cholsolve.runtime.processor import processor
@@ -165,7 +165,5 @@ def library_named(name: str) -> Library:
             return Mkl(path)
         except OSError as error:
             cause = f"cannot be used ({error})"
-    raise InputError(
-        f"blas='mkl' needs Intel MKL, which {cause}: run `pip install mkl` (the extra cholsolve[mkl]; "
-        "x86-64 only), set MKLROOT, or use blas='openblas'"
-    )
+    install = Remedy("run `pip install mkl` (the extra cholsolve[mkl]; x86-64 only), or set MKLROOT")
+    raise InputError(Message(f"Intel MKL {cause}", install, Remedy("Or use {}", blas="openblas")))

@@ -85,4 +85,14 @@ def test_the_plugin_uses_public_names_and_few_others():
     used = {pair for path in paths for pair in imports(path) if pair[0].startswith("cholsolve")}
     private = used - {("cholsolve", name) for name in [None, *cholsolve.__all__]}
     others = {name for module, name in private if not module.startswith("cholsolve.distributed")}
-    assert others == {"ErrorMeasure", "Incoming", "Reuse", "refined", "right_hand_side", "without_any_traps"}
+    assert others == {
+        "Message",
+        "Remedy",
+        "value_text",
+        "ErrorMeasure",
+        "Incoming",
+        "Reuse",
+        "refined",
+        "right_hand_side",
+        "without_any_traps",
+    }
