@@ -12,8 +12,8 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
 from cholsolve.cli.warmup import run_common_path
-from cholsolve.runtime.cache import PACKAGE, SHIPPED, find, platform_key, source_stamp, store, symbol_for
-from cholsolve.runtime.compiler import object_code
+from cholsolve.compiler.objects import object_code
+from cholsolve.runtime.cache import COMPILER, PACKAGE, SHIPPED, find, platform_key, source_stamp, store, symbol_for
 from cholsolve.runtime.loader import LOADED
 from cholsolve.runtime.machine import usable_cores
 from cholsolve.runtime.processor import AARCH64, AVX2, AVX512, compile_for, host_target
@@ -38,10 +38,10 @@ def ship_all() -> None:
 def ship(name: str) -> None:
     run_common_path()
     compile_for(TARGETS.get(name, host_target()))
-    folder, sources = PACKAGE / SHIPPED, {}
-    for function, kinds, entry, *_ in LOADED.values():
+    folder, sources = PACKAGE / SHIPPED, {COMPILER: source_stamp(COMPILER).hex()}
+    for function, kinds, caller, *_ in LOADED.values():
         symbol = symbol_for(function.__module__, function.__name__, kinds)
-        store(symbol, found[0] if (found := find(symbol)) else object_code(function, kinds, entry, symbol), [folder])
+        store(symbol, found[0] if (found := find(symbol)) else object_code(function, kinds, caller, symbol), [folder])
         sources[function.__module__] = source_stamp(function.__module__).hex()
     manifest = {"platform": platform_key(), "kernels": len(LOADED), "sources": sources}
     (folder / f"{name}.json").write_text(json.dumps(manifest, indent=1))

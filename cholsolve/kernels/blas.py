@@ -62,9 +62,8 @@ def syrk(blas: Blas, size: int, depth: int, a: View, c: View, keep: float) -> No
 def trsm(blas: Blas, form: int, rows: int, columns: int, lower: View, b: View) -> None:
     """B = B form(L)^-1."""
     one = scalar_like(b.start, 1.0)
-    call_fortran(
-        blas.trsm, (RIGHT, LOWER, form, PLAIN, rows, columns, one, lower.start, lower.stride, b.start, b.stride)
-    )
+    operands = (one, lower.start, lower.stride, b.start, b.stride)
+    call_fortran(blas.trsm, (RIGHT, LOWER, form, PLAIN, rows, columns) + operands)
 
 
 @inlined

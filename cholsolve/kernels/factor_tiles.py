@@ -12,21 +12,26 @@ The functions marked `emitted` do not compute when they run. They write the LLVM
 it can have. A tile on the diagonal also writes above it, where nothing is ever read.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from contextlib import ExitStack
+from typing import TYPE_CHECKING
 
 from cholsolve.kernels.tile import Tile
-from cholsolve.kernels.vectors import I64, Simd, Value, emitted, packs_operands, tile_shape
 from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE
-from cholsolve.runtime.jit import routine
-from cholsolve.runtime.pointers import Pointer, at
+from cholsolve.runtime.jit import FixedForm, IndexPointer, emitted, routine
+from cholsolve.runtime.pointers import Pointer, at, packs_operands, tile_shape
 from cholsolve.runtime.processor import LINE_BYTES, vector_unit
 from cholsolve.runtime.scratch import on_stack
+
+if TYPE_CHECKING:
+    from cholsolve.compiler.simd import Simd, Value
 
 TILES_PER_SWEEP = 4  # cdiv finishes this many tiles of rows, which stay in cache, before it starts on more
 PACKED_DEPTH, PACKED_COLUMNS, PACKED_ROWS = 48, 48, 96  # a smaller update does not repay packing
 WIDEST_PACKED = 144  # a panel and a few delayed columns, which takes at most 360 kB of the stack
-COLUMNS_AHEAD = I64(4)
+COLUMNS_AHEAD = 4
 
 
 def _subtract_outer(
@@ -41,7 +46,8 @@ def _subtract_outer(
     def left_column(k: Value) -> Value:
         column = simd.at(left, k, stride)
         if ahead:
-            simd.prefetch(simd.at(ahead[0], k, ahead[1]))
+            later_row, later_stride = ahead
+            simd.prefetch(simd.at(later_row, k, later_stride))
             simd.prefetch(simd.at(simd.at(right, k, stride), 2 * simd.shape.columns - 1))
         if ahead and vector_unit().bytes == LINE_BYTES:  # `left` outgrows the first-level cache
             for row in (*range(0, tile.vectors * simd.lanes, simd.lanes), tile.vectors * simd.lanes - 1):
@@ -60,7 +66,7 @@ def _pack(simd: Simd, source: Value, stride: Value, depth: Value, rows: Value, p
     for vectors in simd.cases(simd.vectors_for(rows), range(1, simd.shape.vectors + 1)):
 
         def copy_column(k: Value, vectors: int = vectors) -> None:
-            start = simd.at(packed, k, I64(simd.shape.vectors * simd.lanes))
+            start = simd.at(packed, k, simd.integer(simd.shape.vectors * simd.lanes))
             for row in range(0, vectors * simd.lanes, simd.lanes):
                 simd.store(simd.at(start, row), simd.load(simd.at(simd.at(source, k, stride), row)))
 
@@ -98,21 +104,21 @@ def _add_by_blocks(simd: Simd, products: list[Value], bottoms: list[Value], reli
 
 def _add_whole_or_by_lanes(simd: Simd, products: list[Value], bottoms: list[Value], relind: Value, mask: Value) -> None:
     """Where masked stores are slow, a vector that is not one whole block is added number by number."""
-    builder, last = simd.builder, simd.lanes - 1
-    is_block = builder.icmp_signed("==", builder.sub(simd.index(relind, 0), simd.index(relind, last)), I64(last))
-    with builder.if_else(builder.and_(is_block, builder.extract_element(mask, I64(last)))) as (whole, broken):
+    builder, last = simd.builder, simd.integer(simd.lanes - 1)
+    is_block = builder.icmp_signed("==", builder.sub(simd.index(relind, 0), simd.index(relind, last)), last)
+    with builder.if_else(builder.and_(is_block, builder.extract_element(mask, last))) as (whole, broken):
         with whole:
             _add_vectors(simd, products, bottoms, simd.index(relind, 0), None)
         with broken, ExitStack() as conditions:
             for lane in range(simd.lanes):
-                conditions.enter_context(builder.if_then(builder.extract_element(mask, I64(lane))))
+                conditions.enter_context(builder.if_then(builder.extract_element(mask, simd.integer(lane))))
                 offset = builder.neg(simd.index(relind, lane))
                 for bottom, product in zip(bottoms, products, strict=True):
                     place = simd.at(bottom, offset)
                     simd.store_number(place, list(map(builder.fadd, simd.number(place), simd.lane(product, lane))))
 
 
-@routine("xnnnnnxnixnnxf")
+@routine
 def update_by_tiles(
     source: Pointer,
     stride: int,
@@ -122,12 +128,12 @@ def update_by_tiles(
     end_row: int,
     corner: Pointer,
     target_stride: int,
-    relind: Pointer,
+    relind: IndexPointer,
     next_source: Pointer,
     next_stride: int,
     next_row: int,
     signs: Pointer,
-    form: int,
+    form: FixedForm,
 ) -> None:
     """corner[-relind[i], -relind[j]] -= source[i, :] source[j, :]^H, for i in first_row:end_row and j < columns.
 
@@ -215,14 +221,14 @@ def _factor_triangle(tile: Tile, reciprocals: Value, signs: Value, *_: Value) ->
         for i in range(j + 1, tile.width):  # with the unscaled column, so that the next pivot need not wait for a root
             tile.subtract_column(i, j, simd.product(simd.mirrored(tile.entry(i, j)), multiplier))
         reciprocal = builder.fmul(simd.square_root(size), inverse)
-        simd.store_number(simd.at(reciprocals, I64(j)), [reciprocal])
+        simd.store_number(simd.at(reciprocals, j), [reciprocal])
         if sign is not None:
-            simd.store_number(simd.at(signs, I64(j)), sign)
+            simd.store_number(simd.at(signs, j), sign)
         tile.multiply_column(j, [reciprocal] if sign is None else simd.product(simd.conjugate(sign), [reciprocal]))
         yield j
 
 
-@routine("xnnnnxxf")
+@routine
 def cdiv_by_tiles(
     panel: Pointer,
     stride: int,
@@ -231,7 +237,7 @@ def cdiv_by_tiles(
     end_row: int,
     reciprocals: Pointer,
     signs: Pointer,
-    form: int,
+    form: FixedForm,
 ) -> None:
     """Left-looking Cholesky of a panel's rows. They start at 0, or else the diagonal block is finished."""
     lanes, vectors, tile_columns = tile_shape(panel)
@@ -242,7 +248,6 @@ def cdiv_by_tiles(
         for column in range(0, width, tile_columns):
             columns = min(tile_columns, width - column)
             for row in range(max(top, column), bottom, tile_rows):
-                _cdiv_tile(
-                    (panel, stride, reciprocals, signs, row, min(tile_rows, bottom - row), column, columns), form
-                )
+                rows = min(tile_rows, bottom - row)
+                _cdiv_tile((panel, stride, reciprocals, signs, row, rows, column, columns), form)
         top = bottom

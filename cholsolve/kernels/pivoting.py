@@ -13,7 +13,7 @@ those columns up the tree, as in the a posteriori pivoting of Duff, Hogg and Lop
 import numpy as np
 
 from cholsolve.records import COMPLEX_SYMMETRIC
-from cholsolve.runtime.jit import as_int64, inlined, routine
+from cholsolve.runtime.jit import FixedForm, IndexPointer, as_int64, inlined, routine
 from cholsolve.runtime.pointers import Pointer, at, call_routine, copy_numbers, fill_zero, scalar_like
 
 THRESHOLD = 0.25  # a 1x1 pivot is at least this share of the largest entry in its column of the diagonal block
@@ -25,7 +25,7 @@ ROOT_HALF = 0.5**0.5
 Block = tuple[Pointer, int, int]  # a panel, its stride, and whether it is conjugated above the diagonal
 
 
-@routine("xnnnnxxixixnf")
+@routine
 def pivoted_cdiv(
     panel: Pointer,
     stride: int,
@@ -34,12 +34,12 @@ def pivoted_cdiv(
     end_row: int,
     reciprocals: Pointer,
     signs: Pointer,
-    swaps: Pointer,
+    swaps: IndexPointer,
     turns: Pointer,
-    growth: Pointer,
+    growth: IndexPointer,
     backup: Pointer,
     cdiv_tiles: int,
-    form: int,
+    form: FixedForm,
 ) -> None:
     """Finish a panel's rows. Only the task that has the diagonal block chooses pivots."""
     block, rows = (panel, stride, as_int64(form != COMPLEX_SYMMETRIC)), (first_row, end_row)
@@ -212,9 +212,16 @@ def _turn_for(block: Block, k: int) -> complex:
     return -phase if (trace * coupling.conjugate() * phase).real < 0 else phase
 
 
-@routine("xnnixxnf")
+@routine
 def pivot_unknowns(
-    x: Pointer, breadth: int, width: int, swaps: Pointer, turns: Pointer, signs: Pointer, stage: int, form: int
+    x: Pointer,
+    breadth: int,
+    width: int,
+    swaps: IndexPointer,
+    turns: Pointer,
+    signs: Pointer,
+    stage: int,
+    form: FixedForm,
 ) -> None:
     """A solve's work on one panel's unknowns, of which `x` holds `breadth` numbers each.
 

@@ -40,11 +40,9 @@ class SolveRoutines(NamedTuple):
 @cache
 def dense_routines(dtype: Dtype, relind: Dtype, tiles: bool, library: Library | None) -> DenseRoutines:
     blas = Blas(ABSENT, ABSENT, ABSENT, ABSENT) if library is None else Blas(*library.routines(dtype))
-    return (
-        DenseRoutines(update_by_tiles(dtype, relind), cdiv_by_tiles(dtype), blas)
-        if tiles
-        else DenseRoutines(ABSENT, ABSENT, blas)
-    )
+    if tiles:
+        return DenseRoutines(update_by_tiles(dtype, relind), cdiv_by_tiles(dtype), blas)
+    return DenseRoutines(ABSENT, ABSENT, blas)
 
 
 @cache
@@ -79,7 +77,8 @@ def tile_update(
 
     `upcoming` is the next update's source and first row, as a hint.
     """
-    target, hint = (corner.start, corner.stride, relind), (upcoming[0].start, upcoming[0].stride, upcoming[1])
+    next_source, next_row = upcoming
+    target, hint = (corner.start, corner.stride, relind), (next_source.start, next_source.stride, next_row)
     call_routine(routines.update_tiles, (source.start, source.stride) + sizes + target + hint + (signs, UNREAD))
 
 

@@ -3,13 +3,19 @@
 They lie side by side, a row of them contiguous, so that a vector holds one unknown of many right-hand sides.
 """
 
-from cholsolve.kernels.solve_one import SWEEP
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from cholsolve.kernels.solve_one import Sweep
 from cholsolve.kernels.tile import Tile
-from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
 from cholsolve.records import DEFINITE
-from cholsolve.runtime.jit import routine
-from cholsolve.runtime.pointers import Pointer
+from cholsolve.runtime.jit import emitted, routine
+from cholsolve.runtime.pointers import tile_shape
 from cholsolve.runtime.processor import vector_unit
+
+if TYPE_CHECKING:
+    from cholsolve.compiler.simd import Simd, Value
 
 
 @emitted
@@ -31,7 +37,7 @@ def _forward_tile(simd: Simd, panel: Value, stride: Value, width: Value, rows: V
         tile.store(places)
         with builder.if_then(is_own):
             for done in tile.substitute(
-                range(tile.width), simd.at(reciprocals, row), lambda i, j: entry(builder.add(row, I64(j)), i)
+                range(tile.width), simd.at(reciprocals, row), lambda i, j: entry(builder.add(row, simd.integer(j)), i)
             ):
                 tile.store_column(done, places[done])
 
@@ -47,7 +53,7 @@ def _backward_tile(simd: Simd, panel: Value, stride: Value, height: Value, rows:
 
     def unknowns(k: Value) -> Value:
         # One line per step, taking the columns in turn, covers them all.
-        column_ahead = simd.at(simd.at(corner, lead), builder.and_(k, I64(simd.shape.columns - 1)), stride)
+        column_ahead = simd.at(simd.at(corner, lead), builder.and_(k, simd.integer(simd.shape.columns - 1)), stride)
         simd.prefetch(simd.at(column_ahead, k))
         return simd.at(x, simd.index(rows, builder.add(k, count)), breadth)
 
@@ -63,41 +69,20 @@ def _backward_tile(simd: Simd, panel: Value, stride: Value, height: Value, rows:
             tile.store_column(done, places[done])
 
 
-@routine(SWEEP)
-def forward_many(
-    panel: Pointer,
-    stride: int,
-    width: int,
-    height: int,
-    rows: Pointer,
-    reciprocals: Pointer,
-    x: Pointer,
-    dense: Pointer,
-    breadth: int,
-    lead: int,
-) -> None:
+@routine
+def forward_many(sweep: Sweep) -> None:
+    panel, stride, width, height, rows, reciprocals, x, dense, breadth, lead = sweep
     row = 0
     while row < height:
-        count = min(tile_shape(panel)[2], (width if row < width else height) - row)
+        count = min(tile_shape(panel).columns, (width if row < width else height) - row)
         _forward_tile((panel, stride, width, rows, reciprocals, x, breadth, row, count), DEFINITE)
         row += count
 
 
-@routine(SWEEP)
-def backward_many(
-    panel: Pointer,
-    stride: int,
-    width: int,
-    height: int,
-    rows: Pointer,
-    reciprocals: Pointer,
-    x: Pointer,
-    dense: Pointer,
-    breadth: int,
-    lead: int,
-) -> None:
-    step = tile_shape(panel)[2]
+@routine
+def backward_many(sweep: Sweep) -> None:
+    panel, stride, width, height, rows, reciprocals, x, dense, breadth, lead = sweep
+    step = tile_shape(panel).columns
     for column in range((width - 1) // step * step, -1, -step):
-        _backward_tile(
-            (panel, stride, height, rows, reciprocals, x, breadth, lead, column, min(step, width - column)), DEFINITE
-        )
+        count = min(step, width - column)
+        _backward_tile((panel, stride, height, rows, reciprocals, x, breadth, lead, column, count), DEFINITE)

@@ -7,12 +7,31 @@ A load that spans several recent stores has to wait until all of them are comple
 whole vectors, and the one narrow strip comes first, which keeps the vectors of the other strips lined up.
 """
 
-from cholsolve.kernels.vectors import I64, Simd, Value, emitted, tile_shape
-from cholsolve.records import DEFINITE
-from cholsolve.runtime.jit import routine
-from cholsolve.runtime.pointers import Pointer, at
+from __future__ import annotations
 
-SWEEP = "xnnnixxxnn"  # the routines for many right-hand sides take the same arguments
+from typing import TYPE_CHECKING, NamedTuple
+
+from cholsolve.records import DEFINITE
+from cholsolve.runtime.jit import IndexPointer, emitted, routine
+from cholsolve.runtime.pointers import Pointer, at, tile_shape
+
+if TYPE_CHECKING:
+    from cholsolve.compiler.simd import Simd, Value
+
+
+class Sweep(NamedTuple):
+    """What a panel's solve takes, for one right-hand side or many."""
+
+    panel: Pointer
+    stride: int
+    width: int
+    height: int
+    rows: IndexPointer  # their places in x
+    reciprocals: Pointer
+    x: Pointer
+    dense: Pointer
+    breadth: int  # numbers per unknown in x
+    lead: int  # how many numbers ahead to prefetch
 
 
 def _minus_product(simd: Simd, total: list[Value], a: list[Value], b: list[Value]) -> list[Value]:
@@ -47,14 +66,14 @@ class Strip:
         top = simd.at(panel, column, stride)
         self._corner, self._offsets = simd.at(top, column), simd.column_offsets(stride, width)
         self.columns = [simd.shifted(self._corner, offset) for offset in self._offsets]
-        self._ahead = simd.at(simd.at(top, lead), column, I64(width))
-        above = simd.builder.add(simd.vectors_for(column), I64(1))
-        simd.repeat(above, lambda vector: self._prefetch(simd.builder.mul(vector, I64(-simd.lanes))))
+        self._ahead = simd.at(simd.at(top, lead), column, simd.integer(width))
+        above = simd.builder.add(simd.vectors_for(column), simd.integer(1))
+        simd.repeat(above, lambda vector: self._prefetch(simd.builder.mul(vector, simd.integer(-simd.lanes))))
 
     def row_of(self, vector: Value) -> Value:
         """Rows count from the strip's diagonal, and vectors from below its triangle."""
-        builder = self.simd.builder
-        return builder.add(builder.mul(vector, I64(self.simd.lanes)), I64(self.width))
+        builder, integer = self.simd.builder, self.simd.integer
+        return builder.add(builder.mul(vector, integer(self.simd.lanes)), integer(self.width))
 
     def read(self, row: Value, mask: Value | None = None) -> list[Value]:
         self._prefetch(row)
@@ -62,21 +81,22 @@ class Strip:
         return [self.simd.load(self.simd.shifted(start, offset), mask) for offset in self._offsets]
 
     def _prefetch(self, row: Value) -> None:
-        ahead = self.simd.opaque(self.simd.at(self._ahead, row, I64(self.width)))
+        ahead = self.simd.opaque(self.simd.at(self._ahead, row, self.simd.integer(self.width)))
         for vector in range(self.width):
             self.simd.prefetch(self.simd.at(ahead, vector * self.simd.lanes))
 
 
 @emitted
-def _forward_strip(simd: Simd, count: Value, *rest: Value) -> None:
+def _forward_strip(simd: Simd, count: Value, *where: Value) -> None:
+    panel, stride, column, lead, *rest = where
     for width in simd.cases(count, range(1, simd.shape.columns + 1)):
-        _forward_case(simd, Strip(simd, width, *rest[:4]), *rest[4:])
+        _forward_case(simd, Strip(simd, width, panel, stride, column, lead), *rest)
 
 
 def _forward_case(simd: Simd, strip: Strip, below: Value, reciprocals: Value, own: Value, dense: Value) -> None:
     """`dense` sums up what the strips add to each row. The first one starts it from zero."""
     builder, is_narrow = simd.builder, strip.width < simd.shape.columns
-    is_first = builder.icmp_signed("==", I64(0) if is_narrow else strip.column, I64(0))
+    is_first = builder.icmp_signed("==", simd.integer(0) if is_narrow else strip.column, simd.integer(0))
     x = []
     for j in range(strip.width):
         parts = zip(simd.number(simd.at(own, j)), simd.number(simd.at(dense, j)), strict=True)
@@ -96,9 +116,10 @@ def _forward_case(simd: Simd, strip: Strip, below: Value, reciprocals: Value, ow
 
 
 @emitted
-def _backward_strip(simd: Simd, count: Value, *rest: Value) -> None:
+def _backward_strip(simd: Simd, count: Value, *where: Value) -> None:
+    panel, stride, column, lead, *rest = where
     for width in simd.cases(count, range(1, simd.shape.columns + 1)):
-        _backward_case(simd, Strip(simd, width, *rest[:4]), *rest[4:])
+        _backward_case(simd, Strip(simd, width, panel, stride, column, lead), *rest)
 
 
 def _backward_case(simd: Simd, strip: Strip, below: Value, reciprocals: Value, own: Value, dense: Value) -> None:
@@ -113,12 +134,12 @@ def _backward_case(simd: Simd, strip: Strip, below: Value, reciprocals: Value, o
             simd.multiply_add(entry, factor, next(remaining)) for entry in strip.read(row, mask) for factor in factors
         ]
 
-    builder, width = simd.builder, strip.width
+    builder, width, one = simd.builder, strip.width, simd.integer(1)
     vectors = simd.vectors_for(below)
-    whole = builder.select(builder.icmp_signed(">", vectors, I64(0)), builder.sub(vectors, I64(1)), vectors)
-    mask = simd.first_lanes(builder.sub(below, builder.mul(whole, I64(simd.lanes))))
+    whole = builder.select(builder.icmp_signed(">", vectors, simd.integer(0)), builder.sub(vectors, one), vectors)
+    mask = simd.first_lanes(builder.sub(below, builder.mul(whole, simd.integer(simd.lanes))))
     totals = add_products(whole, [simd.zero] * (width * simd.parts), mask)
-    last = builder.sub(whole, I64(1))  # upwards, so that the rows just solved for are needed last
+    last = builder.sub(whole, one)  # upwards, so that the rows just solved for are needed last
     sums = iter(simd.add_lanes(simd.fold(whole, totals, lambda k, sums: add_products(builder.sub(last, k), sums))))
     x = [[builder.fsub(part, next(sums)) for part in simd.number(simd.at(own, j))] for j in range(width)]
     _substitute(simd, x, strip.columns, reciprocals, upper=True)
@@ -133,27 +154,17 @@ def _gather(simd: Simd, x: Value, rows: Value, count: Value, dense: Value) -> No
     """dense[:count] = x[rows[:count]], rounded up to whole vectors."""
 
     def step(vector: Value) -> None:
-        first = simd.builder.mul(vector, I64(simd.lanes))
+        first = simd.builder.mul(vector, simd.integer(simd.lanes))
         places = [simd.index(simd.at(rows, first), lane) for lane in range(simd.lanes)]
         simd.store_together(simd.at(dense, first), [simd.number(simd.at(x, place)) for place in places])
 
     simd.repeat(simd.vectors_for(count), step)
 
 
-@routine(SWEEP)
-def forward_one(
-    panel: Pointer,
-    stride: int,
-    width: int,
-    height: int,
-    rows: Pointer,
-    reciprocals: Pointer,
-    x: Pointer,
-    dense: Pointer,
-    breadth: int,
-    lead: int,
-) -> None:
-    step = tile_shape(panel)[2]
+@routine
+def forward_one(sweep: Sweep) -> None:
+    panel, stride, width, height, rows, reciprocals, x, dense, breadth, lead = sweep
+    step = tile_shape(panel).columns
     own, dense = at(x, rows[0]), at(dense, -width % step)
     j, count = 0, (width - 1) % step + 1
     while j < width:
@@ -164,20 +175,10 @@ def forward_one(
         x[rows[i]] += dense[i]
 
 
-@routine(SWEEP)
-def backward_one(
-    panel: Pointer,
-    stride: int,
-    width: int,
-    height: int,
-    rows: Pointer,
-    reciprocals: Pointer,
-    x: Pointer,
-    dense: Pointer,
-    breadth: int,
-    lead: int,
-) -> None:
-    step = tile_shape(panel)[2]
+@routine
+def backward_one(sweep: Sweep) -> None:
+    panel, stride, width, height, rows, reciprocals, x, dense, breadth, lead = sweep
+    step = tile_shape(panel).columns
     own, dense = at(x, rows[0]), at(dense, -width % step)
     _gather((x, at(rows, width), height - width, at(dense, width)), DEFINITE)
     for end in range(width, 0, -step):

@@ -1,10 +1,14 @@
 """A register tile: a few vectors of rows by a few columns, held in registers while it is worked on."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
-from cholsolve.kernels.vectors import I64, Simd, Value
+if TYPE_CHECKING:
+    from cholsolve.compiler.simd import Simd, Value
 
-Coefficient = Callable[[int, int], list[Value]]
+    Coefficient = Callable[[int, int], list[Value]]
 
 
 class Tile:
@@ -15,7 +19,7 @@ class Tile:
         self.columns = [[simd.zero] * vectors for _ in range(columns)]
 
     @classmethod
-    def of_any_shape(cls, simd: Simd, rows: Value, columns: Value, most_vectors: int) -> Iterator["Tile"]:
+    def of_any_shape(cls, simd: Simd, rows: Value, columns: Value, most_vectors: int) -> Iterator[Tile]:
         """Emit the body of the caller's loop for every shape, and jump to the one that fits at run time."""
         for width in simd.cases(columns, range(1, simd.shape.columns + 1)):
             for vectors in simd.cases(simd.vectors_for(rows), range(1, most_vectors + 1)):
@@ -23,9 +27,9 @@ class Tile:
 
     def mask(self, vector: int, rows: Value) -> Value:
         """The lanes of a vector that lie within the tile's first `rows` rows."""
-        lanes = self.simd.lanes
-        is_last = vector == self.vectors - 1
-        return self.simd.first_lanes(self.simd.builder.sub(rows, I64(vector * lanes)) if is_last else I64(lanes))
+        simd, is_last = self.simd, vector == self.vectors - 1
+        count = simd.builder.sub(rows, simd.integer(vector * simd.lanes)) if is_last else simd.integer(simd.lanes)
+        return simd.first_lanes(count)
 
     def read(self, column: Value) -> list[Value]:
         """Whole vectors, even past the last row: every array that tiles read ends in some slack."""

@@ -1,4 +1,4 @@
-"""The process that we run in: compiling and caching kernels, threads, BLAS libraries and the machine's limits.
+"""The process that we run in: loading compiled kernels, threads, BLAS libraries and the machine's limits.
 
-It imports only `errors` and `records`.
+It imports only `errors` and `records`. The loader alone calls up to `compiler`, when a kernel is missing.
 """

@@ -1,38 +1,38 @@
 """Object files of compiled kernels: those that came with the package, and those that were compiled here.
 
-A file's name depends on all that its machine code does: the source, the types of the arguments, the instruction set and
-the operating system. It does not depend on the versions of numba, llvmlite or Python, because the code does not. So a
+A file's name depends on all that its machine code does: its source and our compiler's, the types of the arguments, the
+instruction set and the operating system. The code does not depend on the versions of numba, llvmlite or Python. So a
 file that is found always fits, and any number of installations and MPI ranks can share a folder.
 """
 
 import contextlib
 import hashlib
-import importlib.util
 import json
 import marshal
 import os
 import re
+import sys
 import uuid
 from functools import cache
 from importlib import resources
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
-from numba.core import config
-
-from cholsolve.runtime.entries import HEADER_WORDS
 from cholsolve.runtime.processor import target
-from cholsolve.runtime.signatures import Kind
+from cholsolve.runtime.settings import CACHE_DIR, CHECKS_BOUNDS, OPTIMIZATION
+from cholsolve.runtime.signatures import HEADER_WORDS, Kind
 
 PACKAGE = Path(__file__).resolve().parent.parent
 SHIPPED = "compiled"  # the folder within the package that a wheel's build fills
+COMPILER = "cholsolve.compiler.objects"  # which imports the rest of its folder
 DIGEST_SIZE = 32
 
 
 def directories() -> list[Path]:
     """Where compiled code is looked for. The first that is writable receives it."""
-    if config.CACHE_DIR:
-        return [Path(config.CACHE_DIR) / "cholsolve"]
+    if CACHE_DIR:
+        return [Path(CACHE_DIR) / "cholsolve"]
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
     return [PACKAGE / "__pycache__", *([Path(home) / "cholsolve"] if os.path.isabs(home) else [])]
 
@@ -40,7 +40,8 @@ def directories() -> list[Path]:
 @cache
 def source_stamp(module: str) -> bytes:
     """A digest of a module's code and of all that it imports from this package, wherever its loader keeps them."""
-    spec: Any = importlib.util.find_spec(module)
+    folder = str(PACKAGE.parent.joinpath(*module.split(".")[:-1]))  # `importlib.util` would import the parent package
+    spec: Any = sys.modules[module].__spec__ if module in sys.modules else PathFinder.find_spec(module, [folder])
     if spec.origin.endswith(".py"):
         content = spec.loader.get_data(spec.origin).replace(b"\r\n", b"\n")
         imported = re.findall(r"^from (cholsolve[\w.]+) import", content.decode(), re.MULTILINE)
@@ -54,13 +55,13 @@ def source_stamp(module: str) -> bytes:
 def platform_key() -> list[str]:
     """All that machine code depends on besides its source and its arguments: processor, system and settings."""
     system = re.sub(r"[\d.]+$", "", target().triple.split("-", 2)[2])  # without the vendor, or a version
-    settings = f"NUMBA_OPT {min(int(config.OPT), 2)}, bounds checks {bool(config.BOUNDSCHECK)}, header {HEADER_WORDS}"
+    settings = f"NUMBA_OPT {OPTIMIZATION}, bounds checks {CHECKS_BOUNDS}, header {HEADER_WORDS}"
     return [f"{target().architecture} {target().cpu}", system, settings]
 
 
 def symbol_for(module: str, function: str, kinds: Kind) -> str:
     """The name of a compiled function, and of its file."""
-    facts = f"{kinds}{platform_key()}".encode() + source_stamp(module)
+    facts = f"{kinds}{platform_key()}".encode() + source_stamp(COMPILER) + source_stamp(module)
     return f"{function.strip('_')}_{hashlib.sha256(facts).hexdigest()[:20]}"
 
 

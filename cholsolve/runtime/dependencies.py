@@ -4,5 +4,5 @@ from importlib import import_module
 
 from cholsolve.runtime.traps import without_traps
 
-for package in ("numpy", "scipy.sparse", "numba"):
+for package in ("numpy", "scipy.sparse", "llvmlite.binding"):
     without_traps(import_module)(package)

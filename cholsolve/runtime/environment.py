@@ -14,7 +14,7 @@ def info() -> dict[str, Any]:
     """The processor, BLAS and number of threads that the default options lead to."""
     mkl = find_mkl()
     return {
-        "processor": processor()[1],
+        "processor": processor().name,
         "vector_unit": vector_unit().name,
         "vector_bits": 8 * vector_unit().bytes,
         "threads": default_threads(),

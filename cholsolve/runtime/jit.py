@@ -1,27 +1,33 @@
-"""The decorators that turn Python functions into machine code. None of it may raise, or make NumPy arrays."""
+"""The decorators that mark Python functions for compiling. Such code may not raise, or make NumPy arrays."""
 
-import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from enum import Enum
 from functools import cache, wraps
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Annotated, Any, TypeAlias, TypeVar, cast, get_type_hints
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core.base import BaseContext
-from numba.core.typing import Signature
 
 from cholsolve.records import Dtype
-from cholsolve.runtime.compiler import lowered
-from cholsolve.runtime.entries import c_entry
 from cholsolve.runtime.loader import address_of, builtin_for
-from cholsolve.runtime.signatures import Kind, kind_of
+from cholsolve.runtime.signatures import Caller, Category, Kind, kind_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Definition: TypeAlias = tuple[Signature, Callable[..., object]]  # an intrinsic's types, and what emits its code
 INT32 = np.dtype(np.int32)
 as_int64 = cast(Callable[[Any], int], np.int64)  # for a variable that would otherwise mix signed and unsigned types
+
+# What a routine may take besides `int`. It may also take them all as one named tuple.
+Pointer: TypeAlias = Annotated[Any, "to numbers of its dtype"]
+IndexPointer: TypeAlias = Annotated[Any, "to indices"]
+FixedForm: TypeAlias = Annotated[int, "of the factorization, fixed when it compiles; a caller's value is unread"]
+
+
+class Role(Enum):
+    """How the compiler treats a function that compiled code calls."""
+
+    INLINED, SUBROUTINE, INTRINSIC, EMITTED = range(4)
+
+
+ROLES: dict[Callable[..., object], Role] = {}
 
 
 def kernel(function: Function) -> Function:
@@ -41,65 +47,59 @@ def kernel(function: Function) -> Function:
     return cast(Function, call)
 
 
-def subroutine(function: Function) -> Function:
-    """A large helper that one kernel calls from several places, and so holds only once."""
-    return inlined(function, is_forced=False)
-
-
-def inlined(function: Function, is_forced: bool = True) -> Function:
-    """Compile a helper into its callers. Signed integers reach it as 64 bits, so that one copy serves them all."""
-    variant = cache(lambda arguments: lowered(function, arguments, is_forced))
-
-    def definition(_: object, *given: types.Type) -> Definition:
-        result = variant(tuple(map(_widened, given)))
-
-        def generate(
-            context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-        ) -> ir.Value:
-            context.add_linking_libs([result.library])
-            return context.call_internal(builder, result.fndesc, signature.replace(args=result.fndesc.argtypes), args)
-
-        return Signature(result.signature.return_type, result.signature.args, None), generate
-
-    names = ("_typing", *function.__code__.co_varnames[: function.__code__.co_argcount])
-    signature = inspect.Signature([inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names])
-    definition.__dict__["__signature__"], definition.__name__ = signature, function.__name__
-    helper: Any = intrinsic(definition)
-    helper.__wrapped__ = function
-    return cast(Function, helper)
-
-
-def _widened(kind: types.Type) -> types.Type:
-    kind = types.unliteral(kind)
-    return types.int64 if isinstance(kind, types.Integer) and kind.signed else kind
-
-
-def hybrid(function: Function) -> Function:
-    """Let compiled code call a function that Python goes on calling uncompiled, with whole arrays."""
-    function.__dict__["compiled"] = inlined(function)
+def inlined(function: Function) -> Function:
+    """Compile a helper into its callers, with signed integers as 64 bits. Python may still call it, uncompiled."""
+    ROLES[function] = Role.INLINED
     return function
 
 
-def intrinsic(definition: Callable[..., Any], prefers_constants: bool = False) -> Callable[..., Any]:
-    """numba's decorator of that name, typed for callers, who pass values where the definition sees types."""
-    return cast(Callable[..., Any], numba.extending.intrinsic(prefer_literal=prefers_constants)(definition))
+def subroutine(function: Function) -> Function:
+    """A large helper that one kernel calls from several places, and so holds only once."""
+    ROLES[function] = Role.SUBROUTINE
+    return function
 
 
-def routine(arguments: str) -> Callable[[Callable[..., None]], Callable[..., int]]:
-    """Turn a function into a lookup from dtype to the address of its machine code.
+def intrinsic(declaration: Callable[..., object]) -> Callable[..., Any]:
+    """Declare an operation that only compiled code has. `compiler/intrinsics.py` writes its instructions."""
 
-    Kernels call it by address, as they call BLAS, so its large body compiles once and not again in each
-    caller. `arguments` has a letter each: n for an integer, x for a pointer to the dtype, i for one to indices,
-    and f for the form of the factorization, which is an integer that is fixed at compile time.
+    @wraps(declaration)
+    def refuse(*_: object) -> None:
+        raise TypeError(f"only compiled code can call {declaration.__name__}")
+
+    ROLES[refuse] = Role.INTRINSIC
+    return refuse
+
+
+def emitted(emit: Callable[..., None]) -> Callable[..., None]:
+    """Let compiled code call `emit(simd, *arguments)` as `emit(arguments, form)`, with pointers and integers.
+
+    It runs while its caller compiles, and writes vector instructions for the first pointer's dtype.
+    """
+    ROLES[emit] = Role.EMITTED
+    return emit
+
+
+def routine(function: Callable[..., None]) -> Callable[..., int]:
+    """Turn a function into a lookup from dtype to the address of its machine code. Its annotations give its types.
+
+    Kernels call it by address, as they call BLAS, so its large body compiles once and not again in each caller.
     """
 
-    def decorate(function: Callable[..., None]) -> Callable[..., int]:
-        @cache
-        def address(dtype: Dtype, index: Dtype = INT32, form: int = 0) -> int:
-            kinds = {"n": Kind("int"), "x": Kind("pointer", dtype), "i": Kind("pointer", index)}
-            members = tuple(kinds.get(letter, Kind("constant", number=form)) for letter in arguments)
-            return address_of(function, Kind("tuple", members=members), c_entry)
+    @cache
+    def address(dtype: Dtype, index: Dtype = INT32, form: int = 0) -> int:
+        known = {
+            int: Kind(Category.INT),
+            Pointer: Kind(Category.POINTER, dtype),
+            IndexPointer: Kind(Category.POINTER, index),
+            FixedForm: Kind(Category.CONSTANT, number=form),
+        }
+        return address_of(function, _annotated_kinds(function, known), Caller.COMPILED_CODE)
 
-        return address
+    return address
 
-    return decorate
+
+def _annotated_kinds(owner: Any, known: dict[Any, Kind]) -> Kind:
+    """Those of a function's parameters, or of a named tuple's fields."""
+    hints = [hint for name, hint in get_type_hints(owner, include_extras=True).items() if name != "return"]
+    members = tuple(known.get(hint) or _annotated_kinds(hint, known) for hint in hints)
+    return Kind(Category.TUPLE, members=members, named=owner if isinstance(owner, type) else None)

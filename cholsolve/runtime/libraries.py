@@ -6,14 +6,14 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import TypeVar
-
-from numba.extending import get_cython_function_address
 
 from cholsolve.errors import InputError, Message, Remedy
 from cholsolve.records import Dtype
 from cholsolve.runtime.blas_threads import LimitPerThread, ThreadLimit, limit_for
+from cholsolve.runtime.loader import python_function
 from cholsolve.runtime.processor import processor
 
 Result = TypeVar("Result")
@@ -22,6 +22,9 @@ SEQUENTIAL_LAYER, GNU_LAYER = 1, 3  # for MKL_Set_Threading_Layer
 # MKL's runtime loads these by itself at the first call, and ends the process if one is missing.
 MKL_PARTS = ("core", "intel_thread", "sequential", "avx2", *(() if sys.platform == "win32" else ("intel_lp64",)))
 MKL_PARTS += ("avx512", "def") if sys.platform != "darwin" else ()
+
+_capsule_name = python_function("PyCapsule_GetName", ctypes.c_char_p, ctypes.py_object)
+_capsule_pointer = python_function("PyCapsule_GetPointer", ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
 
 
 class Library:
@@ -54,7 +57,8 @@ class OpenBlas(Library):
 
     def _address(self, routine: str) -> int:
         module = "cython_lapack" if routine.endswith("potrf") else "cython_blas"
-        return int(get_cython_function_address(f"scipy.linalg.{module}", routine))
+        capsule = import_module(f"scipy.linalg.{module}").__pyx_capi__[routine]
+        return int(_capsule_pointer(capsule, _capsule_name(capsule)))
 
 
 def _scipy_libraries() -> Iterator[ctypes.CDLL]:
@@ -144,8 +148,8 @@ def find_mkl() -> Path | None:
 
 
 def _is_intel() -> bool:
-    triple, name, _ = processor()
-    return triple.startswith("x86_64") and not name.startswith(("znver", "bdver", "btver", "generic", "x86-64"))
+    architecture, name, _ = processor()
+    return architecture == "x86_64" and not name.startswith(("znver", "bdver", "btver", "generic", "x86-64"))
 
 
 _OPENBLAS = OpenBlas()

@@ -1,23 +1,23 @@
 """Bringing a compiled function into this process: from the package or the cache, or else by compiling it."""
 
 import ctypes
-import gc
 import os
+import re
 import sys
+import threading
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
-import numpy as np
-from numba.core import config
-from numba.core.compiler_lock import global_compiler_lock
 
 from cholsolve.errors import CholsolveError
-from cholsolve.runtime.cache import directories, find, store, symbol_for
-from cholsolve.runtime.compiler import host_machine, object_code
-from cholsolve.runtime.entries import PYTHON_API, Entry, python_entry
-from cholsolve.runtime.signatures import Kind, arrays_in
+from cholsolve.runtime.cache import COMPILER, directories, find, store, symbol_for
+from cholsolve.runtime.processor import host_target, new_machine
+from cholsolve.runtime.settings import FORBIDS_COMPILING
+from cholsolve.runtime.signatures import Caller, Constants, Kind, arrays_in
+from cholsolve.runtime.traps import without_any_traps
 
 METH_VARARGS = 1
 
@@ -25,7 +25,7 @@ METH_VARARGS = 1
 class Loaded(NamedTuple):
     function: Callable[..., object]
     kinds: Kind
-    entry: Entry
+    caller: Caller
     origin: str  # "shipped", "cached" or "compiled"
     address: int
 
@@ -36,44 +36,45 @@ class _Method(ctypes.Structure):
 
 LOADED: dict[str, Loaded] = {}  # by symbol
 _METHODS: list[_Method] = []  # Python does not copy these
+_LOCK = threading.RLock()
 
 # A child that was forked while another thread compiled would wait for ever for that thread's lock.
 if hasattr(os, "register_at_fork"):
-    _release = global_compiler_lock._lock.release
-    os.register_at_fork(before=global_compiler_lock._lock.acquire, after_in_parent=_release, after_in_child=_release)
+    os.register_at_fork(before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release)
 
 
-def address_of(function: Callable[..., object], kinds: Kind, entry: Entry) -> int:
+def address_of(function: Callable[..., object], kinds: Kind, caller: Caller) -> int:
     symbol = symbol_for(function.__module__, function.__name__, kinds)
-    with global_compiler_lock._lock:
+    with _LOCK:
         if symbol not in LOADED:
-            code, origin = find(symbol) or (_compiled(function, kinds, entry, symbol), "compiled")
+            code, origin = find(symbol) or (_compiled(function, kinds, caller, symbol), "compiled")
+            _offer_python_api(code)
             _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
             _engine().finalize_object()
-            LOADED[symbol] = Loaded(function, kinds, entry, origin, _engine().get_function_address(symbol))
+            LOADED[symbol] = Loaded(function, kinds, caller, origin, _engine().get_function_address(symbol))
         return LOADED[symbol].address
 
 
 def builtin_for(function: Callable[..., object], kinds: Kind) -> Callable[..., object]:
     """The kernel for arguments of these kinds, as a built-in function."""
-    method = _Method(function.__name__.encode(), address_of(function, kinds, python_entry), METH_VARARGS)
+    method = _Method(function.__name__.encode(), address_of(function, kinds, Caller.PYTHON), METH_VARARGS)
     _METHODS.append(method)
-    constants = (np.ndarray, NotImplemented, IndexError, MemoryError, *(array.dtype for array in arrays_in(kinds)))
-    make = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
-    return make(("PyCFunction_NewEx", ctypes.pythonapi))(ctypes.addressof(method), constants, None)
+    constants = (*Constants(), *(array.dtype for array in arrays_in(kinds)))
+    make = python_function("PyCFunction_NewEx", ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
+    return make(ctypes.addressof(method), constants, None)
 
 
-def _compiled(function: Callable[..., object], kinds: Kind, entry: Entry, symbol: str) -> bytes:
-    if config.DISABLE_JIT:
+def python_function(name: str, *result_and_arguments: Any) -> Callable[..., Any]:
+    """One of Python's C API. The one that `ctypes.pythonapi` holds is shared, so its types are not ours to set."""
+    return ctypes.PYFUNCTYPE(*result_and_arguments)((name, ctypes.pythonapi))
+
+
+@without_any_traps
+def _compiled(function: Callable[..., object], kinds: Kind, caller: Caller, symbol: str) -> bytes:
+    if FORBIDS_COMPILING:
         raise CholsolveError(f"the kernel {function.__name__} has to be compiled first: unset NUMBA_DISABLE_JIT")
     _announce_compilation()
-    was_collecting = gc.isenabled()
-    try:
-        gc.disable()  # it would search numba's many objects again and again, and find little
-        code = object_code(function, kinds, entry, symbol)
-    finally:
-        if was_collecting:
-            gc.enable()
+    code: bytes = import_module(COMPILER).object_code(function, kinds, caller, symbol)
     store(symbol, code, directories())
     return code
 
@@ -84,8 +85,13 @@ def _announce_compilation() -> None:
         print("cholsolve: compiling kernels for this machine; later runs reuse them ...", file=sys.stderr)
 
 
+def _offer_python_api(code: bytes) -> None:
+    """A host that embeds Python need not export the functions that an object file names."""
+    for name in map(bytes.decode, re.findall(rb"(Py[A-Za-z]*_\w+)\0", code)):
+        if hasattr(ctypes.pythonapi, name):
+            llvm.add_symbol(name, ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value)
+
+
 @cache
 def _engine() -> llvm.ExecutionEngine:
-    for name in PYTHON_API:  # a host that embeds Python need not export them
-        llvm.add_symbol(name, ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value)
-    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), host_machine())
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), new_machine(host_target()))

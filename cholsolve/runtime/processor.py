@@ -4,7 +4,8 @@ from functools import cache
 from typing import NamedTuple
 
 import llvmlite.binding as llvm
-from numba.core import config
+
+from cholsolve.runtime.settings import ALLOWS_AVX, CPU_FEATURES, CPU_NAME
 
 LINE_BYTES = 64
 
@@ -17,6 +18,18 @@ class VectorUnit(NamedTuple):
     cheap_masks: bool = False
     packs: bool = False  # whether large updates copy their operands first
     solve_vectors: int = 2  # the most right-hand sides in one pass over L, in vectors
+
+
+class TileShape(NamedTuple):
+    lanes: int
+    vectors: int
+    columns: int
+
+
+class Processor(NamedTuple):
+    architecture: str
+    name: str
+    features: set[str]
 
 
 class Target(NamedTuple):
@@ -39,20 +52,19 @@ _compiling_for: list[Target] = []  # set only while a wheel's kernels are built
 
 
 @cache
-def processor() -> tuple[str, str, str]:
-    """The architecture, name and features, which follow NUMBA_CPU_NAME and NUMBA_CPU_FEATURES."""
+def processor() -> Processor:
+    """This machine's, or the one that NUMBA_CPU_NAME and NUMBA_CPU_FEATURES describe."""
     try:
-        features = llvm.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+        features = llvm.get_host_cpu_features().flatten() if CPU_FEATURES is None else CPU_FEATURES
     except RuntimeError:  # LLVM cannot tell on some platforms
         features = ""
     architecture = llvm.get_process_triple().split("-")[0].replace("arm64", "aarch64")
-    return architecture, config.CPU_NAME or llvm.get_host_cpu_name(), features
+    return Processor(architecture, CPU_NAME or llvm.get_host_cpu_name(), set(features.split(",")))
 
 
 @cache
 def host_target() -> Target:
-    architecture, _, feature_list = processor()
-    features = set(feature_list.split(",")) if config.ENABLE_AVX else set()
+    architecture, features = processor().architecture, processor().features if ALLOWS_AVX else set()
     if architecture == "aarch64":
         return AARCH64
     if {"+avx512f", "+avx512vl", "+avx512bw", "+avx512dq"} <= features:
@@ -75,9 +87,19 @@ def vector_unit() -> VectorUnit:
     return target().unit
 
 
+def new_machine(target: Target) -> llvm.TargetMachine:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    triple, cpu = target.triple, target.cpu
+    relocation = "static" if triple.startswith("x86") else "pic" if triple.startswith("p") else "default"
+    # Gathers and scatters are slower than scalar code on AMD, and on Intel since its mitigation of Downfall.
+    features = "+prefer-no-gather,+prefer-no-scatter" if "x86-64" in cpu and llvm.llvm_version_info >= (18,) else ""
+    return llvm.Target.from_triple(triple).create_target_machine(cpu, features, 3, relocation, "jitdefault", jit=True)
+
+
 def tiles_match_blas() -> bool:
     """Whether tiles keep up with BLAS on large blocks too.
 
     They do where they pack their operands, and without that on AMD's Zen with AVX-512. Elsewhere BLAS gets such blocks.
     """
-    return vector_unit().packs or (processor()[1].startswith("znver") and vector_unit().name == "AVX-512")
+    return vector_unit().packs or (processor().name.startswith("znver") and vector_unit().name == "AVX-512")

@@ -3,7 +3,7 @@
 from typing import TypeVar
 
 from cholsolve.records import Floats
-from cholsolve.runtime.jit import hybrid
+from cholsolve.runtime.jit import inlined
 
 Amount = TypeVar("Amount", float, Floats)
 
@@ -16,18 +16,18 @@ PER_SUPERNODE = 50.0
 ROWS_PER_UPDATE = 8.0  # a supernode has about the square root of its rows over this as targets
 
 
-@hybrid
+@inlined
 def cdiv_time(width: Amount, height: Amount) -> Amount:
     flops = width * width * (height - width * (2 / 3))
     return PER_SUPERNODE + PER_COLUMN * width + PER_STORED_ENTRY * width * height + PER_FLOP * flops
 
 
-@hybrid
+@inlined
 def update_time(depth: Amount, entries: Amount) -> Amount:
     return entries * (PER_UPDATED_ENTRY + 2 * PER_FLOP * depth)
 
 
-@hybrid
+@inlined
 def supernode_time(width: Amount, height: Amount) -> Amount:
     below = height - width
     overhead = PER_UPDATE * (below / ROWS_PER_UPDATE) ** 0.5

@@ -8,8 +8,8 @@ O(width^2 descendants / 64) per supernode.
 import numpy as np
 
 from cholsolve.records import Graph, Ints, Supernodes
-from cholsolve.runtime.bits import count_ones
 from cholsolve.runtime.jit import inlined, kernel
+from cholsolve.runtime.pointers import count_ones
 from cholsolve.runtime.scratch import filled, scratch
 from cholsolve.symbolic.graph import transposed
 

@@ -17,7 +17,7 @@ from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Subgraph
 from cholsolve.records import NONE, Graph
 from cholsolve.runtime.jit import kernel
 
-cut_by_landmark, multilevel_cut, smooth = (kernel(f.__wrapped__) for f in (cut_by_landmark, multilevel_cut, smooth))
+cut_by_landmark, multilevel_cut, smooth = map(kernel, (cut_by_landmark, multilevel_cut, smooth))
 
 
 def graph_of(links):

@@ -10,6 +10,7 @@ import cholsolve
 # What each folder may import, besides itself, `errors` and `records`. Its __init__.py says the same.
 FOLDERS = {
     "runtime": set(),
+    "compiler": {"runtime"},
     "kernels": {"runtime"},
     "symbolic": {"runtime"},
     "ordering": {"runtime", "symbolic"},
@@ -67,7 +68,8 @@ def test_the_library_imports_only_downwards():
         for module, _ in imports(path):
             allowed = ALLOWED[layer(name)] | {layer(name), "errors", "records"}
             assert not module.startswith("cholsolve") or layer(module) in allowed, f"{name} imports {module}"
-            assert not module.startswith("llvmlite") or layer(name) in ("kernels", "runtime")
+            assert not module.startswith("llvmlite") or layer(name) in ("compiler", "runtime")
+            assert not module.startswith(("numba", "llvmlite.ir")) or layer(name) == "compiler"
             assert not module.startswith(("petsc", "mpi4py"))
 
 

@@ -93,3 +93,8 @@ def test_a_range_means_what_it_does_in_python():
         assert list(items[: list_range(start, stop, step, items)]) == list(range(start, stop, step))
     with pytest.raises(IndexError, match="list_range"):
         list_range(0, 5, 0, items)
+
+
+def test_python_cannot_call_an_intrinsic():
+    with pytest.raises(TypeError, match="only compiled code can call scratch"):
+        scratch(1, np.int64)

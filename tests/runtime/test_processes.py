@@ -10,16 +10,15 @@ from support import BLAS_LIBRARIES, ROOT, needs_mkl, run, run_python
 def test_after_warmup_nothing_is_compiled_or_imported_needlessly():
     run(sys.executable, "-m", "cholsolve", "warmup")
     code = """
-        from numba.core import event
-        with event.install_recorder("numba:run_pass") as passes:
-            import cholsolve
-            from support import *
-            for A in (poisson(50), poisson(200, 200), poisson(20, 20, 20).tocoo(), poisson(34, 34, 34)):
-                assert_solves(cholsolve.cholesky(A, threads=2, blas="openblas").refactor(A.data).refactor(A), A)
-            cholsolve.analyze(sp.kron(poisson(9, 9), np.ones((3, 3))).tocsr(), ordering="natural")
-        print(len(passes.buffer), {"petsc4py", "mpi4py", "matplotlib"} & set(sys.modules))
+        import cholsolve
+        from support import *
+        for A in (poisson(50), poisson(200, 200), poisson(20, 20, 20).tocoo(), poisson(34, 34, 34)):
+            assert_solves(cholsolve.cholesky(A, threads=2, blas="openblas").refactor(A.data).refactor(A), A)
+        assert_solves(cholsolve.cholesky(A := poisson(9, 9, 9), blas="openblas", kernels="blas"), A)
+        cholsolve.analyze(sp.kron(poisson(9, 9), np.ones((3, 3))).tocsr(), ordering="natural")
+        print({"numba", "cholsolve.compiler", "petsc4py", "mpi4py", "matplotlib"} & set(sys.modules))
     """
-    assert run_python(code).strip() == "0 set()"
+    assert run_python(code).strip() == "set()"
 
 
 @pytest.fixture
@@ -43,6 +42,24 @@ def test_editing_a_helper_or_damaging_the_cache_recompiles(installed_copy):
     helper = installed_copy / "cholsolve/symbolic/indexing.py"
     helper.write_text(helper.read_text().replace("return start + (", "return end + 0 * ("))
     assert run_python(code, env, cwd=installed_copy).strip() == "[-1]"
+
+
+def test_the_name_of_a_kernel_covers_each_source_of_the_compiler(installed_copy):
+    code = """
+        from pathlib import Path
+        from cholsolve.runtime.cache import source_stamp, symbol_for
+        from cholsolve.runtime.signatures import kind_of
+        def name():
+            source_stamp.cache_clear()
+            return symbol_for("cholsolve.runtime.threads", "wait_for_helpers", kind_of(()))
+        names, sources = {name()}, list(Path("cholsolve/compiler").glob("[!_]*.py"))
+        for source in sources:
+            source.write_text(source.read_text() + "# an edit")
+            names.add(name())
+        print(len(sources), len(names))
+    """
+    sources, names = map(int, run_python(code, {"PYTHONPATH": str(installed_copy)}, cwd=installed_copy).split())
+    assert names == sources + 1 > 4
 
 
 def test_it_runs_where_nothing_can_be_written(installed_copy):

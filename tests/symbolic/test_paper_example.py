@@ -41,11 +41,11 @@ def test_relative_indices():
 
 def test_indmap():
     indmap = np.zeros(9, np.int32)
-    kernel(scatter_indmap.__wrapped__)(np.arange(4, 9, dtype=np.int32), indmap)
+    kernel(scatter_indmap)(np.arange(4, 9, dtype=np.int32), indmap)
     assert (indmap[4:].tolist(), indmap[[4, 5, 8]].tolist()) == ([4, 3, 2, 1, 0], [4, 3, 0])
 
 
 def test_composing_relative_indices():
     relind = np.array([5, 3, 1], np.int32)
-    kernel(compose.__wrapped__)(relind, np.array([99, 99, 7, 99, 4, 99, 2, 99], np.int32))
+    kernel(compose)(relind, np.array([99, 99, 7, 99, 4, 99, 2, 99], np.int32))
     assert relind.tolist() == [7, 4, 2]

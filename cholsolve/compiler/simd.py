@@ -6,45 +6,28 @@ A complex vector interleaves real and imaginary parts; a lane is one whole numbe
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import zip_longest
-from typing import NamedTuple, TypeAlias
 
 from llvmlite import ir
+from llvmlite.ir import Value as Value
 from numba import types
 from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.core.typing import Signature
 
+from cholsolve.compiler.entries import I32, I64
 from cholsolve.records import COMPLEX_SYMMETRIC
-from cholsolve.runtime.jit import Definition, intrinsic
-from cholsolve.runtime.pointers import emit_prefetch
-from cholsolve.runtime.processor import vector_unit
-
-Value: TypeAlias = ir.Value
-I32, I64 = ir.IntType(32), ir.IntType(64)
+from cholsolve.runtime.processor import TileShape, vector_unit
 
 
-class TileShape(NamedTuple):
-    lanes: int
-    vectors: int
-    columns: int
+def shape_for(dtype: types.Number) -> TileShape:
+    unit, parts = vector_unit(), 2 if isinstance(dtype, types.Complex) else 1
+    return TileShape(8 * unit.bytes // dtype.bitwidth, unit.tile_vectors, unit.tile_columns // parts)
 
 
-def shape_for(bits: int, is_complex: bool) -> TileShape:
-    unit = vector_unit()
-    return TileShape(8 * unit.bytes // bits, unit.tile_vectors, unit.tile_columns // (2 if is_complex else 1))
-
-
-@intrinsic
-def tile_shape(_: object, pointer: types.Type) -> Definition:
-    """The largest tile for the numbers behind `pointer`, as constants: lanes, vectors, columns."""
-    result = types.UniTuple(types.int64, 3)
-    shape = shape_for(pointer.dtype.bitwidth, isinstance(pointer.dtype, types.Complex))
-    return result(pointer), lambda context, builder, *_: context.make_tuple(builder, result, map(I64, shape))
-
-
-@intrinsic
-def packs_operands(_: object) -> Definition:
-    return types.boolean(), lambda *_: ir.IntType(1)(vector_unit().packs)
+def emit_prefetch(builder: ir.IRBuilder, pointer: Value, is_urgent: bool = False) -> None:
+    """Start fetching a line into the second-level cache, or if urgent the first. Any address is safe."""
+    address = builder.bitcast(pointer, cgutils.voidptr_t)
+    signature = ir.FunctionType(ir.VoidType(), [address.type, I32, I32, I32])
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(function, [address, I32(0), I32(3 if is_urgent else 2), I32(1)])
 
 
 class Simd:
@@ -53,7 +36,7 @@ class Simd:
     def __init__(self, builder: ir.IRBuilder, dtype: types.Number, form: int) -> None:
         self.builder, self.form = builder, form
         self.parts = 2 if isinstance(dtype, types.Complex) else 1
-        self.shape = shape_for(dtype.bitwidth, self.parts == 2)
+        self.shape = shape_for(dtype)
         self.lanes = self.shape.lanes
         self._bits = dtype.bitwidth // self.parts
         self._length = self.lanes * self.parts
@@ -62,6 +45,8 @@ class Simd:
         self.zero = ir.Constant(self.vector, None)
 
     # Integers and control flow
+
+    integer = I64  # `integer(4)` is a constant
 
     def opaque(self, value: Value) -> Value:
         """The same integer or pointer, but hidden from LLVM's optimizer.
@@ -322,22 +307,3 @@ class Simd:
         signature = ir.FunctionType(result, [argument.type for argument in arguments])
         full_name = f"llvm.{name}.v{self._length}f{self._bits}{suffix}"
         return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, full_name), arguments)
-
-
-def emitted(emit: Callable[..., None]) -> Callable[..., None]:
-    """Make `emit(simd, *arguments)` callable from compiled code, with a tuple of pointers and integers.
-
-    The first pointer's dtype is the one that `simd` works in. The form of the factorization follows the tuple.
-    """
-
-    def definition(_: object, arguments: types.Type, form: types.IntegerLiteral) -> Definition:
-        def generate(
-            context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
-        ) -> None:
-            dtype = next(kind.dtype for kind in arguments if isinstance(kind, types.CPointer))
-            simd = Simd(builder, dtype, form.literal_value)
-            emit(simd, *map(simd.opaque, cgutils.unpack_tuple(builder, args[0])))
-
-        return types.void(arguments, form), generate
-
-    return intrinsic(definition, prefers_constants=True)

@@ -1,0 +1,206 @@
+"""The instructions behind each `@intrinsic` of `runtime`."""
+
+import sys
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
+
+from cholsolve.compiler.entries import I32, I64, OBJECT, OUT_OF_MEMORY, array_at, call_python
+from cholsolve.compiler.simd import Simd, Value, emit_prefetch, shape_for
+from cholsolve.runtime.atomics import atomic_add, atomic_min, atomic_read, yield_core
+from cholsolve.runtime.pointers import (
+    at,
+    call_fortran,
+    call_routine,
+    copy_numbers,
+    count_ones,
+    fill_zero,
+    packs_operands,
+    prefetch,
+    scalar_like,
+    tile_shape,
+)
+from cholsolve.runtime.processor import LINE_BYTES, TileShape, vector_unit
+from cholsolve.runtime.scratch import filled, on_stack, scratch
+
+INT, VOID = types.int64, types.void
+
+
+class Site(NamedTuple):
+    """The place of one call in the code that is being written."""
+
+    context: BaseContext
+    builder: ir.IRBuilder
+    arguments: tuple[types.Type, ...]
+    result: types.Type
+
+    def element(self, base: Value, index: Value) -> Value:
+        """The address of `base[index]`, where `base` is the call's first argument: an array or a pointer."""
+        if isinstance(kind := self.arguments[0], types.Array):
+            base = self.context.make_array(kind)(self.context, self.builder, base).data
+        return self.builder.gep(base, [index])
+
+    def call(self, address: Value, arguments: list[Value]) -> None:
+        signature = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        self.builder.call(self.builder.inttoptr(address, signature.as_pointer()), arguments)
+
+    def members(self, values: Value) -> list[Value]:
+        """Those of the call's last argument, which is a tuple. Integers get 64 bits."""
+        pairs = zip(cgutils.unpack_tuple(self.builder, values), self.arguments[-1], strict=True)
+        cast = partial(self.context.cast, self.builder)
+        return [cast(value, kind, INT) if isinstance(kind, types.Integer) else value for value, kind in pairs]
+
+
+class Implementation(NamedTuple):
+    signature: Callable[..., Signature]  # from the types that a call gives, to its result's and those they are cast to
+    write: Callable[..., Value | None]  # takes a Site, and the arguments' values
+
+
+IMPLEMENTATIONS: dict[Callable[..., object], Implementation] = {}
+
+
+def implements(declaration: Callable[..., object], signature: Callable[..., Signature]) -> Callable[[Any], Any]:
+    return lambda write: IMPLEMENTATIONS.setdefault(declaration, Implementation(signature, write)).write
+
+
+implements(at, lambda base, offset: types.CPointer(base.dtype)(base, INT))(Site.element)
+
+
+@implements(scalar_like, lambda pointer, value: pointer.dtype(pointer, value))
+def _scalar_like(site: Site, pointer: Value, value: Value) -> Value:
+    return site.context.cast(site.builder, value, site.arguments[1], site.result)
+
+
+@implements(fill_zero, lambda pointer, count: VOID(pointer, INT))
+def _fill_zero(site: Site, pointer: Value, count: Value) -> None:
+    cgutils.memset(site.builder, pointer, site.builder.mul(count, I64(site.arguments[0].dtype.bitwidth // 8)), 0)
+
+
+@implements(copy_numbers, lambda target, source, count: VOID(target, source, INT))
+def _copy_numbers(site: Site, target: Value, source: Value, count: Value) -> None:
+    cgutils.raw_memcpy(site.builder, target, source, count, I64(site.arguments[0].dtype.bitwidth // 8))
+
+
+@implements(prefetch, lambda array, index: VOID(array, INT))
+def _prefetch(site: Site, array: Value, index: Value) -> None:
+    emit_prefetch(site.builder, site.element(array, index))
+
+
+@implements(call_routine, lambda address, arguments: VOID(INT, arguments))
+def _call_routine(site: Site, address: Value, arguments: Value) -> None:
+    site.call(address, site.members(arguments))
+
+
+@implements(call_fortran, lambda address, arguments: INT(INT, arguments))
+def _call_fortran(site: Site, address: Value, arguments: Value) -> Value:
+    # 64 bits on a little-endian machine also read correctly as a 32-bit integer or as a character.
+    values, referred = site.members(arguments), partial(cgutils.alloca_once_value, site.builder)
+    site.call(address, references := [value if value.type.is_pointer else referred(value) for value in values])
+    integers = [reference for reference, value in zip(references, values, strict=True) if value.type == I64]
+    return site.builder.load(integers[-1])
+
+
+@implements(atomic_add, lambda counters, index, value: INT(counters, INT, INT))
+def _atomic_add(site: Site, counters: Value, index: Value, value: Value) -> Value:
+    return site.builder.atomic_rmw("add", site.element(counters, index), value, "acq_rel")
+
+
+@implements(atomic_min, lambda counters, index, value: INT(counters, INT, INT))
+def _atomic_min(site: Site, counters: Value, index: Value, value: Value) -> Value:
+    return site.builder.atomic_rmw("min", site.element(counters, index), value, "acq_rel")
+
+
+@implements(atomic_read, lambda counters, index: INT(counters, INT))
+def _atomic_read(site: Site, counters: Value, index: Value) -> Value:
+    return site.builder.load_atomic(site.element(counters, index), "acquire", 8)
+
+
+@implements(yield_core, lambda: VOID())
+def _yield_core(site: Site) -> None:
+    name = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
+    site.builder.call(cgutils.get_or_insert_function(site.builder.module, ir.FunctionType(I32, []), name), [])
+
+
+@implements(count_ones, lambda word: INT(types.uint64))
+def _count_ones(site: Site, word: Value) -> Value:
+    return site.builder.ctpop(word)
+
+
+@implements(scratch, lambda size, dtype: types.Array(dtype.dtype, 1, "C")(INT, dtype))
+def _scratch(site: Site, size: Value, dtype: Value) -> Value:
+    context, builder = site.context, site.builder
+    with builder.goto_entry_block():
+        builder.store(OBJECT(None), owner := builder.alloca(OBJECT))
+    builder.function.__dict__.setdefault("owners_of_scratch", []).append(owner)
+    call_python(builder, "PyMem_RawFree", builder.load(owner))  # that of a loop's previous turn
+    itemsize = I64(context.get_abi_sizeof(context.get_data_type(site.result.dtype)))
+    builder.store(memory := call_python(builder, "PyMem_RawMalloc", builder.mul(size, itemsize)), owner)
+    with builder.if_then(cgutils.is_null(builder, memory), likely=False):
+        builder.ret(OUT_OF_MEMORY)
+    return array_at(context, builder, site.result, memory, [size])
+
+
+@implements(filled, lambda size, value, dtype: types.Array(dtype.dtype, 1, "C")(INT, dtype.dtype, dtype))
+def _filled(site: Site, size: Value, value: Value, dtype: Value) -> Value:
+    array = _scratch(site, size, dtype)
+    start = site.context.make_array(site.result)(site.context, site.builder, array).data
+    with cgutils.for_range(site.builder, size) as loop:
+        site.context.pack_value(site.builder, site.result.dtype, value, site.builder.gep(start, [loop.index]))
+    return array
+
+
+def free_scratch_on_return(function: ir.Function) -> None:
+    for owner in getattr(function, "owners_of_scratch", ()):
+        for block in function.blocks:
+            if isinstance(block.terminator, ir.Ret):
+                (builder := ir.IRBuilder(block)).position_before(block.terminator)
+                call_python(builder, "PyMem_RawFree", builder.load(owner))
+
+
+@implements(on_stack, lambda like, count: like(like, INT))
+def _on_stack(site: Site, like: Value, count: Value) -> Value:
+    room = site.builder.alloca(site.context.get_data_type(site.result.dtype), count)
+    room.align = LINE_BYTES
+    return room
+
+
+@implements(tile_shape, lambda pointer: types.NamedUniTuple(INT, 3, TileShape)(pointer))
+def _tile_shape(site: Site, pointer: Value) -> Value:
+    return site.context.make_tuple(site.builder, site.result, map(I64, shape_for(site.arguments[0].dtype)))
+
+
+@implements(packs_operands, lambda: types.boolean())
+def _packs_operands(site: Site) -> Value:
+    return ir.IntType(1)(vector_unit().packs)
+
+
+def of_emitter(emit: Callable[..., None]) -> Implementation:
+    def write(site: Site, arguments: Value, _: Value) -> None:
+        kinds, form = site.arguments
+        dtype = next(kind.dtype for kind in kinds if isinstance(kind, types.CPointer))
+        simd = Simd(site.builder, dtype, form.literal_value)
+        emit(simd, *map(simd.opaque, cgutils.unpack_tuple(site.builder, arguments)))
+
+    return Implementation(lambda arguments, form: VOID(arguments, form), write)
+
+
+def extremum(beats: Callable[..., object]) -> Any:
+    """`min` or `max`, for which numba builds a library at each use. As in Python, a NaN neither beats nor is beaten."""
+
+    def definition(typing: Any, *given: types.Type) -> tuple[Signature, Callable[..., Value]]:
+        kind = types.unliteral(typing.unify_types(*given))
+
+        def generate(context: Any, builder: ir.IRBuilder, _: Signature, arguments: list[Value]) -> Value:
+            compare = context.get_function(beats, types.boolean(kind, kind))
+            numbers = cgutils.unpack_tuple(builder, arguments[0])
+            return reduce(lambda best, number: builder.select(compare(builder, (number, best)), number, best), numbers)
+
+        return kind(types.StarArgTuple.from_types([kind] * len(given))), generate
+
+    return extending.intrinsic(definition)
