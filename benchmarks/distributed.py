@@ -19,7 +19,7 @@ from replay import ranks_speed_ups
 from timing import side_by_side
 
 import cholsolve
-from cholsolve.distributed.mapping import Network
+from cholsolve.engine.mapping import Network
 
 CUBE = "poisson3d-69"  # its factor takes about 1 GB
 OURS = "-pc_factor_mat_solver_type cholsolve -mat_cholsolve_threads 1 -mat_cholsolve_distribute"

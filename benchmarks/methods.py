@@ -36,7 +36,10 @@ def experiments(A, blas, threads):
             method.upper(): analyses["PR"].factor(A.data, method=method, threads=count, **paper) for method in METHODS
         }
         yield title, timed(factors, A.data)
-    yield "floating-point storage", {name: f._engine.storage.nbytes + f.workspace_bytes for name, f in factors.items()}
+    yield (
+        "floating-point storage",
+        {name: f._form.engine.store.storage.nbytes + f.workspace_bytes for name, f in factors.items()},
+    )
     factors = {name: analysis.factor(A.data, threads=1, **paper) for name, analysis in analyses.items()}
     yield "RLB's time by reordering", timed(factors, A.data)
     yield "blocks by reordering", {name: max(analysis.num_blocks, 1) for name, analysis in analyses.items()}

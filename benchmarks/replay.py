@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 
-from cholsolve.distributed.mapping import map_to_ranks
+from cholsolve.engine.mapping import map_to_ranks
 from cholsolve.numeric.rlb import TaskQueue, factor_rlb
 from cholsolve.numeric.update import rows_above
 from cholsolve.runtime.jit import kernel
@@ -21,14 +21,14 @@ from cholsolve.symbolic.tasks import panel_work
 
 
 def task_times(factor, values):
-    engine = factor._engine
-    schedule, times = engine.schedule.task_graph, []
+    engine = factor._form.engine
+    schedule, times = engine.structure.schedules.usual.task_graph, []
     queue = TaskQueue(schedule.tasks, schedule.shared_order, False, False)
-    operands = engine.operands(*factor._reader.read(values), 0.0)
+    operands = engine.store.operands(factor._reader.read(values))
     for _ in range(2):
         counters, clock = new_counters(), [time.perf_counter()]
         for _ in schedule.tasks:
-            factor_rlb(counters, queue, engine.layout, operands, engine.backend.routines, 0.0)  # one task
+            factor_rlb(counters, queue, engine.store.layout, operands, engine._backend.routines, 0.0)  # one task
             clock.append(time.perf_counter())
         times.append(np.diff(clock))
     return np.min(times, axis=0)
@@ -58,7 +58,7 @@ def fetches(layout, tasks):
 
 
 def speed_ups(factor, values, core_counts):
-    layout, schedule = factor._engine.layout, factor._engine.schedule.task_graph
+    layout, schedule = factor._form.engine.store.layout, factor._form.engine.structure.schedules.usual.task_graph
     tasks, times, steps = schedule.tasks[schedule.shared_order], task_times(factor, values), []
     for task, measured, (sources, costs) in zip(tasks, times, fetches(layout, tasks), strict=True):
         panel = layout.panels[task["first_panel"]]

@@ -7,28 +7,26 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from cholsolve.errors import InputError
 from cholsolve.factor import Factor
-from cholsolve.inputs.arrays import numeric_array, read_only
+from cholsolve.forms.choice import blank_form
+from cholsolve.inputs.arrays import read_only
 from cholsolve.inputs.options import (
     ANALYSIS_OPTIONS,
     FACTOR_OPTIONS,
     AnalysisOptions,
     FactorOptions,
-    form_for,
+    product_for,
     refuse_unknown,
     whole_number,
 )
-from cholsolve.inputs.pattern import split_matrix
+from cholsolve.inputs.rows import Rows
 from cholsolve.inputs.values import split_step
-from cholsolve.inputs.vectors import checked_shift
-from cholsolve.ldl_factor import LdlFactor
 from cholsolve.ordering.choice import MANY_STEPS
-from cholsolve.records import DEFINITE, Blocks, Dtype, Floats, Ints, MatrixLike, Supernodes
+from cholsolve.records import DEFINITE, Blocks, Ints, MatrixLike, Supernodes
 from cholsolve.runtime.machine import readable_size
 from cholsolve.runtime.traps import without_traps
-from cholsolve.structure.indefinite import analyze_indefinite
+from cholsolve.structure.analyses import analyze_matrix
 from cholsolve.structure.record import Structure
 from cholsolve.structure.snapshot import Snapshot, restore_structure, snapshot_structure
-from cholsolve.structure.steps import analyze_pattern
 from cholsolve.symbolic.blocks import find_blocks, relative_indices
 
 
@@ -64,20 +62,7 @@ def analyze(
     """
     refuse_unknown(unknown, ANALYSIS_OPTIONS)
     options = AnalysisOptions(ordering, reorder, merge, triangle, last, definite, hermitian, threads, keep_order)
-    return analyze_for_steps(A, options, MANY_STEPS)[0]
-
-
-def analyze_for_steps(
-    A: MatrixLike, options: AnalysisOptions, steps: int, shift: ArrayLike = 0.0
-) -> tuple["Analysis", Floats]:
-    """The analysis, and the values that line up with it. A `shift` fills the diagonal entries that are not stored."""
-    pattern, values = split_matrix(A)
-    if options.definite:
-        structure = analyze_pattern(pattern, options, steps, bool(np.count_nonzero(checked_shift(shift, pattern.n))))
-    else:
-        structure = analyze_indefinite(pattern, numeric_array(values, "the matrix"), options, steps)
-    structure.pattern.watch(A)
-    return Analysis(structure), values
+    return Analysis(analyze_matrix(A, options, MANY_STEPS)[0])
 
 
 class Analysis:
@@ -121,13 +106,12 @@ class Analysis:
         """
         refuse_unknown(unknown, FACTOR_OPTIONS)
         options = FactorOptions(method, blas, threads, schedule, kernels, dtype, check)
-        factor = self._blank_factor(options, options.dtype_for(split_step(A)[1].dtype), hermitian)
-        return factor.refactor(A, shift=shift, progress=progress)
-
-    def _blank_factor(self, options: FactorOptions, dtype: Dtype, hermitian: bool | None = None) -> Factor:
-        form = self._structure.form
-        form = form if hermitian is None else form_for(form == DEFINITE, hermitian)
-        return Factor(self, options, dtype) if form == DEFINITE else LdlFactor(self, options, dtype, form)
+        structure, product = self._structure, self._structure.product
+        product = product if hermitian is None else product_for(product == DEFINITE, hermitian)
+        form = blank_form(
+            Rows(structure.pattern), structure, options, options.dtype_for(split_step(A)[1].dtype), product
+        )
+        return Factor(self, form).refactor(A, shift=shift, progress=progress)
 
     @property
     def n(self) -> int:

@@ -79,6 +79,10 @@ class UnknownOptionError(InputError, TypeError):
     """A misspelt keyword, for which Python itself would raise TypeError."""
 
 
+class NotFiniteError(InputError):
+    """NaN or Inf in the matrix, which in a time step is a numerical failure rather than misuse."""
+
+
 class NotSymmetricError(InputError):
     """The matrix is not symmetric (Hermitian, if complex), or only one triangle is stored."""
 
@@ -107,8 +111,14 @@ class IllConditionedWarning(RuntimeWarning):
         self.column = column
 
 
-def warn_caller(warning: Warning) -> None:
-    """Issue a warning that points at the first line outside this package."""
+class NoSolutionWarning(IllConditionedWarning):
+    """The matrix is singular, and the right-hand side is not in its range."""
+
+
+def warn_caller(warning: Warning | None) -> None:
+    """Issue a warning, if there is one, that points at the first line outside this package."""
+    if warning is None:
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("cholsolve."):
         frame, level = frame.f_back, level + 1

@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from cholsolve.analysis import analyze_for_steps
+from cholsolve.analysis import Analysis
 from cholsolve.factor import Factor
 from cholsolve.inputs.arrays import numeric_array
 from cholsolve.inputs.options import split_options
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.records import Floats, MatrixLike
+from cholsolve.structure.analyses import analyze_matrix
 
 
 def cholesky(A: MatrixLike, **options: Any) -> Factor:
@@ -36,5 +37,5 @@ def solve(A: MatrixLike, b: MatrixLike, *, refine: int = 0, sparse: bool = False
 
 def _factor(A: MatrixLike, options: dict[str, Any], steps: int) -> Factor:
     for_analysis, for_factor = split_options(options)
-    analysis, values = analyze_for_steps(A, for_analysis, steps, options.get("shift", 0.0))
-    return analysis.factor(numeric_array(values, "the matrix"), **for_factor)
+    structure, values = analyze_matrix(A, for_analysis, steps, options.get("shift", 0.0))
+    return Analysis(structure).factor(numeric_array(values, "the matrix"), **for_factor)

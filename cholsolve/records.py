@@ -204,6 +204,10 @@ class Schedule(NamedTuple):
 DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC = range(3)
 
 
+# Whether a column of W is large, and whether it is too large to use. Threads set each without a lock.
+GROWTH = table_type(is_large="i4", is_unusable="i4")
+
+
 class Pivoting(NamedTuple):
     """What an indefinite factor holds for each column, besides W. A definite one has empty arrays.
 
@@ -213,7 +217,7 @@ class Pivoting(NamedTuple):
     signs: Floats  # the diagonal of S
     swaps: Ints  # how many columns further on the unknown lies that this one is swapped with
     turns: Floats  # the phase of the rotation of this column and the next, or 0 for none
-    growth: Ints  # two flags: whether the column of W is large, and whether it is too large to use
+    growth: Ints  # a table of GROWTH, as plain numbers
     backup: Floats  # room for one task's rows of a panel; each thread has its own
 
 
@@ -230,6 +234,14 @@ class Slogdet(NamedTuple):
 
     sign: complex
     logabsdet: float
+
+
+class Values(NamedTuple):
+    """One step's matrix, which has been checked."""
+
+    data: Floats  # canonical, in double precision
+    by_rows: bool = True  # whether they are A's, and not its transpose's
+    shift: float = 0.0
 
 
 class Operands(NamedTuple):

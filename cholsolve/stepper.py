@@ -1,28 +1,43 @@
 """`Stepper`: one call for each step of a simulation, whatever has changed since the last."""
 
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cholsolve.analysis import Analysis, analyze_for_steps
-from cholsolve.errors import InputError
+from cholsolve.analysis import Analysis
+from cholsolve.errors import InputError, warn_caller
 from cholsolve.factor import Factor
+from cholsolve.forms.choice import blank_form
+from cholsolve.forms.state import OneWriter
 from cholsolve.inputs.arrays import numeric_array
 from cholsolve.inputs.entry_map import EntryMap
 from cholsolve.inputs.options import FactorOptions, check_progress, real_number, split_options
 from cholsolve.inputs.pattern import Pattern, checked_copy, split_matrix
+from cholsolve.inputs.rows import Rows
+from cholsolve.inputs.values import ValueReader
 from cholsolve.inputs.vectors import checked_shift, right_hand_side
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.records import Dtype, Floats, Ints, MatrixLike
-from cholsolve.reuse import ACTIONS, ANALYZED, EXTENDED, REUSED, Incoming, Reuse, Step
 from cholsolve.runtime.traps import without_any_traps
-from cholsolve.state import OneWriter
-from cholsolve.structure.extension import with_entries
+from cholsolve.stepping.extension import with_entries
+from cholsolve.stepping.reuse import ACTIONS, ANALYZED, EXTENDED, REUSED, Incoming, Reuse, Step
+from cholsolve.structure.analyses import analyze_matrix
+from cholsolve.structure.record import Structure
 from cholsolve.symbolic.cost import analysis_time, extension_time
 
 MOST_ADDED = 0.25  # new entries, as a share of the analysed ones, that an analysis is extended by
 FEWEST_KEPT = 0.6  # a matrix with a smaller share of the analysed entries wastes work
+
+
+class _Current(NamedTuple):
+    """All that a stepper has for one analysis and one dtype."""
+
+    structure: Structure
+    reader: ValueReader
+    reuse: Reuse
+    factor: Factor
 
 
 class Stepper:
@@ -49,8 +64,8 @@ class Stepper:
         self._factor_options, self._tolerance = FactorOptions(**for_factor), tolerance
         self.counts = dict.fromkeys(ACTIONS, 0)
         self.last_step: Step | None = None
-        self._reuse: Reuse | None = None
-        self._mapped: tuple[Analysis, Pattern, EntryMap] | None = None  # the last pattern, which is quick to compare
+        self._current: _Current | None = None
+        self._mapped: tuple[Structure, Pattern, EntryMap] | None = None  # the last pattern, which is quick to compare
         self._writer = OneWriter()
         self._fresh_time = self._wasted_time = 0.0  # of a refactorization after the last analysis, and beyond it since
         self._uses = 0  # of the current analysis
@@ -66,7 +81,10 @@ class Stepper:
     @without_any_traps
     def factor(self) -> Factor | None:
         """The factor of the last matrix, or None before the first. After a step that iterated, this refactors."""
-        return None if self._reuse is None else self._writer.run(self._reuse.current)
+        if (current := self._current) is None:
+            return None
+        self._writer.run(current.reuse.bring_up_to_date)
+        return current.factor
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has the same options, and starts afresh."""
@@ -84,77 +102,82 @@ class Stepper:
         values = numeric_array(values, "the matrix")
         dtype = self._factor_options.dtype_for(values.dtype)
         b, shift = right_hand_side(b, pattern.n), checked_shift(self._shift, pattern.n)
-        analysis, step = self._analysis_for(A, pattern, shift)
-        reuse = self._reuse
-        if reuse is None or step is not None or reuse.factor.dtype != dtype:
-            reuse = Reuse(self._blank_factor(analysis, dtype), self._tolerance, self._progress)
-        entry_map = self._mapped[2] if self._mapped and step is None else self._map_for(reuse.factor, pattern)
-        checked = reuse.check(incoming := Incoming(entry_map, values, shift))
-        self._reuse = reuse  # only now, so that bad values do not cost the old factor
+        structure, step = self._structure_for(A, pattern, shift)
+        is_kept = self._current is not None and step is None and self._current.factor.dtype == dtype
+        current = self._current if is_kept and self._current else self._begin(structure, dtype)
+        entry_map = self._mapped[2] if self._mapped and step is None else self._map_for(current, pattern)
+        reuse, incoming = current.reuse, Incoming(entry_map, values, shift)
+        checked = None if reuse.is_same(incoming) else current.reader.read_mapped(*incoming)
+        self._current = current  # only now, so that bad values do not cost the old factor
         if step is not None and step.action == ANALYZED:
-            self._fresh_time, self._wasted_time, self._uses = analysis._structure.refactor_time(), 0.0, 0
+            self._fresh_time, self._wasted_time, self._uses = structure.refactor_time(), 0.0, 0
         reuse.take(incoming, checked, 1 if b.ndim == 1 else b.shape[1])
         x = reuse.solve(b)
         self.last_step = step = step or reuse.step
         self.counts[step.action] += 1
         self._uses += step.action != REUSED
-        self._wasted_time += self._waste(analysis, len(values)) * (step.action != REUSED)
+        self._wasted_time += self._waste(structure, len(values)) * (step.action != REUSED)
         return x
 
-    def _analysis_for(self, A: MatrixLike, pattern: Pattern, shift: float | Floats) -> tuple[Analysis, Step | None]:
+    def _structure_for(self, A: MatrixLike, pattern: Pattern, shift: float | Floats) -> tuple[Structure, Step | None]:
         """The analysis to use, and if it is not the last one, why."""
-        if self._reuse is None:
+        if self._current is None:
             reason = "it is the first matrix"
-        elif (analysis := self._reuse.factor.analysis).n != pattern.n:
+        elif (structure := self._current.structure).n != pattern.n:
             reason = "the size has changed"
         else:
-            structure, entries = analysis._structure, int(analysis._structure.pattern.symmetry.indptr[-1])
-            rows, columns = _new_entries(analysis, self._map_for(self._reuse.factor, pattern))
+            entries = int(structure.pattern.symmetry.indptr[-1])
+            rows, columns = _new_entries(structure, self._map_for(self._current, pattern))
             price = analysis_time(pattern.n, entries) - extension_time(pattern.n, entries) * (len(rows) > 0)
-            if self._wasted_time + self._waste(analysis, len(pattern.inner)) > price:
+            if self._wasted_time + self._waste(structure, len(pattern.inner)) > price:
                 reason = "the old ordering has wasted as much time as a new one takes"
             elif not len(rows):
-                return analysis, None
+                return structure, None
             elif len(rows) > MOST_ADDED * entries or not self._may_extend():
                 reason = "the pattern has changed"
             else:
                 threads = self._analysis_options.threads_for(pattern.n)
-                extended = Analysis(with_entries(structure, rows, columns, threads))
+                extended = with_entries(structure, rows, columns, threads)
                 if self._waste(extended, entries) < analysis_time(pattern.n, entries):
                     return extended, Step(EXTENDED, f"the pattern has {len(rows)} new entries")
                 reason = "the new entries do not suit the old ordering"
         # A new pattern is expected to last as long as the one before it.
-        steps = MANY_STEPS if self._reuse is None else min(max(self._uses, 1), MANY_STEPS)
-        return analyze_for_steps(A, self._analysis_options, steps, shift)[0], Step(ANALYZED, reason)
+        steps = MANY_STEPS if self._current is None else min(max(self._uses, 1), MANY_STEPS)
+        return analyze_matrix(A, self._analysis_options, steps, shift)[0], Step(ANALYZED, reason)
 
     def _may_extend(self) -> bool:
         """An order that the caller has fixed must not be changed."""
         options = self._analysis_options
         return options.last is None and isinstance(options.ordering, str) and options.ordering != "natural"
 
-    def _waste(self, analysis: Analysis, stored: int) -> float:
+    def _waste(self, structure: Structure, stored: int) -> float:
         """How much longer a refactorization takes than it would after a new analysis of a matrix with these entries."""
-        structure = analysis._structure
         share = stored / max(structure.pattern.entry_map.size, 1) * (1 if structure.pattern.triangle is None else 2)
         return max(structure.refactor_time() - self._fresh_time * (share if share < FEWEST_KEPT else 1), 0)
 
-    def _blank_factor(self, analysis: Analysis, dtype: Dtype) -> Factor:
+    def _begin(self, structure: Structure, dtype: Dtype) -> _Current:
+        options, form = self._factor_options, None
+        blank = partial(blank_form, Rows(structure.pattern), structure, options, dtype, structure.product)
         with suppress(MemoryError):
-            return analysis._blank_factor(self._factor_options, dtype)
-        self._reuse = None  # the old factor may be in the way
-        return analysis._blank_factor(self._factor_options, dtype)
+            form = blank()
+        if form is None:
+            self._current = None  # the old factor may be in the way
+            form = blank()
+        reader = ValueReader(structure.pattern, dtype, options.check, form.engine.threads, form.product)
+        reuse = Reuse(form, warn_caller, self._tolerance, self._progress)
+        return _Current(structure, reader, reuse, Factor(Analysis(structure), form))
 
-    def _map_for(self, factor: Factor, pattern: Pattern) -> EntryMap:
-        if self._mapped is None or self._mapped[0] is not factor.analysis or not self._mapped[1].equals(pattern):
-            entry_map = factor._reader.map_for(pattern)
+    def _map_for(self, current: _Current, pattern: Pattern) -> EntryMap:
+        if self._mapped is None or self._mapped[0] is not current.structure or not self._mapped[1].equals(pattern):
+            entry_map = current.reader.map_for(pattern)
             kept = entry_map.pattern if isinstance(entry_map.pattern, Pattern) else checked_copy(pattern)
-            self._mapped = factor.analysis, kept, entry_map
+            self._mapped = current.structure, kept, entry_map
         return self._mapped[2]
 
 
-def _new_entries(analysis: Analysis, entry_map: EntryMap) -> tuple[Ints, Ints]:
+def _new_entries(structure: Structure, entry_map: EntryMap) -> tuple[Ints, Ints]:
     """The rows and columns of the stored entries that the analysis lacks."""
     if entry_map.strays is None:
         return np.empty(0, np.int32), np.empty(0, np.int32)
-    rows, columns = analysis._structure.pattern.pattern_of(entry_map).coordinates()
+    rows, columns = structure.pattern.pattern_of(entry_map).coordinates()
     return rows[entry_map.strays], columns[entry_map.strays]

@@ -3,8 +3,12 @@
 import threading
 from typing import Any, NamedTuple
 
-from cholsolve import Analysis
-from petsc_plugin.records import Pattern
+import numpy as np
+import scipy.sparse as sp
+
+from cholsolve.inputs.options import AnalysisOptions
+from cholsolve.inputs.pattern import Pattern
+from cholsolve.structure.analyses import Analyses
 
 CAPACITY = 8
 
@@ -12,29 +16,35 @@ CAPACITY = 8
 class Entry(NamedTuple):
     pattern: Pattern
     options: dict[str, Any]
-    analysis: Analysis
-    is_one_sided: bool  # it was analysed as one triangle only because the other is empty
+    analyses: Analyses
 
 
 _entries: list[Entry] = []
 _lock = threading.Lock()
 
 
-def find(pattern: Pattern, options: dict[str, Any]) -> Entry | None:
+def entry_for(pattern: Pattern, options: dict[str, Any]) -> Entry:
+    """It may keep the pattern."""
     with _lock:
         for index, entry in enumerate(_entries):
             if entry.options == options and pattern.equals(entry.pattern):
                 _entries.insert(0, _entries.pop(index))
                 return entry
-    return None
-
-
-def remember(entry: Entry) -> None:
+    ordering: dict[str, Any] = {"ordering": _cuthill_mckee(pattern)} if options.get("ordering") == "rcm" else {}
+    entry = Entry(pattern, options, Analyses(pattern, AnalysisOptions(**options | ordering)))
     with _lock:
         _entries[:] = [entry, *_entries[: CAPACITY - 1]]
+    return entry
 
 
 def clear_cache() -> None:
     """Forget all cached analyses. Preconditioners that are using one keep it."""
     with _lock:
         _entries.clear()
+
+
+def _cuthill_mckee(pattern: Pattern) -> Any:
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    matrix = sp.csr_array((np.ones(len(pattern.inner)), pattern.inner, pattern.outer), (pattern.n, pattern.n))
+    return reverse_cuthill_mckee(matrix) if matrix.nnz else "natural"

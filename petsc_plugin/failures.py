@@ -3,23 +3,19 @@
 import copy
 from collections.abc import Mapping
 
-from cholsolve import InputError, NotPositiveDefiniteError, NotSymmetricError, PatternError
-from cholsolve.errors import Message, Remedy, value_text
+from cholsolve import NotPositiveDefiniteError, NotSymmetricError, PatternError
+from cholsolve.errors import Message, NotFiniteError, Remedy, value_text
 from petsc_plugin.options import OURS
 
-ATTACH = Remedy("If the matrix is meant to be singular, attach its null space")
 ONE_TRIANGLE = Remedy("To read only one triangle, as PCCHOLESKY does, use {}", triangle="upper")
 
 # PCFailedReason. Ranks combine these by maximum.
 NO_ERROR, STRUCTURAL_ZERO_PIVOT, NUMERIC_ZERO_PIVOT, OUT_OF_MEMORY, OTHER = range(5)
 
 
-class NotFiniteError(InputError):
-    """NaN or Inf in the matrix, which in a time step is a numerical failure rather than misuse."""
-
-
 # These end the solve with a reason. All other exceptions are misuse, and are raised.
-FAILURES = (NotPositiveDefiniteError, NotSymmetricError, NotFiniteError, MemoryError)
+BAD_MATRICES = (NotPositiveDefiniteError, NotSymmetricError, NotFiniteError)
+FAILURES = (*BAD_MATRICES, MemoryError)
 
 
 def reason_for(failure: Exception | None) -> int:

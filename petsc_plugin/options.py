@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 from petsc4py import PETSc
 
 from cholsolve import InputError
-from petsc_plugin.capi import option_text
-from petsc_plugin.records import AUTO, Settings
+from cholsolve.inputs.options import FactorOptions, product_for
+from cholsolve.systems.settings import Settings
+from petsc_plugin.bindings.capi import option_text
 
+AUTO = "auto"
 TRUTH = dict.fromkeys(("true", "yes", "on", "1", ""), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
@@ -48,8 +50,11 @@ FOR_ANALYZE = {
     "merge": _number("The share by which merging supernodes may grow L", float, 0, none=None),
     "triangle": _one_of("The only triangle to read", "lower", "upper", none=None),
     "last": Option(_indices, "a list of row numbers, such as 0,5,7", "The unknowns to eliminate last"),
+}
+FOR_CHOICES = {
     "definite": _one_of("False takes indefinite and singular matrices, by L D L^H with pivoting", AUTO, **TRUTH),
     "hermitian": _one_of("False takes a complex symmetric matrix", **TRUTH),
+    "distribute": _one_of("Spread the factor over the ranks, or gather the matrix to one", AUTO, **TRUTH),
 }
 FOR_FACTOR = {
     "method": _one_of("The factorization method", "rlb", "rl", "ll", "mf", "column"),
@@ -64,7 +69,6 @@ FOR_STEPS = {
     "shift": _number("Added to the diagonal", float, -math.inf),
     "incremental": _one_of("Recompute only what a change reaches", **TRUTH),
     "stepper": _one_of("Reuse, update or iterate on the last factor wherever that is faster", **TRUTH),
-    "distribute": _one_of("Spread the factor over the ranks, or gather the matrix to one", AUTO, **TRUTH),
     "refine": _number("The most steps of iterative refinement", int, 0),
 }
 ORDERINGS = dict.fromkeys(("nd", "metisnd"), "metis" if find_spec("pymetis") else "dissection") | {"qmd": "amd"}
@@ -75,7 +79,7 @@ LIKE_PCCHOLESKY = {
     "shift_amount": _number("The first of those shifts", float, 0),
     "zeropivot": _number("Fail on a pivot that is no larger", float, 0),
 }
-OURS = FOR_ANALYZE | FOR_FACTOR | FOR_STEPS
+OURS = FOR_ANALYZE | FOR_CHOICES | FOR_FACTOR | FOR_STEPS
 
 
 def _spellings(family: str) -> Iterator[tuple[str, str, Option]]:
@@ -96,19 +100,28 @@ def read_options(owner: PETSc.Object, family: str) -> dict[str, Any]:
     return found
 
 
-def settings_from(options: Mapping[str, Any]) -> Settings:
-    def ours(names: Mapping[str, Option]) -> dict[str, Any]:
-        return {name: options[name] for name in names if name in options}
-
+def analysis_options(options: Mapping[str, Any]) -> dict[str, Any]:
     ordering = options.get("mat_ordering_type")
+    return ({"ordering": ordering} if ordering else {}) | _among(options, FOR_ANALYZE)
+
+
+def settings_from(options: Mapping[str, Any], threads: int) -> Settings:
+    definite, hermitian = options.get("definite", True), options.get("hermitian")
+    product_for(definite is True, hermitian is not False)
     return Settings(
-        analyze=({"ordering": ordering} if ordering else {}) | ours(FOR_ANALYZE),
-        factor=ours(FOR_FACTOR),
-        **ours(FOR_STEPS),
+        FactorOptions(**_among({"threads": threads, **options}, FOR_FACTOR)),
+        definite=hermitian is not False and (None if definite == AUTO else definite),
+        hermitian=hermitian,
+        may_be_inexact="check" not in options,
+        **_among(options, FOR_STEPS),
         shift_type=options.get("shift_type", "none"),
         shift_amount=options.get("shift_amount"),
         zero_pivot=options.get("zeropivot"),
     )
+
+
+def _among(options: Mapping[str, Any], names: Mapping[str, Option]) -> dict[str, Any]:
+    return {name: options[name] for name in names if name in options}
 
 
 def print_help_if_asked(owner: PETSc.Object, family: str) -> None:

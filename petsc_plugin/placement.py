@@ -1,15 +1,16 @@
 """Choosing between gathering a matrix to one rank and spreading its factor over all."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from cholsolve import Analysis
-from cholsolve.distributed.mapping import map_to_ranks
+from cholsolve.engine.mapping import map_to_ranks
 from cholsolve.runtime.machine import fits_in_memory
+from cholsolve.structure.record import Structure
 from cholsolve.structure.steps import schedule_of
-from petsc_plugin.records import AUTO, Settings
+from petsc_plugin.options import AUTO
 
 WORTHWHILE = 0.8  # of the gathered step's predicted time
 PER_STEP = 1e6  # ns that a distributed step spends on agreeing and on scatters, whatever its size
@@ -20,18 +21,18 @@ class Placement(NamedTuple):
     reason: str
 
 
-def settled_placement(settings: Settings) -> Placement | None:
+def settled_placement(options: Mapping[str, Any], ranks: int) -> Placement | None:
     """What the options alone decide."""
-    if settings.distribute is False:
+    if ranks == 1 or options.get("distribute") is False:
         return Placement(False, "as asked")
     needs_one_rank = {
-        "last": "last" in settings.analyze,
-        "method": settings.factor.get("method", "rlb") != "rlb",
-        "schedule": settings.factor.get("schedule", "auto") != "auto",
-        "dtype": np.dtype(settings.factor.get("dtype", PETSc.ScalarType)) != PETSc.ScalarType,
-        "incremental": settings.incremental,
-        "stepper": settings.stepper,
-        "zeropivot": settings.zero_pivot is not None,
+        "last": "last" in options,
+        "method": options.get("method", "rlb") != "rlb",
+        "schedule": options.get("schedule", "auto") != "auto",
+        "dtype": np.dtype(options.get("dtype", PETSc.ScalarType)) != PETSc.ScalarType,
+        "incremental": options.get("incremental"),
+        "stepper": options.get("stepper"),
+        "zeropivot": "zeropivot" in options,
     }
     if names := [name for name, is_set in needs_one_rank.items() if is_set]:
         return Placement(False, f"because the option {names[0]} needs one rank")
@@ -40,19 +41,21 @@ def settled_placement(settings: Settings) -> Placement | None:
     return None
 
 
-def choose_placement(settings: Settings, analysis: Analysis, ranks: int, threads: tuple[int, int]) -> Placement:
+def choose_placement(
+    options: Mapping[str, Any], structure: Structure, ranks: int, threads: tuple[int, int]
+) -> Placement:
     """`threads` are those of the first rank if it works alone, and those of each rank if all do."""
-    structure, dtype = analysis._structure, np.dtype(PETSc.ScalarType)
-    if analysis.n == 0:
+    distribute, dtype = options.get("distribute"), np.dtype(PETSc.ScalarType)
+    if structure.n == 0:
         return Placement(False, "because it is empty")
-    if settings.distribute is True:
+    if distribute is True:
         return Placement(True, "as asked")
     # The first rank would also hold all the values.
     if not fits_in_memory(structure.factor_bytes(dtype) + int(structure.pattern.symmetry.indptr[-1]) * dtype.itemsize):
         return Placement(True, "because the factor does not fit in one")
-    if settings.distribute != AUTO:
+    if distribute != AUTO:
         return Placement(False, "because the factor fits there")
-    layout, graph, *_ = schedule_of(structure, False)
+    layout, graph, *_ = schedule_of(structure)
     gathered = structure.refactor_time() / min(threads[0], graph.useful_threads)
     spread = PER_STEP
     if spread < gathered:

@@ -43,7 +43,7 @@ def test_the_factor_is_numpys(shape, dtype):
 def test_supernodes_too_tall_for_short_indices(kernels, monkeypatch):
     monkeypatch.setattr("cholsolve.symbolic.updates.SHORT_INDICES_UP_TO", 100)
     factor = cholsolve.cholesky(A := SHAPES["cube"](), kernels=kernels)
-    assert factor._engine.layout.relind.dtype == np.int32
+    assert factor._form.engine.store.layout.relind.dtype == np.int32
     assert_solves(factor, A)
 
 

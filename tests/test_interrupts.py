@@ -86,7 +86,7 @@ def test_helpers_outlive_an_exception_and_keep_no_factor():
     factor = cholsolve.cholesky(A, threads=2)
     POOL.submit(helpers := POOL._size, interrupt)
     assert_solves(factor.refactor(2 * A), 2 * A)
-    storage = weakref.ref(factor._engine.storage)
+    storage = weakref.ref(factor._form.engine.store.storage)
     del factor
     everyone = threading.Barrier(helpers + 1, timeout=60)
     POOL.submit(helpers, everyone.wait)

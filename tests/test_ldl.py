@@ -177,7 +177,7 @@ def test_rounding_beside_a_zero_diagonal_is_no_asymmetry():
 def test_threads_give_the_same_bits():
     A = saddle_point(poisson(24, 24, 24) - 0.7 * sp.eye(24**3), 2000)
     analysis, b = cholsolve.analyze(A, definite=False), vectors(A.shape[0], 3)
-    assert analysis._structure.schedules[False].task_graph.tasks["slabs"].max() > 1
+    assert analysis._structure.schedules.usual.task_graph.tasks["slabs"].max() > 1
     factors = [analysis.factor(A, threads=threads).refactor(A, shift=-0.3) for threads in (1, 2, 5)]
     assert backward_error(A - 0.3 * sp.eye(A.shape[0]), x := factors[0].solve(b), b) < 1e-12
     assert all(np.array_equal(factor.solve(b), x) for factor in factors[1:])

@@ -65,7 +65,7 @@ def test_a_file_does_not_depend_on_the_blas_or_the_panel_width(tmp_path, monkeyp
     monkeypatch.setattr("cholsolve.factor.find_mkl", lambda: None)
     monkeypatch.setattr("cholsolve.structure.steps.TASK_PANEL_WIDTH", 24)
     loaded = cholsolve.load(tmp_path / "saved")
-    assert loaded._options.blas == "auto"
+    assert loaded._form.engine.options.blas == "auto"
     assert_solves(loaded, A)
 
 

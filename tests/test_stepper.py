@@ -13,7 +13,8 @@ from models import elastic_body, in_units, saddle_point, scaled_dense_solve, spr
 from support import backward_error, hermitian_like, neumann, poisson, vectors, with_entry
 
 import cholsolve
-from cholsolve import IllConditionedWarning, InputError, NotPositiveDefiniteError, Stepper, drift
+from cholsolve import IllConditionedWarning, InputError, NotPositiveDefiniteError, Stepper
+from cholsolve.stepping import drift
 
 
 @pytest.fixture

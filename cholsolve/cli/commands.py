@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import cholsolve
+from cholsolve.accuracy.backward_error import ErrorMeasure
 from cholsolve.cli.picture import draw_factor
 from cholsolve.cli.progress import progress_bar
 from cholsolve.cli.warmup import compile_kernels
@@ -24,7 +25,6 @@ from cholsolve.io.atomic import replacing
 from cholsolve.io.matrices import Request, read_vectors
 from cholsolve.records import Floats
 from cholsolve.runtime.loader import LOADED
-from cholsolve.solves.accuracy import ErrorMeasure
 
 Report: TypeAlias = dict[str, Any]
 

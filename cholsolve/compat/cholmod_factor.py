@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse as sp
 
 import cholsolve
-from cholsolve.analysis import analyze_for_steps
 from cholsolve.compat.cholmod_errors import (
     CholmodError,
     CholmodInvalidError,
@@ -24,6 +23,7 @@ from cholsolve.inputs.options import AnalysisOptions
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.records import Floats, Ints, MatrixLike, Sparse
 from cholsolve.solves.sparse import in_stripes
+from cholsolve.structure.analyses import analyze_matrix
 
 SIMPLICIAL_BELOW = 40  # flops for each entry of L, where CHOLMOD's "auto" changes its mode
 
@@ -72,12 +72,12 @@ class Factor:
 
     def cholesky(self, A: Sparse, beta: float = 0) -> "Factor":
         """A new factor of A + beta I, with the same permutation."""
-        (other := self._blank()).cholesky_inplace(A, beta)
+        (other := self._with(None, None)).cholesky_inplace(A, beta)
         return other
 
     def cholesky_AAt(self, A: Sparse, beta: float = 0) -> "Factor":
         """A new factor of A A' + beta I, with the same permutation."""
-        (other := self._blank()).cholesky_AAt_inplace(A, beta)
+        (other := self._with(None, None)).cholesky_AAt_inplace(A, beta)
         return other
 
     def update_inplace(self, C: Sparse, subtract: bool = False) -> None:
@@ -90,11 +90,10 @@ class Factor:
 
     def copy(self) -> "Factor":
         """An independent copy."""
-        other = copy.copy(self)
-        other._definite = self._definite and self._definite.copy()
-        if isinstance(self._form, DefiniteForm) and other._definite is not None:
-            other._form = DefiniteForm(other._definite)
-        return other
+        definite = self._definite and self._definite.copy()
+        return self._with(
+            definite, DefiniteForm(definite) if definite and isinstance(self._form, DefiniteForm) else self._form
+        )
 
     def P(self) -> Ints:
         """The permutation: the factors are those of `A[P][:, P]`."""
@@ -182,7 +181,7 @@ class Factor:
         )
         self._definite = None
         # A shift makes room for diagonal entries that are not stored.
-        self._analysis: cholsolve.Analysis = _on_lower(lambda M: analyze_for_steps(M, options, MANY_STEPS, 1.0)[0], A)
+        self._analysis = cholsolve.Analysis(_on_lower(lambda M: analyze_matrix(M, options, MANY_STEPS, 1.0)[0], A))
 
     def _refactor(self, A: Sparse, beta: float, incremental: bool = False) -> None:
         def attempt(matrix: Sparse) -> cholsolve.Factor:
@@ -212,9 +211,9 @@ class Factor:
                     raise CholmodNotPositiveDefiniteError(Message.of(error).cause, column, self) from None
                 self._form = form
 
-    def _blank(self) -> "Factor":
+    def _with(self, definite: cholsolve.Factor | None, form: DefiniteForm | IndefiniteForm | None) -> "Factor":
         other = copy.copy(self)
-        other._form = other._definite = None
+        other._definite, other._form = definite, form  # noqa: SLF001  (it is one of this class)
         return other
 
     def _numeric(self) -> DefiniteForm | IndefiniteForm:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 import cholsolve
 from cholsolve.compat.cholmod_errors import CholmodError, CholmodNotPositiveDefiniteError
+from cholsolve.forms.cholesky import as_cholesky
 from cholsolve.records import Dtype, Floats, Ints, Sparse
 from cholsolve.symbolic.indexing import inverse_of
 
@@ -17,7 +18,8 @@ class DefiniteForm:
         self.factor, self.perm = factor, factor.perm
 
     def matrix(self) -> Sparse:
-        return self.factor._measure(self.factor._whole_step()).matrix
+        form = as_cholesky(self.factor._form, "an update")  # noqa: SLF001  (users are not offered the factor's copy of A)
+        return form.read(form.measure).matrix
 
     def diagonal(self) -> Floats:
         return self.factor.pivots()[self.perm]

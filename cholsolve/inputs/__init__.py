@@ -1,4 +1,4 @@
 """The public boundary. All that callers pass in is checked here, once, because kernels check nothing.
 
-It imports `symbolic`, to bring a pattern to canonical form, and `runtime`.
+It imports `symbolic`, to bring a pattern to canonical form, `ranks` and `runtime`.
 """

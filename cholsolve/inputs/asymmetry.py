@@ -1,40 +1,116 @@
-"""Saying why a matrix is not symmetric. Each cause has its own remedy, and the wrong one gives a wrong answer."""
+"""Finding where a matrix is not symmetric, and saying why. The wrong remedy would give a wrong answer."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cholsolve.errors import Message, NotSymmetricError, Remedy
 from cholsolve.inputs.pattern import dirichlet_remedy, one_sided_remedies
+from cholsolve.inputs.rows import Rows
+from cholsolve.inputs.scaling import row_roots
+from cholsolve.inputs.symmetry import ALIKE
+from cholsolve.records import NONE, Floats, Graph
+from cholsolve.runtime.jit import kernel
 
 ROUNDING = 1e-4  # single precision and finite differences leave relative gaps below this
+STRONG_COUPLING = 0.25  # |a_ij| / sqrt(a_ii a_jj); at this strength a row shows that its diagonal holds no penalty
 
 
-def asymmetry_error(matrix: sp.csr_array, i: int, j: int, gap: float, hermitian: bool) -> NotSymmetricError:
-    """The error for the pair (i, j), where `gap` is the largest relative difference of any pair."""
-    kind = "Hermitian" if hermitian and matrix.dtype.kind == "c" else "symmetric"
-    found = f"entry ({i}, {j}) is {matrix[i, j]} but entry ({j}, {i}) is {matrix[j, i]}"
-    found = f"diagonal entry ({i}, {i}) is {matrix[i, i]}, not real" if i == j else found
-    if kind == "Hermitian" and gap >= ROUNDING and np.isclose(matrix[i, j], matrix[j, i], ROUNDING, 0):
+class Asymmetry(NamedTuple):
+    place: int  # of the first pair that differs too much, among this rank's values. It is NONE on all ranks but one
+    gap: float  # the largest relative difference of any pair
+
+
+class _Pairs(NamedTuple):
+    graph: Graph
+    first: int  # the column of the first row's diagonal entry
+    values: Floats
+    mirrors: Floats  # what each value should be
+    roots: Floats  # widened
+
+
+def first_asymmetry(rows: Rows, values: Floats, tolerance: float, hermitian: bool) -> Asymmetry | None:
+    """None if no pair differs by more than the tolerance.
+
+    An entry may be all that cancellation has left of terms as large as sqrt(a_ii a_jj), so that is its scale in any
+    units. But a penalty inflates a_ii. It shows in a row whose couplings |a_ik| / sqrt(a_ii a_kk) are all weak, so
+    the scale shrinks with the strongest coupling of either row. The values must be finite.
+    """
+    halo, sizes, mirrors = rows.halo, abs(values), rows.mirrored(values)
+    roots = halo.widened(row_roots(rows.graph, sizes[rows.diagonal], sizes, halo))
+    pairs = _Pairs(rows.graph, halo.first, values, mirrors.conj() if hermitian else mirrors, roots)
+    _find_couplings(pairs, couplings := np.zeros(len(rows)))
+    place, gap = _judge_pairs(pairs, halo.widened(couplings), tolerance)
+    if (finder := rows.team.first(None if place == NONE else rows.team.rank)) is None:
+        return None
+    return Asymmetry(place if finder == rows.team.rank else NONE, rows.team.max(gap))
+
+
+@kernel
+def _find_couplings(pairs: _Pairs, couplings: Floats) -> None:
+    (indptr, columns), first, values, mirrors, roots = pairs
+    for row in range(len(couplings)):
+        for at in range(indptr[row], indptr[row + 1]):
+            i, j, shared = first + row, columns[at], min(abs(values[at]), abs(mirrors[at]))
+            if i != j and shared > 0:
+                couplings[row] = max(couplings[row], min(shared / (STRONG_COUPLING * roots[i] * roots[j]), 1.0))
+
+
+@kernel
+def _judge_pairs(pairs: _Pairs, couplings: Floats, tolerance: float) -> tuple[int, float]:
+    (indptr, columns), first, values, mirrors, roots = pairs
+    place, largest = NONE, 0.0
+    for row in range(len(indptr) - 1):
+        for at in range(indptr[row], indptr[row + 1]):
+            i, j = first + row, columns[at]
+            if j < i or values[at] == mirrors[at]:
+                continue
+            weaker, stronger = min(couplings[i], couplings[j]), max(couplings[i], couplings[j])
+            scale = max(abs(values[at]), abs(mirrors[at]), roots[i] * roots[j] * weaker)
+            smaller, larger = min(roots[i], roots[j]) ** 2, max(roots[i], roots[j]) ** 2
+            # Weak couplings may also be mere noise. That excuses nothing beside a penalty or a Dirichlet row.
+            if stronger <= tolerance or (weaker > 0 and larger <= ALIKE * smaller):
+                scale = max(scale, smaller)
+            gap = abs(mirrors[at] - values[at]) / (2 if i == j else 1)
+            if gap > tolerance * scale:
+                place, largest = at if place == NONE else place, max(largest, gap / scale)
+    return place, largest
+
+
+def asymmetry_error(rows: Rows, values: Floats, asymmetry: Asymmetry, hermitian: bool) -> NotSymmetricError:
+    """The same error on every rank."""
+    (place, gap), mirrors = asymmetry, rows.mirrored(values)
+    pair = rows.team.first(None if place == NONE else (*rows.position_of(place), values[place], mirrors[place]))
+    assert pair is not None
+    (i, j, value, mirror), kind = pair, "Hermitian" if hermitian and values.dtype.kind == "c" else "symmetric"
+    found = f"entry ({i}, {j}) is {value} but entry ({j}, {i}) is {mirror}"
+    found = f"diagonal entry ({i}, {i}) is {value}, not real" if i == j else found
+    if kind == "Hermitian" and gap >= ROUNDING and np.isclose(value, mirror, ROUNDING, 0):
         remedies = [Remedy("If it equals its plain transpose, factor it with {}", definite=False, hermitian=False)]
-    else:
-        remedies = _remedies(matrix, i, j, gap)
-    return NotSymmetricError(Message(f"the matrix is not {kind}: {found}", *remedies))
-
-
-def _remedies(matrix: sp.csr_array, i: int, j: int, gap: float) -> list[Remedy]:
-    if gap < ROUNDING:
+    elif gap < ROUNDING:
         advice = (
             f"No pair differs by more than {gap:.1e} of its scale, which looks like rounding in single precision or "
             "in finite differences: accept it with {}"
         )
-        return [Remedy(advice, check=float(f"1e{math.ceil(math.log10(gap)) + 1}"))]
-    rows, columns = matrix.nonzero()
-    rows, columns = rows[rows != columns], columns[rows != columns]
-    if (rows > columns).all() or (rows < columns).all():
-        return one_sided_remedies(rows, columns)
-    for row in (i, j):
-        if row not in rows:
-            return [dirichlet_remedy(row)]
+        remedies = [Remedy(advice, check=float(f"1e{math.ceil(math.log10(gap)) + 1}"))]
+    else:
+        remedies = _structural_remedies(rows, values, (i, j))
+    return NotSymmetricError(Message(f"the matrix is not {kind}: {found}", *remedies))
+
+
+def _structural_remedies(rows: Rows, values: Floats, pair: tuple[int, int]) -> list[Remedy]:
+    """It looks at how many nonzeros each row has on either side of its diagonal."""
+    row, side = rows.row_of_entries()[values != 0], rows.graph.indices[values != 0] - rows.halo.first
+    left, right = (
+        np.concatenate(rows.team.share(np.bincount(row[at], minlength=len(rows)))) for at in (side < row, side > row)
+    )
+    lone = next((each for each in pair if left[each] + right[each] == 0), None)
+    if not (left.any() and right.any()):
+        return [
+            Remedy("So only one triangle holds values"),
+            *one_sided_remedies("lower" if left.any() else "upper", lone),
+        ]
+    if lone is not None:
+        return [dirichlet_remedy(lone)]
     return [Remedy("Fix the assembly: a boundary condition must change a row and its column alike")]

@@ -5,7 +5,7 @@ import weakref
 import numpy as np
 
 from cholsolve.inputs.entry_map import EntryMap, identity_map, map_entries
-from cholsolve.inputs.pattern import Pattern, entries_used, require_diagonal
+from cholsolve.inputs.pattern import Pattern, entries_used, has_one_side, missing_diagonal, no_diagonal
 from cholsolve.records import Graph, MatrixLike, Sparse, Symmetry
 from cholsolve.symbolic.entries import find_symmetry, graph_of
 from cholsolve.symbolic.graph import adjacency
@@ -16,6 +16,7 @@ class CanonicalPattern:
 
     def __init__(self, triangle: str | None, graph: Graph, symmetry: Symmetry, entry_map: EntryMap) -> None:
         self.n, self.triangle, self.symmetry, self.entry_map = len(graph.indptr) - 1, triangle, symmetry, entry_map
+        self.is_one_sided = False  # whether one triangle was empty, although both are read
         self._graph: Graph | None = graph
         self._unsorted_matrix: weakref.ref[Sparse] | None = None
 
@@ -44,27 +45,28 @@ class CanonicalPattern:
         kept = entry_map.pattern
         return kept if isinstance(kept, Pattern) else Pattern(entry_map.format, self.n, *self.graph)
 
-    def position_of(self, place: int) -> tuple[int, int]:
-        """The row and column of a canonical value."""
-        return int(np.searchsorted(self.graph.indptr, place, side="right")) - 1, int(self.graph.indices[place])
 
-
-def canonical_form(pattern: Pattern, triangle: str | None, fills_diagonal: bool = False) -> CanonicalPattern:
+def canonical_form(
+    pattern: Pattern, triangle: str | None, fills_diagonal: bool = False, may_be_one_sided: bool = False
+) -> CanonicalPattern:
     """With `fills_diagonal`, diagonal entries that are not stored count as zeros, and otherwise they are an error."""
     graph = Graph(pattern.outer, pattern.inner)
     if pattern.format != "coo" and triangle is None and (symmetry := find_symmetry(graph)):
         return CanonicalPattern(triangle, graph, symmetry, identity_map(pattern))
     rows, columns = pattern.coordinates()
-    if not fills_diagonal:
-        require_diagonal(pattern.n, rows, columns)
-    if (used := entries_used(rows, columns, triangle)) is not None:
-        rows, columns = rows[used], columns[used]
+    if not fills_diagonal and (row := missing_diagonal(pattern.n, rows, columns)) is not None:
+        raise no_diagonal(row)
+    is_one_sided = has_one_side(rows, columns, triangle, may_be_one_sided and triangle is None)
+    if triangle is not None:
+        rows, columns = rows[used := entries_used(rows, columns, triangle)], columns[used]
     if fills_diagonal:
         rows, columns = (np.append(indices, np.arange(pattern.n, dtype=np.int32)) for indices in (rows, columns))
     graph = adjacency(pattern.n, rows, columns)
     symmetry = find_symmetry(graph)
     assert symmetry is not None
-    return CanonicalPattern(triangle, graph, symmetry, map_entries(pattern, triangle, graph))
+    result = CanonicalPattern(triangle, graph, symmetry, map_entries(pattern, triangle, graph))
+    result.is_one_sided = is_one_sided
+    return result
 
 
 def _is_sorted(matrix: Sparse) -> bool:

@@ -6,7 +6,8 @@ import numpy as np
 
 from cholsolve.inputs.fingerprint import fingerprint
 from cholsolve.inputs.pattern import Pattern, entries_used
-from cholsolve.records import NONE, Graph, Ints
+from cholsolve.records import NONE, Floats, Graph, Ints
+from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.entries import find_slots
 
 
@@ -32,6 +33,22 @@ class EntryMap(NamedTuple):
             and fingerprint(indices) == self.pattern
         )
 
+    def summed(self, given: Floats, hermitian: bool, sums: Floats) -> Floats:
+        """The canonical values, in the room that `sums` offers."""
+        assert self.slots is not None
+        sums.fill(0)
+        _add_into_slots(given, self.slots, False, sums)
+        if self.mirror_slots is not None:
+            _add_into_slots(given, self.mirror_slots, hermitian, sums)
+        return sums
+
+
+@kernel
+def _add_into_slots(values: Floats, slots: Ints, conjugate: bool, sums: Floats) -> None:
+    for entry in range(len(values)):
+        if slots[entry] != NONE:
+            sums[np.uint64(slots[entry])] += values[entry].conjugate() if conjugate else values[entry]
+
 
 def map_entries(pattern: Pattern, triangle: str | None, graph: Graph) -> EntryMap:
     if triangle is None and pattern.equals(Pattern(pattern.format, pattern.n, *graph)) and pattern.format != "coo":
@@ -39,10 +56,9 @@ def map_entries(pattern: Pattern, triangle: str | None, graph: Graph) -> EntryMa
     rows, columns = pattern.coordinates()
     slots, mirror_slots = find_slots(graph, rows, columns), None
     is_stray = slots == NONE
-    if (used := entries_used(rows, columns, triangle)) is not None:
-        is_stray &= used
-        slots[~used] = NONE
     if triangle is not None:
+        is_stray &= (used := entries_used(rows, columns, triangle))
+        slots[~used] = NONE
         mirror_slots = find_slots(graph, columns, rows)
         mirror_slots[(slots == NONE) | (rows == columns)] = NONE
     strays = np.flatnonzero(is_stray) if is_stray.any() else None

@@ -40,7 +40,7 @@ class AnalysisOptions:
     keep_order: bool = False
 
     def __post_init__(self) -> None:
-        form_for(self.definite, self.hermitian)
+        product_for(self.definite, self.hermitian)
         if not isinstance(self.keep_order, bool | np.bool_):
             raise InputError(f"keep_order must be True or False, not {self.keep_order!r}")
         if self.keep_order and isinstance(self.ordering, str) and self.ordering != "natural":
@@ -93,6 +93,10 @@ class FactorOptions:
         if self.dtype is not None and _dtype_name(self.dtype) not in DTYPES:
             raise InputError(f"dtype must be None or one of {', '.join(DTYPES)}, not {self.dtype!r}")
 
+    @property
+    def is_serial(self) -> bool:
+        return self.schedule == "serial" or self.method != "rlb"
+
     def dtype_for(self, values: Dtype) -> Dtype:
         if self.dtype is not None:
             return np.dtype(_dtype_name(self.dtype))
@@ -111,7 +115,7 @@ def split_options(options: Mapping[str, Any]) -> tuple[AnalysisOptions, dict[str
     return for_analysis, {name: value for name, value in options.items() if name in FACTOR_OPTIONS}
 
 
-def form_for(definite: object, hermitian: object) -> int:
+def product_for(definite: object, hermitian: object) -> int:
     for name, value in (("definite", definite), ("hermitian", hermitian)):
         if not isinstance(value, bool | np.bool_):
             raise InputError(f"{name} must be True or False, not {value!r}")

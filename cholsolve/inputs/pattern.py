@@ -25,6 +25,9 @@ class Pattern(NamedTuple):
             and np.array_equal(self.inner, other.inner)
         )
 
+    def copy(self) -> "Pattern":
+        return self._replace(outer=self.outer.copy(), inner=self.inner.copy())
+
     def coordinates(self) -> tuple[Ints, Ints]:
         """The row and the column of every stored entry."""
         if self.format == "coo":
@@ -70,20 +73,27 @@ def checked_copy(pattern: Pattern) -> Pattern:
     return Pattern(pattern.format, n, outer.astype(np.int64 if is_compressed else np.int32), inner.astype(np.int32))
 
 
-def entries_used(rows: Ints, columns: Ints, triangle: str | None) -> Flags | None:
-    """Which entries lie in `triangle`; None means all. Refuses a matrix that was plainly stored otherwise."""
+def entries_used(rows: Ints, columns: Ints, triangle: str) -> Flags:
+    return rows >= columns if triangle == "lower" else rows <= columns
+
+
+def has_one_side(rows: Ints, columns: Ints, triangle: str | None, is_allowed: bool) -> bool:
+    """Whether the entries all lie in one triangle, which is not the one to read. Raises unless that is allowed."""
     sides = {"lower": rows > columns, "upper": rows < columns}
     stored = [side for side, entries in sides.items() if entries.any()]
-    if len(stored) == 1 and stored[0] != triangle:
-        remedies = one_sided_remedies(rows[sides[stored[0]]], columns[sides[stored[0]]])
-        raise NotSymmetricError(Message(f"only the {stored[0]} triangle of the matrix is stored", *remedies))
-    return None if triangle is None or len(stored) < 2 else ~sides["upper" if triangle == "lower" else "lower"]
+    if len(stored) != 1 or stored[0] == triangle:
+        return False
+    if is_allowed:
+        return True
+    rows, columns = rows[sides[stored[0]]], columns[sides[stored[0]]]
+    remedies = one_sided_remedies(stored[0], None if np.isin(columns, rows).any() else columns[0])
+    raise NotSymmetricError(Message(f"only the {stored[0]} triangle of the matrix is stored", *remedies))
 
 
-def one_sided_remedies(rows: Ints, columns: Ints) -> list[Remedy]:
-    """The advice for a matrix whose entries off the diagonal, which are given, all lie in one triangle."""
-    mirror = Remedy("If that triangle stands for both, use {}", triangle="lower" if rows[0] > columns[0] else "upper")
-    return [mirror] if np.isin(columns, rows).any() else [dirichlet_remedy(columns[0]), mirror]
+def one_sided_remedies(side: str, lone_row: int | None) -> list[Remedy]:
+    """Dirichlet rows, which hold only their diagonal entries, can also leave one triangle empty."""
+    mirror = Remedy("If that triangle stands for both, use {}", triangle=side)
+    return [mirror] if lone_row is None else [dirichlet_remedy(lone_row), mirror]
 
 
 def dirichlet_remedy(row: int) -> Remedy:
@@ -93,19 +103,22 @@ def dirichlet_remedy(row: int) -> Remedy:
     )
 
 
-def require_diagonal(n: int, rows: Ints, columns: Ints) -> None:
+def missing_diagonal(n: int, rows: Ints, columns: Ints) -> int | None:
+    """The first row that stores no diagonal entry."""
     stored = rows[rows == columns]
     seen = np.zeros(min(n, len(stored) + 1), bool)  # a huge shape with few entries must not cost memory
     seen[stored[stored < len(seen)]] = True
-    if not seen.all():
-        i = int(seen.argmin())
-        message = Message(
-            f"the diagonal entry ({i}, {i}) is missing, so the matrix is not positive definite",
-            Remedy("store it, as an explicit zero if a later step fills it"),
-            Remedy("Or give {} a shift", call="cholesky"),
-            Remedy("An indefinite matrix needs {}", definite=False),
-        )
-        raise MissingDiagonalError(message, i)
+    return None if seen.all() else int(seen.argmin())
+
+
+def no_diagonal(row: int) -> MissingDiagonalError:
+    message = Message(
+        f"the diagonal entry ({row}, {row}) is missing, so the matrix is not positive definite",
+        Remedy("store it, as an explicit zero if a later step fills it"),
+        Remedy("Or give {} a shift", call="cholesky"),
+        Remedy("An indefinite matrix needs {}", definite=False),
+    )
+    return MissingDiagonalError(message, row)
 
 
 def _check_indptr(indptr: Ints, n: int, stored: int) -> None:

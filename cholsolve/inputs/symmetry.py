@@ -1,11 +1,10 @@
-"""Passes over the caller's numbers that look for trouble before anything is overwritten."""
+"""One pass over the values that shows them to be finite and symmetric, before anything is overwritten."""
 
 from itertools import pairwise
 
 import numpy as np
 
-from cholsolve.inputs.scaling import row_roots
-from cholsolve.records import NONE, Floats, Graph, Index, Ints, Symmetry
+from cholsolve.records import NONE, Floats, Index, Ints, Symmetry
 from cholsolve.runtime.atomics import atomic_min
 from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.runtime.pointers import prefetch
@@ -14,7 +13,6 @@ from cholsolve.runtime.threads import FAILED, NO_COLUMN, claim_task, finish_task
 CHUNK = 1 << 15  # entries
 CHUNKS_PER_THREAD = 4
 SAMPLE_GAP = 64  # entries
-STRONG_COUPLING = 0.25  # |a_ij| / sqrt(a_ii a_jj); at this strength a row shows that its diagonal holds no penalty
 ALIKE = 1e8  # the ratio up to which two diagonal entries are taken to be in the same units
 AHEAD = np.uint64(32)  # mirror images lie all over memory, so they are asked for this many entries early
 
@@ -25,8 +23,8 @@ class SymmetryCheck:
     A pair passes if it differs by at most the tolerance times its own size, or the smaller of two like diagonals.
     """
 
-    def __init__(self, symmetry: Symmetry, threads: int, hermitian: bool) -> None:
-        indptr, self._hermitian = symmetry.indptr, hermitian
+    def __init__(self, symmetry: Symmetry, threads: int) -> None:
+        indptr = symmetry.indptr
         self._chunks = int(indptr[-1]) // CHUNK + 1
         self._threads = max(min(threads, self._chunks // CHUNKS_PER_THREAD), 1)
         first_row = indptr[:-1].searchsorted(np.arange(0, CHUNK * (self._chunks + 1), CHUNK))
@@ -38,13 +36,11 @@ class SymmetryCheck:
         sampled_rows = symmetry.diagonal.searchsorted(samples)
         self._pattern = (*symmetry, first_row, first_mirror, sampled_rows.astype(np.int32))
 
-    def passes(self, values: Floats, tolerance: float) -> bool:
-        """Whether the canonical `values` are finite and plainly symmetric."""
+    def fails(self, values: Floats, tolerance: float, hermitian: bool) -> bool:
+        """Whether the canonical `values` are not finite, or not plainly symmetric."""
         counters = new_counters()
-        run_together(
-            self._threads, self._chunks, _check_chunks, counters, self._pattern, values, tolerance, self._hermitian
-        )
-        return bool(counters.item(FAILED) == NO_COLUMN)
+        run_together(self._threads, self._chunks, _check_chunks, counters, self._pattern, values, tolerance, hermitian)
+        return bool(counters.item(FAILED) != NO_COLUMN)
 
 
 @kernel
@@ -103,59 +99,3 @@ def _is_coupled(pattern: tuple[Ints, ...], values: Floats, row: Index) -> bool:
     while at < end and (at == diagonal[row] or values[at] == 0):
         at += 1
     return bool(at < end)
-
-
-def first_asymmetry(
-    symmetry: Symmetry, graph: Graph, values: Floats, tolerance: float, hermitian: bool
-) -> tuple[int, float]:
-    """The place of the first pair that differs by more than the tolerance, or NONE, and the largest relative gap.
-
-    An entry may be all that cancellation has left of terms as large as sqrt(a_ii a_jj), so that is its scale in any
-    units. But a penalty inflates a_ii. It shows in a row whose couplings |a_ik| / sqrt(a_ii a_kk) are all weak, so
-    the scale shrinks with the strongest coupling of either row. The values must be finite.
-    """
-    roots = row_roots(graph, abs(values[symmetry.diagonal]), abs(values))
-    return _judge_pairs(symmetry, graph.indices, values, (tolerance, hermitian), roots, np.zeros(len(roots)))
-
-
-@kernel
-def _judge_pairs(
-    symmetry: Symmetry, columns: Ints, values: Floats, rule: tuple[float, bool], roots: Floats, coupling: Floats
-) -> tuple[int, float]:
-    (indptr, diagonal, mirrors), (tolerance, hermitian) = symmetry, rule
-    k = 0
-    for i in range(len(roots)):
-        for at in range(diagonal[i] + 1, indptr[i + 1]):
-            j, shared, k = columns[at], min(abs(values[at]), abs(values[mirrors[k]])), k + 1
-            strength = min(shared / (STRONG_COUPLING * roots[i] * roots[j]), 1.0) if shared > 0 else 0.0
-            coupling[i], coupling[j] = max(coupling[i], strength), max(coupling[j], strength)
-    first, largest, k = NONE, 0.0, 0
-    for i in range(len(roots)):
-        for at in range(diagonal[i], indptr[i + 1]):
-            j, mirror = columns[at], values[at if at == diagonal[i] else mirrors[k]]
-            k += at != diagonal[i]
-            weaker, stronger = min(coupling[i], coupling[j]), max(coupling[i], coupling[j])
-            scale = max(abs(values[at]), abs(mirror), roots[i] * roots[j] * weaker)
-            smaller, larger = min(roots[i], roots[j]) ** 2, max(roots[i], roots[j]) ** 2
-            # Weak couplings may also be mere noise. That excuses nothing beside a penalty or a Dirichlet row.
-            if stronger <= tolerance or (weaker > 0 and larger <= ALIKE * smaller):
-                scale = max(scale, smaller)
-            gap = abs(_mirrored(mirror, hermitian) - values[at]) / (2 if at == diagonal[i] else 1)
-            if gap > tolerance * scale:
-                first, largest = at if first == NONE else first, max(largest, gap / scale)
-    return first, largest
-
-
-@kernel
-def add_into_slots(values: Floats, slots: Ints, conjugate: bool, sums: Floats) -> None:
-    for entry in range(len(values)):
-        if slots[entry] != NONE:
-            sums[np.uint64(slots[entry])] += values[entry].conjugate() if conjugate else values[entry]
-
-
-@kernel
-def is_finite(numbers: Floats) -> bool:
-    faults = 0
-    for k in range(len(numbers)):
-        faults += numbers[k] - numbers[k] != 0
-    return faults == 0

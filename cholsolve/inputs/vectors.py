@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from cholsolve.errors import InputError
 from cholsolve.inputs.arrays import is_sparse, numeric_array
 from cholsolve.inputs.options import real_number
-from cholsolve.inputs.symmetry import is_finite
 from cholsolve.records import Dtype, Floats, MatrixLike, Sparse
+from cholsolve.runtime.jit import kernel
 from cholsolve.runtime.machine import fits_in_memory, readable_size
 
 
@@ -80,6 +80,14 @@ def check_out(out: object, b: Floats, factor: Dtype) -> None:
         raise InputError("out is read-only")
     if out.dtype != (needed := solution_dtype(factor, b.dtype)) and not np.can_cast(needed, out.dtype):
         raise InputError(f"out has the dtype {out.dtype}, which cannot hold a {needed} solution")
+
+
+@kernel
+def is_finite(numbers: Floats) -> bool:
+    faults = 0
+    for k in range(len(numbers)):
+        faults += numbers[k] - numbers[k] != 0
+    return faults == 0
 
 
 def _extremes_are_finite(array: Floats) -> bool:

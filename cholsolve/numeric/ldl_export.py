@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cholsolve.numeric.export import as_csc
-from cholsolve.records import Floats, Ints, Layout, Pivoting
+from cholsolve.records import GROWTH, NONE, Floats, Ints, Layout, Pivoting
 from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.indexing import inverse_of, owners
 
@@ -14,6 +14,13 @@ def pivot_order(swaps: Ints) -> Ints:
     order = np.arange(len(swaps), dtype=np.int32)
     _apply_swaps(swaps, order)
     return order
+
+
+def large_columns(layout: Layout, pivoting: Pivoting) -> Ints:
+    """Those that can be delayed, in the layout's numbering. The two columns of a 2x2 pivot go together."""
+    is_large, first = pivoting.growth.view(GROWTH)["is_large"] > 0, np.flatnonzero(pivoting.turns)
+    is_large[first] = is_large[first + 1] = is_large[first] | is_large[first + 1]
+    return pivot_order(pivoting.swaps)[is_large & (layout.panels["parent"] != NONE)[owners(layout.panels["width"])]]
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""What is done with a finished factor: triangular solves, refinement, and estimates of accuracy.
+"""Triangular solves with a finished factor.
 
-It imports `kernels`, `inputs`, `symbolic` and `runtime`.
+It imports `kernels`, `inputs` and all below them.
 """

@@ -1,13 +1,25 @@
 """Solves for right-hand sides of any dtype and memory layout."""
 
+from typing import Protocol
+
 import numpy as np
 
 from cholsolve.inputs.vectors import is_plain, solution_dtype
-from cholsolve.records import Floats
-from cholsolve.solves.triangular import BOTH, FORWARD, Solver
+from cholsolve.records import Dtype, Floats
+from cholsolve.solves.triangular import BOTH, FORWARD
 
 # Single precision spans only 1e-38 to 1e38. Scaling a solve to about this size leaves room for growth above it.
 SINGLE_TOP, SINGLE_BOTTOM = 1e27, 1e-36
+
+
+class Solver(Protocol):
+    dtype: Dtype
+
+    def solve(self, b: Floats, x: Floats, halves: int) -> None:
+        """Both are contiguous, in either order, and of one shape and the solver's dtype. They may be one array."""
+
+    def reciprocals(self) -> Floats:
+        """1 / diag(L) in double precision, in the caller's numbering."""
 
 
 def solve_any(solver: Solver, b: Floats, out: Floats | None, halves: int) -> Floats:

@@ -4,10 +4,10 @@ import numpy as np
 
 from cholsolve.records import Floats, Ints, SimplicialProgram, Table
 from cholsolve.runtime.jit import kernel
-from cholsolve.solves.triangular import BACKWARD, BOTH, FORWARD, Solver, TriangularFactor
+from cholsolve.solves.triangular import BACKWARD, BOTH, FORWARD, TriangularFactor, TriangularSolver
 
 
-class SimplicialSolver(Solver):
+class SimplicialSolver(TriangularSolver):
     def __init__(self, triangle: TriangularFactor, simplicial: SimplicialProgram, threads: int) -> None:
         super().__init__(triangle, threads)
         self._arrays = (simplicial.entries, triangle.place, triangle.storage, triangle.reciprocals)

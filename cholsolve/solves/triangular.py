@@ -45,7 +45,7 @@ class RightHandSides(NamedTuple):
     halves: int
 
 
-class Solver:
+class TriangularSolver:
     """Solves with one factor, for any number of callers at once. Each borrows a work vector."""
 
     def __init__(self, factor: TriangularFactor, threads: int, form: int = DEFINITE) -> None:
@@ -60,7 +60,6 @@ class Solver:
         self._spare.append(self._borrow(1))
 
     def solve(self, b: Floats, x: Floats, halves: int) -> None:
-        """Both are contiguous, in either order, and of one shape. They may be one array."""
         if b.ndim == 1:
             self._run(
                 RightHandSides(b, (1, 0), x, (1, 0), 1, halves),
@@ -93,7 +92,6 @@ class Solver:
         return self._one_piece
 
     def reciprocals(self) -> Floats:
-        """1 / diag(L) in double precision, in the caller's numbering."""
         return self._factor.reciprocals.real[self._factor.place].astype(float)
 
     def _run(self, vectors: RightHandSides, routines: SolveRoutines) -> None:

@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from cholsolve.inputs.canonical import CanonicalPattern, canonical_form
-from cholsolve.inputs.options import AnalysisOptions, form_for
-from cholsolve.inputs.pattern import Pattern, checked_copy
+from cholsolve.inputs.canonical import CanonicalPattern
+from cholsolve.inputs.options import AnalysisOptions, product_for
+from cholsolve.inputs.rows import Rows
 from cholsolve.inputs.scaling import equilibrate
-from cholsolve.inputs.values import ValueReader
 from cholsolve.ordering.choice import choose_ordering
 from cholsolve.ordering.pairs import SMALL, match, strengths_of, with_pairs_joined
 from cholsolve.ordering.supervariables import tree_in_order
-from cholsolve.records import INDEFINITE, NONE, Elimination, Flags, Floats, Graph, Ints, Supernodes
+from cholsolve.records import NONE, Elimination, Flags, Floats, Graph, Ints, Supernodes
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.structure.record import Structure, summarize
 from cholsolve.structure.steps import complete_structure, schedule_of
@@ -25,8 +24,8 @@ COSTLY_WAITING = 1.2  # if waiting for partners raises the flops by more, orderi
 
 
 @without_any_traps
-def analyze_indefinite(given: Pattern, values: Floats, options: AnalysisOptions, steps: int) -> Structure:
-    pattern = canonical_form(checked_copy(given), options.triangle, fills_diagonal=True)
+def analyze_indefinite(pattern: CanonicalPattern, values: Floats, options: AnalysisOptions, steps: int) -> Structure:
+    """The values are canonical, and only their sizes count."""
     last, asked, graph = options.last_unknowns(pattern.n), options.ordering_for(pattern.n), pattern.graph
     strengths = _strengths(pattern, values)
     strengths[np.isin(graph.indices, last)] = 0  # they are nobody's partner, since they must stay where they are
@@ -46,25 +45,22 @@ def analyze_indefinite(given: Pattern, values: Floats, options: AnalysisOptions,
         if _flops((paired := eliminate(with_pairs_joined(graph, partner)))[1].supernodes) < flops:
             name, elimination, _ = paired
     summary = summarize(name, tree_in_order(graph, elimination.perm), len(last))
-    return complete_structure(pattern, elimination, summary, form_for(options.definite, options.hermitian))
+    return complete_structure(pattern, elimination, summary, product_for(options.definite, options.hermitian))
 
 
 def with_delays(structure: Structure, columns: Ints, levels: Ints) -> Structure:
     """A structure in which some columns lie that many panels further up the tree."""
-    panels, bounds = schedule_of(structure, False).layout.panels, structure.panel_bounds
+    panels, bounds = schedule_of(structure).layout.panels, structure.panel_bounds
     assert bounds is not None
     target = owners(panels["width"])
     target[columns] = ancestors(panels["parent"], target[columns], levels)
     moved = move_columns(structure.pattern.graph, Elimination(structure.perm, structure.supernodes), bounds, target)
-    return complete_structure(structure.pattern, moved, structure.summary, structure.form)
+    return complete_structure(structure.pattern, moved, structure.summary, structure.product)
 
 
 def _strengths(pattern: CanonicalPattern, values: Floats) -> Floats:
-    graph, reader = pattern.graph, ValueReader(pattern, np.dtype(float), False, 1, INDEFINITE)
-    values = np.nan_to_num(values, posinf=0, neginf=0)  # the factorization will say what is wrong with them
-    sizes = abs(reader.read(abs(values) if values.dtype.kind == "c" else values)[0])
-    scale = equilibrate(graph, pattern.symmetry.diagonal, sizes)
-    return strengths_of(graph, sizes * scale[graph.indices])
+    sizes = np.nan_to_num(abs(values), posinf=0)  # the factorization will say what is wrong with them
+    return strengths_of(pattern.graph, sizes * equilibrate(Rows(pattern), sizes)[pattern.graph.indices])
 
 
 def _after_partners(graph: Graph, elimination: Elimination, strengths: Floats, is_small: Flags) -> Elimination:

@@ -1,5 +1,6 @@
 """What an analysis has found."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,14 @@ def summarize(ordering: str, tree: EliminationTree, num_last: int) -> Summary:
     return Summary(ordering, num_last, int(tree.colcount.sum(dtype=np.int64)), flops_of(tree))
 
 
+@dataclass
+class Schedules:
+    """Each is made when it is first needed; see `schedule_of`."""
+
+    usual: Schedule | None = None
+    serial: Schedule | None = None
+
+
 class Structure(NamedTuple):
     """The symbolic factorization. It holds no values, and any number of factors share it."""
 
@@ -34,8 +43,8 @@ class Structure(NamedTuple):
     supernodes: Supernodes
     lower: Graph  # for each column of the permuted lower triangle of A, its entries' places in the canonical values
     storage_size: int  # the numbers in the panels of the usual schedule
-    schedules: dict[bool, Schedule]  # by whether they are serial; see `schedule_of`
-    form: int  # DEFINITE, INDEFINITE or COMPLEX_SYMMETRIC
+    schedules: Schedules
+    product: int  # DEFINITE, INDEFINITE or COMPLEX_SYMMETRIC
     panel_bounds: Ints | None  # as in `Elimination`
     kept_order: Ints | None = None  # the order that callers are shown. `perm` gives the same factor, permuted
 
@@ -51,13 +60,13 @@ class Structure(NamedTuple):
         """L, the reciprocal pivots and their floors, two work vectors, and a copy of A's lower triangle."""
         copy_of_matrix = len(self.lower.indices) * np.result_type(dtype, np.float64).itemsize
         sums = 0 if self.pattern.entry_map.slots is None else 2 * copy_of_matrix
-        if self.form != DEFINITE:  # the scaled matrix, and the pivots
+        if self.product != DEFINITE:  # the scaled matrix, and the pivots
             sums += 2 * copy_of_matrix + self.n * (2 * dtype.itemsize + 44)
         return (self.storage_size + 3 * self.n) * dtype.itemsize + 4 * self.n + copy_of_matrix + sums
 
     def refactor_time(self) -> float:
         """As the cost model predicts it."""
-        schedule = self.schedules.get(False)
+        schedule = self.schedules.usual
         return float("inf") if schedule is None else float(schedule.task_graph.tasks["work"].sum())
 
     def matrix_of(self, entries: Floats) -> sp.csr_array:

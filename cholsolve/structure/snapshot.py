@@ -26,7 +26,9 @@ MISFIT = "the saved analysis does not fit its own pattern"
 def snapshot_structure(structure: Structure) -> Snapshot:
     pattern = structure.pattern.pattern_of(structure.pattern.entry_map)
     order = {"perm": structure.perm, "first_column": structure.supernodes.first_column}
-    pivoting = {} if structure.form == DEFINITE else {"form": structure.form, "panel_bounds": structure.panel_bounds}
+    pivoting = {}
+    if structure.product != DEFINITE:
+        pivoting = {"form": int(structure.product), "panel_bounds": structure.panel_bounds}
     if structure.kept_order is not None:
         order["kept_order"] = structure.kept_order
     given = {**pattern._asdict(), "triangle": structure.pattern.triangle}
@@ -36,12 +38,12 @@ def snapshot_structure(structure: Structure) -> Snapshot:
 @without_any_traps
 def restore_structure(snapshot: Snapshot) -> Structure:
     given = checked_copy(Pattern(*(snapshot[name] for name in Pattern._fields)))
-    summary, form = Summary(*(snapshot[name] for name in Summary._fields)), snapshot.get("form", DEFINITE)
+    summary, product = Summary(*(snapshot[name] for name in Summary._fields)), snapshot.get("form", DEFINITE)
     is_last_a_supernode = given.n - summary.num_last in snapshot["first_column"]
-    if form not in (DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC) or not is_last_a_supernode:
+    if product not in (DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC) or not is_last_a_supernode:
         raise InputError(MISFIT)
-    pattern = canonical_form(given, snapshot["triangle"], fills_diagonal=True)
-    structure = complete_structure(pattern, restore_elimination(pattern, snapshot, form), summary, form)
+    pattern = canonical_form(given, snapshot["triangle"], fills_diagonal=True, may_be_one_sided=True)
+    structure = complete_structure(pattern, restore_elimination(pattern, snapshot, product), summary, product)
     if "kept_order" not in snapshot:
         return structure
     if len(kept := distinct_indices(snapshot["kept_order"], pattern.n, "the saved order")) != pattern.n:
@@ -49,10 +51,10 @@ def restore_structure(snapshot: Snapshot) -> Structure:
     return structure._replace(kept_order=kept)
 
 
-def restore_elimination(pattern: CanonicalPattern, snapshot: Snapshot, form: int) -> Elimination:
+def restore_elimination(pattern: CanonicalPattern, snapshot: Snapshot, product: int) -> Elimination:
     perm = distinct_indices(snapshot["perm"], pattern.n, "the saved permutation")
     first = _bounds(snapshot["first_column"], pattern.n)
-    bounds = None if form == DEFINITE else _bounds(snapshot["panel_bounds"], pattern.n)
+    bounds = None if product == DEFINITE else _bounds(snapshot["panel_bounds"], pattern.n)
     if len(perm) != pattern.n or not (bounds is None or np.isin(first, bounds).all()):
         raise InputError(MISFIT)
     return Elimination(perm, with_sorted_rows(find_rows(pattern.graph, perm, first)), bounds)

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from cholsolve.inputs.canonical import CanonicalPattern, canonical_form
+from cholsolve.inputs.canonical import CanonicalPattern
 from cholsolve.inputs.options import AnalysisOptions
-from cholsolve.inputs.pattern import Pattern, checked_copy
 from cholsolve.ordering.choice import choose_ordering, given_order
 from cholsolve.records import DEFINITE, Elimination, Schedule, Table
 from cholsolve.runtime.jobs import results_of
 from cholsolve.runtime.machine import fits_in_memory, return_freed_memory
 from cholsolve.runtime.traps import without_any_traps
-from cholsolve.structure.record import Structure, Summary, summarize
+from cholsolve.structure.record import Schedules, Structure, Summary, summarize
 from cholsolve.symbolic.entries import lower_triangle
 from cholsolve.symbolic.indexing import inverse_of
 from cholsolve.symbolic.layout import (
@@ -37,9 +36,8 @@ DOUBLE = np.dtype(float)
 
 
 @without_any_traps
-def analyze_pattern(given: Pattern, options: AnalysisOptions, steps: int, fills_diagonal: bool = False) -> Structure:
+def analyze_pattern(pattern: CanonicalPattern, options: AnalysisOptions, steps: int) -> Structure:
     """Analyse a pattern that is expected to be factored `steps` times."""
-    pattern = canonical_form(checked_copy(given), options.triangle, fills_diagonal)
     last, asked = options.last_unknowns(pattern.n), options.ordering_for(pattern.n)
     threads = options.threads_for(pattern.n)
     # Orderings are compared by their elimination trees and column counts, so the winner comes with both.
@@ -58,7 +56,7 @@ def complete_structure(
     pattern: CanonicalPattern,
     elimination: Elimination,
     summary: Summary,
-    form: int = DEFINITE,
+    product: int = DEFINITE,
     threads: int = 1,
     keeps_graph: bool = False,
 ) -> Structure:
@@ -67,21 +65,23 @@ def complete_structure(
     place = inverse_of(perm)
     lower = lower_triangle(pattern.graph, pattern.symmetry, perm, place)
     panels = cut_panels(supernodes, panel_bounds(supernodes, TASK_PANEL_WIDTH) if bounds is None else bounds)
-    structure = Structure(pattern, summary, perm, place, supernodes, lower, storage_size(panels), {}, form, bounds)
+    size = storage_size(panels)
+    structure = Structure(pattern, summary, perm, place, supernodes, lower, size, Schedules(), product, bounds)
     if fits_in_memory(structure.factor_bytes(DOUBLE)):  # the sizes of a factor that cannot fit are still of use
-        structure.schedules[False] = _schedule(structure, panels, False, threads)
-    if form == DEFINITE and not keeps_graph:  # the others scale their values by it at every step
+        structure.schedules.usual = _schedule(structure, panels, False, threads)
+    if product == DEFINITE and not keeps_graph:  # the others scale their values by it at every step
         pattern.release_graph()
     return structure
 
 
-def schedule_of(structure: Structure, is_serial: bool) -> Schedule:
+def schedule_of(structure: Structure, is_serial: bool = False) -> Schedule:
     """The usual schedule is made with the analysis, and the serial one when a factor first asks for it."""
-    if is_serial not in structure.schedules:
+    name = "serial" if is_serial else "usual"
+    if getattr(structure.schedules, name) is None:
         if (bounds := structure.panel_bounds) is None:
             bounds = panel_bounds(structure.supernodes, SERIAL_PANEL_WIDTH if is_serial else TASK_PANEL_WIDTH)
-        structure.schedules[is_serial] = _schedule(structure, cut_panels(structure.supernodes, bounds), is_serial)
-    return structure.schedules[is_serial]
+        setattr(structure.schedules, name, _schedule(structure, cut_panels(structure.supernodes, bounds), is_serial))
+    return getattr(structure.schedules, name)
 
 
 def _schedule(structure: Structure, panels: Table, is_serial: bool, threads: int = 1) -> Schedule:
@@ -94,5 +94,5 @@ def _schedule(structure: Structure, panels: Table, is_serial: bool, threads: int
         *(partial(place, first, end) for first, end in pairwise(stretches)),
     ]
     tasks, subtrees, *_ = results_of(calls, threads)
-    program = None if is_serial or structure.form != DEFINITE else simplicial_program(layout)
+    program = None if is_serial or structure.product != DEFINITE else simplicial_program(layout)
     return Schedule(layout, tasks, subtrees, program)

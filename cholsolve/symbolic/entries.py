@@ -46,12 +46,12 @@ def _pair_up(symmetry: Symmetry, indices: Ints) -> bool:
 def graph_of(symmetry: Symmetry) -> Graph:
     """The graph that `find_symmetry` was given."""
     indices = owners(np.diff(symmetry.indptr))
-    _swap_mirrors(symmetry, indices)
+    swap_mirrors(symmetry, indices)
     return Graph(symmetry.indptr, indices)
 
 
 @kernel
-def _swap_mirrors(symmetry: Symmetry, values: Ints) -> None:
+def swap_mirrors(symmetry: Symmetry, values: Ints) -> None:
     k = 0
     for i in range(len(symmetry.diagonal)):
         for at in range(np.uint64(symmetry.diagonal[i] + 1), np.uint64(symmetry.indptr[i + 1])):

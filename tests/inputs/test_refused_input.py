@@ -200,8 +200,8 @@ def test_a_factor_too_large_for_any_memory_is_analysed_and_then_refused():
 def test_offsets_past_two_to_the_31():
     n = 70_000
     border = sp.coo_array((np.ones(n), (np.arange(n), np.zeros(n, int))), shape=(n, n))
-    panels = (
-        cholsolve.analyze(border + border.T + sp.eye(n), ordering="natural")._structure.schedules[False].layout.panels
-    )
+    panels = cholsolve.analyze(
+        border + border.T + sp.eye(n), ordering="natural"
+    )._structure.schedules.usual.layout.panels
     assert panels["offset"][-1] > 2**31
     assert (np.diff(panels["offset"]) == (panels["width"] * panels["stride"])[:-1]).all()

@@ -22,7 +22,7 @@ def analysis():
     "options", [{}, *({"blas": b, "kernels": k} for b in BLAS_LIBRARIES for k in ("auto", "blas"))]
 )
 def test_the_bits_do_not_depend_on_the_threads(analysis, options):
-    assert analysis._structure.schedules[False].task_graph.tasks["slabs"].max() > 1
+    assert analysis._structure.schedules.usual.task_graph.tasks["slabs"].max() > 1
     results = []
     for threads in (1, 2, 7):
         factor = analysis.factor(A, threads=threads, **options)
@@ -32,7 +32,7 @@ def test_the_bits_do_not_depend_on_the_threads(analysis, options):
 
 
 def test_tasks_cover_every_row_once_and_follow_all_that_they_wait_for(analysis):
-    layout, schedule, *_ = analysis._structure.schedules[False]
+    layout, schedule, *_ = analysis._structure.schedules.usual
     rows_done = np.zeros(len(layout.panels), int)
     for task in schedule.tasks[schedule.shared_order]:
         for index in range(task["first_panel"], task["end_panel"]):
@@ -63,7 +63,7 @@ def test_threads_check_every_entry():
 
 def test_small_problems_and_chains_stay_on_one_thread():
     for matrix in (poisson(20, 20), sp.kron(poisson(20_000), np.eye(8) + 1)):
-        assert cholsolve.analyze(matrix, ordering="natural")._structure.schedules[False].task_graph.useful_threads == 1
+        assert cholsolve.analyze(matrix, ordering="natural")._structure.schedules.usual.task_graph.useful_threads == 1
 
 
 def test_many_threads_share_a_factor_and_an_analysis(analysis):

@@ -6,7 +6,7 @@ import numpy as np
 from support import poisson
 
 import cholsolve
-from cholsolve.distributed.mapping import Network
+from cholsolve.engine.mapping import Network
 
 
 def test_a_replay_gains_nothing_from_one_worker_and_never_more_than_their_number(monkeypatch):

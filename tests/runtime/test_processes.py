@@ -116,7 +116,7 @@ def test_a_real_signal_stops_a_factorization_part_way(threads):
         A = poisson(40, 40, 40)
         factor = cholsolve.cholesky(A, threads={threads})
         def interrupt():  # it can only run because the GIL is released
-            while not factor._engine.entries.max() > 6:
+            while not factor._form.engine.store.entries.max() > 6:
                 pass
             signal.raise_signal(signal.SIGINT)
         signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored

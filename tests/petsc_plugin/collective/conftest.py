@@ -7,7 +7,7 @@ import pytest
 from petsc4py import PETSc
 
 import petsc_plugin
-from petsc_plugin import options, solver
+from petsc_plugin import placement, problem
 
 
 @pytest.fixture(autouse=True)
@@ -26,7 +26,7 @@ def distributing(request, monkeypatch):
     """With CHOLSOLVE_TEST_DISTRIBUTED set, every solver distributes unless its test says otherwise."""
     if os.environ.get("CHOLSOLVE_TEST_DISTRIBUTED") and not request.node.get_closest_marker("gathered"):
 
-        def settings_from(given):
-            return options.settings_from(given if given.get("distribute") is False else given | {"distribute": True})
+        def choose_placement(options, *others):
+            return placement.choose_placement(options | {"distribute": True}, *others)
 
-        monkeypatch.setattr(solver, "settings_from", settings_from)
+        monkeypatch.setattr(problem, "choose_placement", choose_placement)

@@ -18,8 +18,7 @@ from petsc_support import (
 )
 from support import poisson, with_entry
 
-from petsc_plugin.distributed import DistributedSystem
-from petsc_plugin.system import System
+from cholsolve.systems.system import System
 
 KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-12}
 
@@ -27,14 +26,8 @@ KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-12}
 @pytest.fixture(autouse=True)
 def solves(monkeypatch):
     """The sizes of the systems that we solved on this rank. Some rank must have solved one."""
-    sizes, gathered, spread = [], System.solve, DistributedSystem.solve
-    monkeypatch.setattr(System, "solve", lambda self, kind, b, x: sizes.append(len(b)) or gathered(self, kind, b, x))
-
-    def counted(self, kind, b, x):
-        sizes.append(sum(self._team.share(len(b))))
-        spread(self, kind, b, x)
-
-    monkeypatch.setattr(DistributedSystem, "solve", counted)
+    sizes, original = [], System.solve
+    monkeypatch.setattr(System, "solve", lambda self, *given: sizes.append(self._rows.n) or original(self, *given))
     yield sizes
     assert WORLD.allreduce(len(sizes)) > 0
 

@@ -26,7 +26,8 @@ from support import backward_error, neumann, poisson, public_data, random_spd, v
 
 import cholsolve
 import petsc_plugin
-from cholsolve.distributed import fan_in, team
+from cholsolve.engine.rank_jobs import RankJobs
+from cholsolve.ranks import mpi
 from petsc_plugin import placement
 
 SPREAD = {"pc_cholsolve_distribute": "yes"}
@@ -103,6 +104,14 @@ def test_indefinite_matrices_through_the_solver_type(build, tmp_path):
     assert_distributed(ksp, tmp_path)
 
 
+def test_units_spread_over_sixteen_decades_cost_no_digits(tmp_path):
+    K, units = poisson(12, 12), 10 ** np.random.default_rng(0).uniform(-8, 8, 288)
+    A, x = in_units(sp.csr_array(sp.bmat([[None, K], [K, None]])), units), right_side(288)
+    ksp = make_ksp(to_mat(A), INDEFINITE)
+    np.testing.assert_allclose(solve(ksp, A @ (x / units)) * units, x, atol=1e-11)
+    assert_distributed(ksp, tmp_path)
+
+
 def test_a_saddle_point_with_its_null_space_attached(tmp_path):
     gradient = sp.diags([1.0, -1.0], [0, 1], shape=(199, 200))
     A = sp.csr_array(sp.bmat([[poisson(199), gradient], [gradient.T, None]]))
@@ -134,14 +143,20 @@ def test_a_bad_value_anywhere_ends_the_step_on_all_and_the_next_works(row, value
 
 
 @pytest.mark.parametrize(
-    "where", ["fan_in.FanIn._run", "fan_in.aligned_empty", "matrix.SpreadMatrix.fetch_values", "fan_in.sweep_subtree"]
+    "where",
+    [
+        "engine.rank_jobs.RankJobs._run",
+        "engine.storage.aligned_empty",
+        "ranks.mpi.Scatter.fetch",
+        "engine.rank_jobs.sweep_subtree",
+    ],
 )
 @pytest.mark.parametrize("rank", [0, -1])
 def test_exhausted_memory_on_one_rank(where, rank, monkeypatch):
     ksp = make_ksp(mat := to_mat(CUBE), SPREAD)
     with monkeypatch.context() as patch:
         if WORLD.rank == rank % WORLD.size:
-            patch.setattr(f"cholsolve.distributed.{where}", lambda *_: np.empty(1 << 50))
+            patch.setattr(f"cholsolve.{where}", lambda *_: np.empty(1 << 50))
         assert_failed(ksp)
     assert failed_reason(ksp) == 3
     mat.scale(2)
@@ -152,14 +167,14 @@ def test_any_other_exception_on_one_rank_is_raised_on_all(monkeypatch):
     assert_solved(ksp := make_ksp(to_mat(CUBE), SPREAD), CUBE)
     with monkeypatch.context() as patch:
         if WORLD.rank == 1:
-            patch.setattr(fan_in.FanIn, "_run", lambda *_: 1 / 0)
+            patch.setattr(RankJobs, "_run", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             context(ksp).setUp(ksp.getPC())
     assert_solved(ksp, CUBE)
 
 
 def test_more_numbers_than_mpi_can_count(monkeypatch):
-    monkeypatch.setattr(team, "LARGEST_COUNT", 1000)
+    monkeypatch.setattr(mpi, "LARGEST_COUNT", 1000)
     assert_solved(make_ksp(to_mat(CUBE), SPREAD), CUBE)
 
 
@@ -187,7 +202,7 @@ def test_sub_communicators(tmp_path):
             {"pc_cholsolve_distribute": "auto", "pc_cholsolve_threads": 1},
             "distributed .* times as fast",
         ),
-        (model() + 1e-6 * sp.triu(model(), 1), SPREAD, "gathered from .* not exactly symmetric"),
+        (model() + 1e-6 * sp.triu(model(), 1), SPREAD, "distributed .* as asked"),
         (model(), SPREAD | {"pc_cholsolve_last": 3}, "gathered from .* last"),
     ],
 )

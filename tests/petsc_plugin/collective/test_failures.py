@@ -28,8 +28,9 @@ from petsc_support import (
 from support import neumann, with_entry
 
 import cholsolve
-from petsc_plugin import gather
-from petsc_plugin.gather import ranks_of
+from cholsolve.ranks import mpi
+from cholsolve.structure import analyses
+from petsc_plugin.gather import Ranks
 
 
 @pytest.mark.parametrize("method", ["preonly", "cg", "gmres"])
@@ -104,9 +105,10 @@ def test_ts_cuts_a_step_whose_matrix_is_indefinite():
 
 
 def test_waiting_ranks_sleep(monkeypatch):
-    ranks, naps, sleep = ranks_of(PETSc.COMM_WORLD), [], time.sleep
+    ranks, naps, sleep = Ranks(mat := to_mat(model())), [], time.sleep
     monkeypatch.setattr(time, "sleep", lambda seconds: naps.append(seconds) or sleep(seconds))
-    assert ranks.on_root(lambda: sleep(0.5) or "done") == "done"
+    assert ranks.team.first(ranks.on_first(lambda: sleep(0.5) or "done")) == "done"
+    mat.destroy()
     assert WORLD.rank == 0 or naps
 
 
@@ -143,10 +145,11 @@ def test_nothing_keeps_the_mat_after_the_ksp_is_destroyed(A, options):
 
 
 def test_frames_that_the_library_leaves_behind_do_not_keep_the_mat(monkeypatch):
-    frames, analyze = [], cholsolve.analyze  # as numba's do when it compiles
-    monkeypatch.setattr(cholsolve, "analyze", lambda A, **how: frames.append(sys._getframe()) or analyze(A, **how))
+    frames, analyze = [], analyses.analyze_pattern  # as numba's do when it compiles
+    monkeypatch.setattr(analyses, "analyze_pattern", lambda *given: frames.append(sys._getframe()) or analyze(*given))
     solve(ksp := make_ksp(mat := to_mat(model())))
     ksp.destroy()
+    assert WORLD.allreduce(len(frames)) == 1
     assert WORLD.allgather(mat.getRefCount()) == [1] * WORLD.size
 
 
@@ -178,7 +181,7 @@ def test_rows_and_columns_that_are_dealt_differently():
         assert "same local size" in raised(make_ksp(mat).setUp)
 
 
-@pytest.mark.parametrize("where", ["petsc_plugin.solver.null_vectors", "petsc_plugin.records.Pattern.copy"])
+@pytest.mark.parametrize("where", ["petsc_plugin.solver.null_vectors", "petsc_plugin.gather.Pattern"])
 def test_exhausted_memory_on_one_rank_fails_the_step_on_all(where, monkeypatch):
     ksp = make_ksp(mat := to_mat(model()))
     with monkeypatch.context() as patch:
@@ -191,5 +194,5 @@ def test_exhausted_memory_on_one_rank_fails_the_step_on_all(where, monkeypatch):
 
 
 def test_more_entries_than_mpi_can_count(monkeypatch):
-    monkeypatch.setattr(gather, "LARGEST_COUNT", 17)
+    monkeypatch.setattr(mpi, "LARGEST_COUNT", 17)
     assert_solved(make_ksp(to_mat(model())), model())

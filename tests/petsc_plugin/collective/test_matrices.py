@@ -23,8 +23,8 @@ from petsc_support import (
 from support import backward_error, hermitian_like, neumann, poisson, random_spd
 
 import cholsolve
-from petsc_plugin import capi
-from petsc_plugin.matrices import local_rows
+from petsc_plugin.bindings import capi
+from petsc_plugin.bindings.matrices import local_rows
 
 
 def blocked():

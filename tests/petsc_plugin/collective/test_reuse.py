@@ -19,9 +19,9 @@ from petsc_support import (
 from support import poisson, with_entry
 
 import petsc_plugin
-from cholsolve import drift
+from cholsolve.ranks.mpi import MpiTeam
+from cholsolve.stepping import drift
 from petsc_plugin.cache import CAPACITY
-from petsc_plugin.gather import ManyRanks
 
 
 def coupled(A, i, j):
@@ -117,8 +117,8 @@ def test_reuse_preconditioner_keeps_the_old_factor():
 
 
 def test_the_pattern_travels_once(monkeypatch):
-    sent, gather = [], ManyRanks._gather
-    monkeypatch.setattr(ManyRanks, "_gather", lambda *args: sent.append(args[1].dtype.kind) or gather(*args))
+    sent, gather = [], MpiTeam.gather
+    monkeypatch.setattr(MpiTeam, "gather", lambda *args: sent.append(args[1].dtype.kind) or gather(*args))
     mat = to_mat(model())
     ksp = make_ksp(mat)
     for _ in range(3):

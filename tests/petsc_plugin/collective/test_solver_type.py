@@ -24,7 +24,8 @@ from support import backward_error, neumann, vectors, with_entry
 
 import cholsolve
 import petsc_plugin
-from petsc_plugin import capi, headers, solver_type
+from petsc_plugin.bindings import capi, headers
+from petsc_plugin.doors import solver_type
 
 petsc_plugin.register()
 

@@ -1,0 +1,69 @@
+"""What every engine offers. Values and vectors are those of this rank's rows, and every method is collective."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from cholsolve.engine.storage import DenseStore
+from cholsolve.inputs.options import FactorOptions
+from cholsolve.kernels.routines import dense_routines, indefinite_routines
+from cholsolve.numeric.method import Backend, Progress
+from cholsolve.ranks.team import Team
+from cholsolve.records import DEFINITE, Dtype, Floats, Ints, Layout, Values
+from cholsolve.runtime.libraries import library_named
+from cholsolve.runtime.machine import default_threads, usable_cores
+from cholsolve.runtime.processor import tiles_match_blas
+from cholsolve.solves.conversion import Solver
+from cholsolve.structure.record import Structure
+
+
+class Pivots(NamedTuple):
+    """What the kernels report of a definite factor's pivots."""
+
+    failed: int | None  # the unknown of the first that is not positive
+    is_weak: bool  # whether one has fallen below its floor
+
+
+class Engine(ABC):
+    store: DenseStore
+    solver: Solver
+    shares: tuple[float, ...] = (1.0,)  # of L, for each rank
+
+    def __init__(self, team: Team, options: FactorOptions, dtype: Dtype, product: int) -> None:
+        self.team, self.options, self.dtype, self.product = team, options, dtype, product
+        self.library, self.threads = library_named(options.blas), int(options.threads or default_threads())
+
+    @abstractmethod
+    def run(self, values: Values, may_reuse: bool, progress: Progress | None) -> Pivots:
+        """Factor a matrix. `may_reuse` allows it to keep the panels that no change reaches."""
+
+    @abstractmethod
+    def rebuilt(self, change: Callable[[Structure], Structure]) -> "Engine":
+        """A blank engine for another structure, which the first rank makes of this one's. This one is used up."""
+
+    @abstractmethod
+    def values(self) -> Floats:
+        """The canonical values that were last factored, without their shift."""
+
+    @abstractmethod
+    def by_unknown(self, numbers: Floats) -> Floats:
+        """From a number for each of the store's columns."""
+
+    @abstractmethod
+    def whole_columns(self, columns: Ints) -> Ints:
+        """The columns that all ranks name in their stores, as the structure numbers them."""
+
+    @abstractmethod
+    def unknown_at(self, index: int) -> int:
+        """The unknown that an entry of a forward solve's result belongs to. This one is not collective."""
+
+    def backend_for(self, layout: Layout) -> Backend:
+        options, threads, relind, is_serial = self.options, self.threads, layout.relind.dtype, self.options.is_serial
+        if self.product != DEFINITE:
+            return Backend(indefinite_routines(self.dtype, relind, self.product), None, threads, is_serial)
+        uses_tiles = options.kernels == "auto" and options.method == "rlb"
+        needs_blas = is_serial or not uses_tiles or options.blas != "auto" or not tiles_match_blas()
+        library = self.library if needs_blas else None
+        # BLAS's own threads spin, so they must not outnumber the cores.
+        most = usable_cores() if is_serial else threads if library is None else library.limit().most_callers
+        return Backend(dense_routines(self.dtype, relind, uses_tiles, library), library, min(threads, most), is_serial)

@@ -1,0 +1,69 @@
+"""The engine that spreads a factor over ranks. It brings values and vectors from their rows to their columns of L."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cholsolve.engine.base import Engine, Pivots
+from cholsolve.engine.mapping import group_sizes, map_to_ranks
+from cholsolve.engine.parts import Cutter
+from cholsolve.engine.rank_jobs import RankJobs
+from cholsolve.engine.storage import DenseStore, require_memory
+from cholsolve.inputs.options import FactorOptions
+from cholsolve.inputs.rows import SpreadRows
+from cholsolve.numeric.method import Progress
+from cholsolve.ranks.mpi import Scatter
+from cholsolve.records import NONE, Dtype, Floats, Ints, Values
+from cholsolve.runtime.machine import return_freed_memory
+from cholsolve.runtime.threads import NO_COLUMN
+from cholsolve.structure.record import Structure
+from cholsolve.structure.steps import schedule_of
+
+
+class FanIn(Engine):
+    """Only the first rank has the structure. The result of a forward solve is numbered like the unknowns."""
+
+    def __init__(
+        self, rows: SpreadRows, structure: Structure | None, options: FactorOptions, dtype: Dtype, product: int
+    ) -> None:
+        super().__init__(team := rows.team, options, dtype, product)
+        self._rows, self._structure, cutter, shares = rows, structure, None, None
+        if structure is not None:
+            layout = schedule_of(structure).layout
+            cutter = Cutter(structure, mapping := map_to_ranks(layout, team.size))
+            stored = np.bincount(mapping.owner, group_sizes(layout.panels, mapping.first_panel), team.size)
+            shares = tuple(stored / stored.sum())
+        self.shares, part = team.first(shares) or (), team.hand_out(cutter.part if cutter else None)
+        self._columns, self._unknowns = part.columns, part.unknowns
+        self._entries = Scatter(team, rows.indptr[-1], part.origins)
+        vectors = self._vectors = Scatter(team, len(rows), np.where(part.is_owned, part.unknowns, NONE))
+        cutter, part = None, part._replace(origins=part.origins[:0].copy())
+        return_freed_memory(size := part.storage_size * dtype.itemsize)
+        require_memory(size, f"rank {team.rank}'s part of the factor")
+        self.store = DenseStore(part.schedule, part.storage_size, dtype, product)
+        self.solver = self._jobs = RankJobs(
+            team, part, self.store, self.backend_for(self.store.layout), vectors, product
+        )
+
+    def run(self, values: Values, may_reuse: bool, progress: Progress | None) -> Pivots:
+        self._values = values.data.copy()
+        failed, is_weak = self._jobs.factor(self.store.operands(values._replace(data=self._entries.fetch(values.data))))
+        failure = None if failed == NO_COLUMN else (self._columns[failed], int(self._unknowns[failed]))
+        failures, are_weak = zip(*self.team.share((failure, is_weak)), strict=True)
+        return Pivots(min(filter(None, failures), default=(0, None))[1], any(are_weak))
+
+    def rebuilt(self, change: Callable[[Structure], Structure]) -> "FanIn":
+        del self.store, self.solver, self._jobs  # the old panels may be in the way
+        return FanIn(self._rows, self._structure and change(self._structure), self.options, self.dtype, self.product)
+
+    def values(self) -> Floats:
+        return self._values
+
+    def by_unknown(self, numbers: Floats) -> Floats:
+        return self._vectors.send_back(numbers)
+
+    def whole_columns(self, columns: Ints) -> Ints:
+        return np.concatenate(self.team.share(self._columns[columns]))
+
+    def unknown_at(self, index: int) -> int:
+        return self._rows.halo.name_of(self._rows.halo.first + index)

@@ -1,0 +1,93 @@
+"""The engine that holds all of a factor in this process, and runs the method that the options select."""
+
+from collections.abc import Callable
+
+from cholsolve.comparison.column import by_columns
+from cholsolve.comparison.ll import left_looking
+from cholsolve.comparison.mf import multifrontal
+from cholsolve.comparison.rl import right_looking
+from cholsolve.engine.base import Engine, Pivots
+from cholsolve.engine.storage import DenseStore, require_memory, too_large
+from cholsolve.inputs.options import FactorOptions
+from cholsolve.kernels.routines import ABSENT
+from cholsolve.numeric.incremental import Incremental
+from cholsolve.numeric.inverse import inverse_entries
+from cholsolve.numeric.method import Method, Progress
+from cholsolve.numeric.schedule import Rlb
+from cholsolve.numeric.simplicial import SimplicialRlb
+from cholsolve.ranks.team import ALONE
+from cholsolve.records import DEFINITE, Dtype, Floats, Ints, Values
+from cholsolve.runtime.threads import FAILED, NO_COLUMN, WEAK
+from cholsolve.solves.simplicial import SimplicialSolver
+from cholsolve.solves.triangular import TriangularSolver
+from cholsolve.structure.record import Structure
+from cholsolve.structure.steps import schedule_of
+from cholsolve.symbolic.layout import storage_size
+
+# Each compiles only when it is first used.
+OTHER_METHODS = {"rl": right_looking, "ll": left_looking, "mf": multifrontal, "column": by_columns}
+
+
+class LocalEngine(Engine):
+    solver: TriangularSolver
+    method: Method
+
+    def __init__(self, structure: Structure, options: FactorOptions, dtype: Dtype, product: int) -> None:
+        super().__init__(ALONE, options, dtype, product)
+        require_memory(size := structure.factor_bytes(dtype), "the factor")
+        self.structure = structure
+        self._schedule = schedule = schedule_of(structure, options.is_serial)
+        try:
+            self.store = DenseStore(schedule, storage_size(schedule.layout.panels), dtype, product)
+        except MemoryError:
+            raise too_large(size, "the factor", "which the system refused") from None
+        self._backend = backend = self.backend_for(schedule.layout)
+        self._incremental: Incremental | None = None
+
+        triangle = self.store.triangle(structure.place)
+        if schedule.simplicial is not None and backend.routines.update_tiles != ABSENT:
+            self.method = SimplicialRlb(schedule.layout, schedule.simplicial)
+            self.solver = SimplicialSolver(triangle, schedule.simplicial, self.threads)
+        else:
+            other = OTHER_METHODS.get(options.method)
+            self.method = Rlb(schedule, backend) if other is None else other(schedule, backend, dtype)
+            self.solver = TriangularSolver(triangle, self.threads, product)
+
+    @property
+    def incremental(self) -> Incremental:
+        num_last = self.structure.summary.num_last if self.product == DEFINITE else 0
+        self._incremental = self._incremental or Incremental(self._schedule, self._backend, num_last)
+        return self._incremental
+
+    def run(self, values: Values, may_reuse: bool, progress: Progress | None) -> Pivots:
+        operands = self.store.operands(values)
+        may_reuse &= not isinstance(self.method, SimplicialRlb)  # which costs about as much as looking for changes
+        if not may_reuse or (counters := self.incremental.run(operands, progress)) is None:
+            if self._incremental is not None:
+                self._incremental.forget()
+            counters = self.method.run(operands, progress)
+        failed = counters.item(FAILED)
+        return Pivots(None if failed == NO_COLUMN else self.unknown_at(failed), counters.item(WEAK) != NO_COLUMN)
+
+    def rebuilt(self, change: Callable[[Structure], Structure]) -> "LocalEngine":
+        return LocalEngine(change(self.structure), self.options, self.dtype, self.product)
+
+    def values(self) -> Floats:
+        return self.structure.matrix_of(self.store.entries).data
+
+    def diagonal(self) -> Floats:
+        return self.store.entries[self.store.layout.diagonal[self.structure.place]].real
+
+    def by_unknown(self, numbers: Floats) -> Floats:
+        return numbers[self.structure.place]
+
+    def whole_columns(self, columns: Ints) -> Ints:
+        return columns
+
+    def unknown_at(self, index: int) -> int:
+        return int(self.structure.perm[index])
+
+    def inverse_entries(self) -> Floats:
+        """A^-1 on the pattern of the permuted lower triangle."""
+        require_memory(self.store.storage.nbytes, "the selected inverse")
+        return inverse_entries(self._schedule, self.store.storage, self.library, self.threads)

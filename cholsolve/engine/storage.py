@@ -1,0 +1,114 @@
+"""Where a factor's numbers are kept: dense panels in one array, and a few numbers for each column."""
+
+from functools import cache
+
+import numpy as np
+
+from cholsolve.errors import InputError, Message, Remedy
+from cholsolve.numeric.export import column_starts, copy_columns, packed_columns
+from cholsolve.records import (
+    COMPLEX_SYMMETRIC,
+    DEFINITE,
+    SLACK,
+    Dtype,
+    Floats,
+    Ints,
+    Operands,
+    Pivoting,
+    Schedule,
+    Values,
+)
+from cholsolve.runtime.jit import kernel
+from cholsolve.runtime.machine import available_bytes, fits_in_memory, readable_size
+from cholsolve.solves.triangular import TriangularFactor, aligned_empty
+
+
+class DenseStore:
+    """`floors` holds, for each column, the share of its diagonal entry below which the kernels report a pivot."""
+
+    def __init__(self, schedule: Schedule, size: int, dtype: Dtype, product: int) -> None:
+        self.layout, self._subtrees, self._product = schedule.layout, schedule.subtrees, product
+        n = len(self.layout.diagonal) - 1
+        self.storage = aligned_empty(size, dtype)
+        self.storage[-SLACK:] = 0
+        self.entries = np.empty(len(self.layout.places), np.result_type(dtype, np.float64))
+        self.reciprocals, self.floors = np.ones(n, dtype), np.full(n, np.finfo(np.float32).tiny, np.float32)
+        self.pivoting = _no_pivots(dtype) if product == DEFINITE else _blank_pivots(schedule, dtype)
+
+    def operands(self, values: Values) -> Operands:
+        conjugate = values.by_rows and self._product != COMPLEX_SYMMETRIC
+        arrays = (self.entries, self.storage, self.reciprocals)
+        return Operands(values.data, conjugate, *arrays, values.shift, self.floors, False, self.pivoting)
+
+    def triangle(self, place: Ints) -> TriangularFactor:
+        arrays = (place, self.storage, self.reciprocals, self.pivoting)
+        return TriangularFactor(self.layout.panels, self._subtrees, *arrays)
+
+    def set_floors(self, fraction: float, shift: float) -> None:
+        """Report a pivot once it has fallen to this fraction of what it is now."""
+        _set_floors(self.layout.diagonal, self.entries, self.reciprocals, shift, fraction, self.floors)
+
+    def arrays(self) -> dict[str, Floats]:
+        """All that a step leaves, besides the panels."""
+        names = ("signs", "swaps", "turns") if self.pivoting.signs.size else ()
+        pivots = {name: getattr(self.pivoting, name) for name in names}
+        return {"reciprocals": self.reciprocals, "entries": self.entries, **pivots}
+
+    def copy_from(self, other: "DenseStore") -> None:
+        self.storage[:] = other.storage
+        for name, array in self.arrays().items():
+            array[:] = other.arrays()[name]
+
+    def packed(self) -> dict[str, Floats]:
+        """The numbers, in a form that does not depend on how panels are laid out."""
+        arrays = {name: array.copy() for name, array in self.arrays().items()}
+        return {"columns": packed_columns(self.layout.panels, self.storage), **arrays}
+
+    def unpack(self, packed: dict[str, Floats]) -> None:
+        panels, arrays = self.layout.panels, self.arrays()
+        sizes = {"columns": column_starts(panels)[-1], **{name: len(array) for name, array in arrays.items()}}
+        if any(packed[name].shape != (size,) for name, size in sizes.items()):
+            raise InputError("the saved factor does not fit its own analysis")
+        if "swaps" in arrays:  # kernels follow these without looking
+            room = np.repeat(panels["first_column"] + panels["width"], panels["width"]) - np.arange(sizes["swaps"])
+            if ((packed["swaps"] < 0) | (np.maximum(packed["swaps"], packed["turns"] != 0) >= room)).any():
+                raise InputError("the saved factor's pivots do not fit its own panels")
+        self.storage[:] = 0
+        for name, array in arrays.items():
+            array[:] = packed[name]
+        copy_columns(panels, self.storage, np.require(packed["columns"], self.storage.dtype, ["C", "A", "W"]), True)
+
+
+@kernel
+def _set_floors(
+    diagonal: Ints, entries: Floats, reciprocals: Floats, shift: float, fraction: float, floors: Floats
+) -> None:
+    for j in range(len(floors)):
+        if diagonal[j] < diagonal[j + 1]:  # another rank's column has no entries here
+            reciprocal, weight = np.float64(reciprocals[j].real), entries[np.uint64(diagonal[j])].real + shift
+            floors[j] = fraction / ((weight * reciprocal) * reciprocal)
+
+
+@cache
+def _no_pivots(dtype: Dtype) -> Pivoting:
+    numbers, indices = np.empty(0, dtype), np.empty(0, np.int32)
+    return Pivoting(numbers, indices, numbers, indices, numbers)
+
+
+def _blank_pivots(schedule: Schedule, dtype: Dtype) -> Pivoting:
+    panels, tasks, n = schedule.layout.panels, schedule.task_graph.tasks, len(schedule.layout.diagonal) - 1
+    rows, leads = panels["height"].astype(np.int64), tasks[(tasks["slabs"] > 1) & (tasks["first_row"] == 0)]
+    rows[leads["first_panel"]] = leads["end_row"]
+    backup = np.empty((rows * panels["width"]).max(initial=0), dtype)
+    return Pivoting(np.ones(n, dtype), np.zeros(n, np.int32), np.zeros(n, dtype), np.zeros(2 * n, np.int32), backup)
+
+
+def require_memory(size: int, purpose: str) -> None:
+    if not fits_in_memory(size):
+        raise too_large(size, purpose, f"but only {readable_size(available_bytes())} are available")
+
+
+def too_large(size: int, purpose: str, reason: str) -> MemoryError:
+    cause = f"{purpose} needs {readable_size(size)} of memory, {reason}"
+    spread = Remedy("Or split the problem over machines with PETSc")
+    return MemoryError(Message(cause, Remedy("Try {}", ordering="auto", dtype="float32"), spread))

@@ -1,0 +1,103 @@
+"""What every form offers. It takes input that has been checked, and leaves it to its caller to voice a doubt."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import scipy.sparse as sp
+
+from cholsolve.engine.base import Engine
+from cholsolve.engine.local import LocalEngine
+from cholsolve.errors import CholsolveError, IllConditionedWarning
+from cholsolve.forms.state import FactorState, OneWriter, require_success
+from cholsolve.inputs.rows import Rows
+from cholsolve.numeric.method import Progress
+from cholsolve.records import Floats, Inertia, Ints, Slogdet, Values
+from cholsolve.runtime.traps import without_any_traps
+from cholsolve.solves.sparse import in_stripes
+
+Result = TypeVar("Result")
+Doubt: TypeAlias = IllConditionedWarning | None
+
+
+class Form(ABC):
+    """A factor on any engine. Vectors are those of this rank's rows, and the methods are collective."""
+
+    def __init__(self, engine: Engine, rows: Rows) -> None:
+        self.engine, self.rows, self.dtype, self.product = engine, rows, engine.dtype, engine.product
+        self.step, self.writer = FactorState(), OneWriter()
+
+    @abstractmethod
+    def factor(self, values: Values, incremental: bool = False, progress: Progress | None = None) -> Doubt: ...
+
+    @abstractmethod
+    def solve(self, b: Floats, out: Floats | None = None, refine: int = 0) -> tuple[Floats, Doubt]: ...
+
+    @abstractmethod
+    def inertia(self) -> Inertia: ...
+
+    @abstractmethod
+    def pivots(self) -> Floats: ...
+
+    @abstractmethod
+    def null_space(self) -> Floats: ...
+
+    def whole_step(self) -> FactorState:
+        """The current step. Raises unless it succeeded."""
+        if (step := self.step).failure is not None:
+            require_success(step.failure)
+        return step
+
+    def unless_disturbed(self, step: FactorState, result: Result) -> Result:
+        if step is not self.step:
+            raise CholsolveError("another thread refactored during this call: give each its own factor, with copy()")
+        return result
+
+    @without_any_traps
+    def read(self, compute: Callable[[], Result]) -> Result:
+        """Compute something from the numbers of one whole step."""
+        step = self.whole_step()
+        return self.unless_disturbed(step, compute())
+
+    # All that follows needs the whole factor in one process.
+
+    @property
+    def local(self) -> LocalEngine:
+        assert isinstance(self.engine, LocalEngine)
+        return self.engine
+
+    def solve_sparse(self, b: sp.csc_array, refine: int, stays_sparse: bool, voice: Callable[[Doubt], None]) -> Floats:
+        def solve(columns: Floats) -> Floats:
+            x, doubt = self.solve(columns, None, refine)
+            voice(doubt)
+            return x
+
+        return in_stripes(solve, b) if stays_sparse else solve(b.toarray())
+
+    @abstractmethod
+    def perm(self) -> Ints: ...
+
+    @abstractmethod
+    def L(self) -> sp.csc_array: ...
+
+    @abstractmethod
+    def D(self) -> sp.csr_array: ...
+
+    @abstractmethod
+    def slogdet(self) -> Slogdet: ...
+
+    @abstractmethod
+    def condest(self) -> float: ...
+
+    @abstractmethod
+    def schur(self, last: Ints) -> Floats: ...
+
+    @abstractmethod
+    def copy(self) -> "Form": ...
+
+    @abstractmethod
+    def packed(self) -> dict[str, Any]:
+        """The numbers of a whole step, as plain arrays."""
+
+    @abstractmethod
+    def unpack(self, packed: dict[str, Any]) -> None: ...

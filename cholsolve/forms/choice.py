@@ -1,0 +1,65 @@
+"""Making a form on the engine that its team needs, and choosing among forms as the matrices change."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Generic, TypeVar
+
+from cholsolve.engine.base import Engine
+from cholsolve.engine.fan_in import FanIn
+from cholsolve.engine.local import LocalEngine
+from cholsolve.errors import InputError, Message, NotPositiveDefiniteError, Remedy
+from cholsolve.forms.base import Form
+from cholsolve.forms.cholesky import Cholesky
+from cholsolve.forms.ldl import Ldl
+from cholsolve.inputs.options import FactorOptions
+from cholsolve.inputs.rows import Rows, SpreadRows
+from cholsolve.records import DEFINITE, INDEFINITE, Dtype
+from cholsolve.structure.record import Structure
+
+Result = TypeVar("Result")
+
+
+def blank_form(rows: Rows, structure: Structure | None, options: FactorOptions, dtype: Dtype, product: int) -> Form:
+    """Only the first rank has the structure."""
+    if product != DEFINITE:
+        product = product if dtype.kind == "c" else INDEFINITE
+        for name, value in (("method", "rlb"), ("schedule", "auto"), ("kernels", "auto")):
+            if getattr(options, name) != value:
+                cause = f"the {name} {getattr(options, name)!r} needs a definite matrix"
+                raise InputError(Message(cause, Remedy("use {}", **{name: value})))
+    if isinstance(rows, SpreadRows):
+        engine: Engine = FanIn(rows, structure, options, dtype, product)
+    else:
+        assert structure is not None
+        engine = LocalEngine(structure, options, dtype, product)
+    return Cholesky(engine, rows) if product == DEFINITE else Ldl(engine, rows)
+
+
+class Choice(Generic[Result]):
+    """Cholesky for as long as the matrices are definite, and else L D L^H."""
+
+    def __init__(self) -> None:
+        self.form: Form | None = None
+        self._may_return = True
+
+    def factor(
+        self, products: Sequence[int], blank: Callable[[int], Form], attempt: Callable[[Form], Result]
+    ) -> Result:
+        """`products` are those that may suit, the cheapest first. `attempt` factors the matrix in one form."""
+        start = products.index(self.form.product) if self.form is not None and self.form.product in products else 0
+        for product in products[start:-1]:
+            with suppress(NotPositiveDefiniteError):
+                return attempt(self._form_for(product, blank))
+        result = attempt(form := self._form_for(products[-1], blank))
+        if start > 0 and self._may_return and form.inertia().positive == form.rows.n:
+            self._may_return = False  # a matrix on the brink must not cost two factorizations at every step
+            with suppress(NotPositiveDefiniteError, *[MemoryError] * (form.rows.team.size == 1)):
+                result = attempt(definite := blank(DEFINITE))
+                self.form, self._may_return = definite, True
+        return result
+
+    def _form_for(self, product: int, blank: Callable[[int], Form]) -> Form:
+        if self.form is None or self.form.product != product:
+            self.form = None  # its panels may be in the way
+            self.form = blank(product)
+        return self.form

@@ -1,0 +1,164 @@
+"""L L^H, for definite matrices. It needs no pivoting, and fails at the first pivot that is not positive."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cholsolve.accuracy.backward_error import ErrorMeasure
+from cholsolve.accuracy.estimates import inverse_norm
+from cholsolve.accuracy.refinement import solve_refined
+from cholsolve.accuracy.singularity import LARGEST_FALL, probe
+from cholsolve.engine.base import Engine
+from cholsolve.errors import InputError, failed_pivot, vanished_pivot
+from cholsolve.forms.base import Doubt, Form
+from cholsolve.forms.state import FactorState
+from cholsolve.inputs.arrays import read_only
+from cholsolve.inputs.rows import Rows
+from cholsolve.inputs.vectors import solution_dtype
+from cholsolve.numeric.export import as_csc, trailing_product
+from cholsolve.numeric.method import Progress
+from cholsolve.records import Floats, Inertia, Ints, Slogdet, Values
+from cholsolve.solves.conversion import solve_any
+from cholsolve.solves.sparse import solve_reached
+from cholsolve.solves.triangular import BACKWARD, BOTH
+from cholsolve.symbolic.indexing import inverse_of
+
+OWN_STEPS = 5  # of refinement that nobody asked for
+LEAST_SINGLE_ENTRY = 1e-33  # a soft pivot over the root of a stiff one; weaker couplings are smaller still
+
+
+class Cholesky(Form):
+    def __init__(self, engine: Engine, rows: Rows) -> None:
+        super().__init__(engine, rows)
+        self.is_regular = False  # whether the last matrix was found not to be singular
+
+    def factor(self, values: Values, incremental: bool = False, progress: Progress | None = None) -> Doubt:
+        may_reuse = incremental and self.step.failure is None and values.shift == self.step.shift
+        self.step = FactorState()
+        failed, is_weak = self.engine.run(values, may_reuse, progress)
+        if failed is not None:
+            self.step = FactorState(failed, values.shift)
+            raise failed_pivot(failed, self.dtype)
+        doubt = self._test_singularity(values) if is_weak or not self.is_regular else None
+        self.step = FactorState(None, values.shift)
+        return doubt
+
+    def solve(self, b: Floats, out: Floats | None = None, refine: int = 0) -> tuple[Floats, Doubt]:
+        step = self.whole_step()
+        if step.needs_refinement is None:
+            step.needs_refinement = self._may_have_underflowed()
+        if refine or step.needs_refinement:
+            return self._solve_refined(b, out, refine)
+        return self.unless_disturbed(step, solve_any(self.engine.solver, b, out, BOTH)), None
+
+    def solve_half(self, b: Floats, half: int) -> Floats:
+        return self.read(lambda: solve_any(self.engine.solver, b, None, half))
+
+    def measure(self) -> ErrorMeasure:
+        if self.rows.team.any((step := self.step).measure is None) or step.measure is None:
+            step.measure = ErrorMeasure(
+                self.rows.as_csr(self.rows.shifted(self.engine.values(), step.shift)), self.rows.halo
+            )
+        return step.measure
+
+    def inertia(self) -> Inertia:
+        return Inertia(self.rows.n, 0, 0)
+
+    def pivots(self) -> Floats:
+        return self.engine.by_unknown(self.engine.store.reciprocals.real) ** -2
+
+    def null_space(self) -> Floats:
+        return np.empty((len(self.rows), 0), self.dtype)
+
+    def solve_sparse(self, b: sp.csc_array, refine: int, stays_sparse: bool, voice: Callable[[Doubt], None]) -> Floats:
+        if refine or self.dtype.char not in "dD" or solution_dtype(self.dtype, b.dtype) != self.dtype:
+            return super().solve_sparse(b, refine, stays_sparse, voice)
+        engine = self.local
+        triangle = engine.solver.in_one_piece(engine.store.layout)
+        return solve_reached(triangle, engine.structure.perm, b, stays_sparse, engine.threads)
+
+    def solve_half_as_shown(self, b: Floats, half: int) -> Floats:
+        """In the order of `perm`."""
+        structure = self.local.structure
+        if (kept := structure.kept_order) is None:
+            return self.solve_half(b, half)
+        if half == BACKWARD:
+            return self.solve_half(b[inverse_of(kept)[structure.perm]], half)
+        return self.solve_half(b, half)[structure.place[kept]]
+
+    def perm(self) -> Ints:
+        return read_only(self.local.structure.shown_perm)
+
+    def L(self) -> sp.csc_array:
+        structure, L = self.local.structure, as_csc(self.engine.store.layout, self.engine.store.storage)
+        if structure.kept_order is None:
+            return L
+        return L[:, (place := structure.place[structure.kept_order])][place].sorted_indices()
+
+    def D(self) -> sp.csr_array:
+        return sp.eye_array(self.rows.n, dtype=self.dtype, format="csr")
+
+    def slogdet(self) -> Slogdet:
+        size = 0.0 - 2 * float(np.log(self.engine.store.reciprocals.real, dtype=float).sum())
+        return Slogdet(1 + 0j if self.dtype.kind == "c" else 1.0, size)
+
+    def condest(self) -> float:
+        solve = partial(solve_any, self.engine.solver, out=None, halves=BOTH)
+        return self.measure().norm() * inverse_norm(solve, self.rows.n, self.dtype)
+
+    def schur(self, last: Ints) -> Floats:
+        return trailing_product(self.engine.store.layout.panels, self.engine.store.storage, len(last))
+
+    def selected_inverse(self) -> sp.csr_array:
+        return self.local.structure.matrix_of(self.local.inverse_entries())
+
+    def inverse_diagonal(self) -> Floats:
+        return self.engine.by_unknown(self.local.inverse_entries().real[self.engine.store.layout.diagonal[:-1]])
+
+    def copy(self) -> "Cholesky":
+        duplicate = Cholesky(self.local.rebuilt(lambda same: same), self.rows)
+        duplicate.engine.store.copy_from(self.engine.store)
+        return duplicate
+
+    def packed(self) -> dict[str, Any]:
+        return self.engine.store.packed()
+
+    def unpack(self, packed: dict[str, Any]) -> None:
+        self.engine.store.unpack(packed)
+
+    def _test_singularity(self, values: Values) -> Doubt:
+        """Later steps are tested only if a pivot has fallen since."""
+        self.is_regular, engine = False, self.engine
+        share, index = probe(engine.solver, self.rows, values)
+        if not share < 1:
+            return vanished_pivot(
+                engine.team.first(None if index is None else engine.unknown_at(index)) or 0, self.dtype
+            )
+        engine.store.set_floors(max(share**0.5, 1 / LARGEST_FALL), values.shift)
+        self.is_regular = True
+        return None
+
+    def _may_have_underflowed(self) -> bool:
+        """Whether the pivots span so much of single precision's range that a penalty's column of L may be lost."""
+        if self.dtype.char in "dD" or self.rows.n == 0:
+            return False
+        reciprocals = self.engine.store.reciprocals.real
+        return float(reciprocals.min()) / float(reciprocals.max()) ** 2 < LEAST_SINGLE_ENTRY
+
+    def _solve_refined(self, b: Floats, out: Floats | None, steps: int) -> tuple[Floats, Doubt]:
+        """With no `steps`, it only makes sure of the accuracy that a plain solve should have."""
+        eps = 0.0 if steps else float(np.finfo(self.dtype).eps)
+        x, doubt = self.read(lambda: solve_refined(self.engine.solver, self.measure(), b, steps or OWN_STEPS, eps))
+        if out is None:
+            return x if steps else x.astype(solution_dtype(self.dtype, b.dtype), copy=False), doubt
+        out[...] = x
+        return out, doubt
+
+
+def as_cholesky(form: Form, purpose: str) -> Cholesky:
+    if not isinstance(form, Cholesky):
+        raise InputError(f"{purpose} needs a Cholesky factor, but this one is L D L^H")
+    return form

@@ -1,0 +1,52 @@
+"""Dirichlet conditions that were set on rows alone, and the exact way to make such a matrix symmetric again."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cholsolve.inputs.rows import Rows
+from cholsolve.ranks.halo import Halo
+from cholsolve.records import Floats
+
+
+class Lifting(NamedTuple):
+    """A = S + N, where N is what remains in the columns of rows that hold only their diagonal D.
+
+    Then A^-1 = S^-1 (I - N D^-1), and S is symmetric.
+    """
+
+    coupling: sp.csr_array  # N D^-1
+    halo: Halo
+
+    def lift(self, b: Floats) -> Floats:
+        return b - self.coupling @ self.halo.widened(b)
+
+    def lift_transposed(self, x: Floats) -> Floats:
+        return x - self.halo.summed(self.coupling.T @ x)
+
+
+class DirichletRows:
+    """The rows that held only their diagonal in one step. Later steps nearly always have the same."""
+
+    def __init__(self, rows: Rows, values: Floats, shift: float | Floats) -> None:
+        row, column = rows.row_of_entries(), rows.graph.indices
+        is_off = row + rows.halo.first != column
+        is_dirichlet = np.bincount(row[is_off & (values != 0)], minlength=len(rows)) == 0
+        is_dirichlet &= values[rows.diagonal] + shift != 0
+        self._rows, self._in_rows = rows, np.flatnonzero(is_off & is_dirichlet[row])
+        self._in_columns = np.flatnonzero(is_off & rows.halo.widened(is_dirichlet)[column])
+        self._positions = row[self._in_columns], column[self._in_columns]
+
+    def split(self, values: Floats, shift: float | Floats) -> tuple[Floats, Lifting | None]:
+        """The values of S, and N. Values that do not fit are left as they are, for the checks to judge."""
+        rows, coupling = self._rows, values[self._in_columns]
+        diagonal = rows.halo.widened(values[rows.diagonal] + shift)
+        pivots = diagonal[self._positions[1]]
+        if rows.team.any(values[self._in_rows].any() or not (pivots.all() and np.isfinite(coupling).all())):
+            return values, None
+        values = values.copy()
+        values[self._in_columns] = 0
+        return values, Lifting(
+            sp.csr_array((coupling / pivots, self._positions), (len(rows), len(diagonal))), rows.halo
+        )

@@ -1,0 +1,188 @@
+"""One pattern's linear systems, on one rank or many. Vectors and values are those of this rank's rows.
+
+Every method is collective, and on several ranks must run within `Team.together`.
+"""
+
+import copy
+from collections.abc import Callable, Iterable
+from enum import Enum
+from functools import partial
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from cholsolve.errors import Message, NoSolutionWarning, NotPositiveDefiniteError, Remedy
+from cholsolve.forms.base import Doubt, Form
+from cholsolve.forms.choice import Choice, blank_form
+from cholsolve.forms.cholesky import as_cholesky
+from cholsolve.inputs.checks import require_range
+from cholsolve.inputs.rows import Rows
+from cholsolve.inputs.vectors import is_finite
+from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, Dtype, Floats, Inertia, Values
+from cholsolve.solves.triangular import BACKWARD, FORWARD
+from cholsolve.stepping.reuse import Incoming, Reuse
+from cholsolve.structure.record import Structure
+from cholsolve.systems.nearly_symmetric import NearlySymmetric
+from cholsolve.systems.pinning import pinned
+from cholsolve.systems.reading import Reader, Reading
+from cholsolve.systems.settings import Settings
+from cholsolve.systems.shifts import rescue_shifts
+
+ATTACH = Remedy("If the matrix is meant to be singular, attach its null space")
+
+
+class Solve(Enum):
+    WHOLE = "whole"
+    TRANSPOSE = "transpose"
+    LEFT = "left"
+    RIGHT = "right"
+
+
+class Factored(NamedTuple):
+    form: Form
+    shift: float | Floats
+    null_basis: Floats  # orthonormal. It may have no columns
+
+
+class System:
+    def __init__(
+        self, rows: Rows, settings: Settings, dtype: Dtype, structure_for: Callable[[int, Floats], Structure | None]
+    ) -> None:
+        """`structure_for` gives the first rank the analysis for a product, from the canonical values."""
+        self._rows, self._settings, self._structure_for = rows, settings, structure_for
+        self._dtype, self._eps = settings.factor.dtype_for(dtype), float(np.finfo(dtype).eps)
+        self._reader = Reader(rows, settings, dtype.kind == "c", settings.factor.threads or 1)
+        self._choice: Choice[Factored] = Choice()
+        self._inexact: NearlySymmetric | None = None
+        self.factored: Factored | None = None
+        self.reuse: Reuse | None = None  # with the setting `stepper`, through which the factor may lag behind
+
+    def set_matrix(self, given: Floats, null_vectors: Floats) -> None:
+        """It keeps no reference to the arrays."""
+        rows, self.factored, self._inexact = self._rows, None, None
+        reading = self._reader.read(given)
+        self._lifting, self._is_hermitian = reading.lifting, reading.sense.is_hermitian
+        blank, products = partial(self._blank, reading.symmetric), self._products_for(reading)
+        factored = self._choice.factor(products, blank, partial(self._factor, reading, null_vectors, products[-1]))
+        if not reading.sense.is_exact:
+            self._inexact = NearlySymmetric(
+                rows, rows.shifted(reading.lifted.copy(), factored.shift), self._is_hermitian
+            )
+        self.factored = factored
+
+    def inertia(self) -> Inertia:
+        assert self.factored is not None
+        form = self.factored.form
+        (positive, negative, zero), stiffened = (
+            form.inertia(),
+            self.factored.null_basis.shape[1] * (form.product == DEFINITE),
+        )
+        return Inertia(positive - stiffened, negative, zero + stiffened)
+
+    def solve(self, kind: Solve, b: Floats, x: Floats) -> None:
+        """If b is not finite, neither is x, so that the iteration above us sees it."""
+        assert self.factored is not None
+        form, lifting, is_mirrored = self.factored.form, self._lifting, kind is Solve.TRANSPOSE
+        if self._rows.team.any(not is_finite(b.ravel("K"))):
+            x[...] = np.inf
+            return
+        if is_mirrored:
+            b = b.conj() if self._is_hermitian else b
+        elif lifting is not None and kind is not Solve.RIGHT:
+            b = lifting.lift(b)
+        b = b if kind is Solve.RIGHT else self._without_null_space(b, not self._is_hermitian)
+
+        if kind in (Solve.LEFT, Solve.RIGHT):
+            if self.reuse is not None:
+                self.reuse.bring_up_to_date()
+            result = as_cholesky(form, "a half solve").solve_half(b, FORWARD if kind is Solve.LEFT else BACKWARD)
+        elif self._inexact is not None:
+            result = self._inexact.solve(lambda loads: form.solve(loads)[0], b, is_mirrored)
+        elif self.reuse is not None:
+            result = self.reuse.solve(b)
+        else:
+            result, doubt = form.solve(b, x if np.can_cast(form.dtype, x.dtype) else None, self._settings.refine)
+            self._voice(None if form.product == DEFINITE else doubt)
+
+        result = result if kind is Solve.LEFT else self._without_null_space(result, False)
+        if is_mirrored:
+            result = result.conj() if self._is_hermitian else result
+            result = result if lifting is None else lifting.lift_transposed(result)
+        if result is not x:
+            x[...] = result
+
+    def _products_for(self, reading: Reading) -> list[int]:
+        rows, settings = self._rows, self._settings
+        if not reading.sense.is_hermitian:
+            return [COMPLEX_SYMMETRIC]
+        if settings.definite is not None:
+            return [DEFINITE if settings.definite else INDEFINITE]
+        is_plainly_not = rows.team.any(reading.symmetric[rows.diagonal].real.min(initial=1) + settings.shift <= 0)
+        return [INDEFINITE] if is_plainly_not and settings.shift_type != "positive_definite" else [DEFINITE, INDEFINITE]
+
+    def _blank(self, values: Floats, product: int) -> Form:
+        self.reuse = None
+        return blank_form(self._rows, self._structure_for(product, values), self._settings.factor, self._dtype, product)
+
+    def _factor(self, reading: Reading, null_vectors: Floats, last_resort: int, form: Form) -> Factored:
+        """A shift changes the answer, so the types that only lift tiny pivots wait for the last form."""
+        settings, values, basis = self._settings, reading.symmetric, null_vectors[:, :0]
+        if null_vectors.shape[1] and form.product == DEFINITE:
+            values, basis = pinned(
+                self._rows, values, null_vectors, self._eps ** (1 if reading.sense.is_exact else 0.5)
+            )
+        shifts: Iterable[float | Floats] = [settings.shift]
+        if settings.shift_type == "positive_definite" or (
+            settings.shift_type != "none" and form.product == last_resort
+        ):
+            shifts = chain(
+                shifts, (settings.shift + extra for extra in rescue_shifts(self._rows, values, settings, self._eps))
+            )
+        failure = None
+        for shift in shifts:
+            try:
+                self._attempt(form, values, shift, reading.sense.is_exact)
+            except NotPositiveDefiniteError as error:
+                failure = failure or copy.copy(error)
+            else:  # an indefinite factor finds its own null space
+                return Factored(
+                    form, shift, form.null_space() if null_vectors.shape[1] and form.product != DEFINITE else basis
+                )
+        assert failure is not None
+        raise copy.copy(failure)  # no frame names the copy, so its traceback forms no cycle
+
+    def _attempt(self, form: Form, values: Floats, shift: float | Floats, is_exact: bool) -> None:
+        rows, settings = self._rows, self._settings
+        checked = Values(values, True, shift) if isinstance(shift, float) else Values(rows.shifted(values, shift))
+        if form.product == DEFINITE and form.dtype.char in "fF":
+            require_range(checked.data[rows.diagonal].real, form.dtype)
+        # The tests of single pivots need the factor of this very matrix.
+        if settings.stepper and is_exact and (settings.shift_type, settings.zero_pivot) == ("none", None):
+            reuse = self.reuse = self.reuse if self.reuse and self.reuse.form is form else Reuse(form, _fail_on)
+            reuse.take(incoming := Incoming(None, values, shift), None if reuse.is_same(incoming) else checked)
+            return
+        self.reuse, doubt = None, form.factor(checked, settings.incremental)
+        if settings.zero_pivot is None:
+            _fail_on(doubt)
+        elif len(small := np.flatnonzero(abs(pivots := form.pivots()) <= settings.zero_pivot)):
+            row, least = int(small[0]), settings.zero_pivot
+            raise NotPositiveDefiniteError(
+                f"the pivot of row {row} is {pivots[row]:.3g}, not above the zero pivot {least:g}", row
+            )
+
+    def _voice(self, doubt: Doubt) -> None:
+        """Whoever has asked for shifts wants a preconditioner even where there is no solution."""
+        _fail_on(None if isinstance(doubt, NoSolutionWarning) and self._settings.shift_type != "none" else doubt)
+
+    def _without_null_space(self, vectors: Floats, is_conjugate: bool) -> Floats:
+        assert self.factored is not None
+        if not (basis := self.factored.null_basis).shape[1]:
+            return vectors
+        basis = basis.conj() if is_conjugate else basis
+        return vectors - basis @ self._rows.team.sum(basis.conj().T @ vectors)
+
+
+def _fail_on(doubt: Doubt) -> None:
+    if doubt is not None:
+        raise NotPositiveDefiniteError(Message.of(doubt).advising(ATTACH), doubt.column)

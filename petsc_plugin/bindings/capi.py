@@ -1,0 +1,122 @@
+"""The few PETSc routines that petsc4py lacks, or wraps only with a copy, called through ctypes."""
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+from petsc4py import PETSc
+
+from cholsolve.inputs.pattern import Pattern
+from cholsolve.records import Floats
+
+INITIAL_MATRIX = 0
+_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+
+@cache
+def library() -> ctypes.CDLL:
+    return ctypes.CDLL(PETSc.__file__)  # a look-up here also searches the libpetsc that it is linked to
+
+
+def is_available() -> bool:
+    return hasattr(library(), "MatSeqAIJGetArrayRead")
+
+
+def call(name: str, *arguments: object) -> None:
+    if code := getattr(library(), name)(*arguments):
+        raise PETSc.Error(code)
+
+
+def set_failed_reason(pc: PETSc.PC, reason: int) -> None:
+    if hasattr(pc, "setFailedReason"):
+        pc.setFailedReason(reason)
+    else:
+        call("PCSetFailedReason", ctypes.c_void_p(pc.handle), reason)
+
+
+def set_type(kind: str, handle: int, name: str) -> None:
+    call(f"{kind}SetType", ctypes.c_void_p(handle), name.encode())
+
+
+def option_text(owner: PETSc.Object, name: str) -> str | None:
+    """An option's value in the database that an object uses, which may be its own. None if it is not set."""
+    if not is_available():
+        return (PETSc.Options().getString(name, "") or "") if PETSc.Options().hasName(name) else None
+    database, text, is_set = ctypes.c_void_p(), ctypes.c_char_p(), ctypes.c_int()
+    call("PetscObjectGetOptions", ctypes.c_void_p(owner.handle), ctypes.byref(database))
+    call("PetscOptionsFindPair", database, None, f"-{name}".encode(), ctypes.byref(text), ctypes.byref(is_set))
+    return (text.value or b"").decode() if is_set.value else None
+
+
+def transposed_type(mat: PETSc.Mat) -> str:
+    """The type of the Mat that one of type "transpose" or "hermitiantranspose" stands for."""
+    inner, name = ctypes.c_void_p(), ctypes.c_char_p()
+    routine = "MatTransposeGetMat" if mat.getType() == "transpose" else "MatHermitianTransposeGetMat"
+    call(routine, ctypes.c_void_p(mat.handle), ctypes.byref(inner))
+    call("MatGetType", inner, ctypes.byref(name))
+    return (name.value or b"").decode()
+
+
+@contextmanager
+def aij_rows(mat: PETSc.Mat) -> Iterator[tuple[Pattern, Floats]]:
+    """This rank's rows, as views that die with the context. PETSc casts blindly: the type must be seqaij or mpiaij."""
+    handle, size = ctypes.c_void_p(mat.handle), mat.getLocalSize()[0]
+    with ExitStack() as stack:
+        if mat.getType() == "mpiaij":
+            whole, handle = handle, ctypes.c_void_p()
+            call("MatMPIAIJGetLocalMat", whole, INITIAL_MATRIX, ctypes.byref(handle))
+            stack.callback(call, "MatDestroy", ctypes.byref(handle))
+        indptr, indices, values = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
+        count, done = ctypes.c_int64(), ctypes.c_int()
+        row_ij = (handle, ctypes.c_int64(0), 0, 0, *map(ctypes.byref, (count, indptr, indices, done)))
+        call("MatGetRowIJ", *row_ij)
+        stack.callback(call, "MatRestoreRowIJ", *row_ij)
+        call("MatSeqAIJGetArrayRead", handle, ctypes.byref(values))
+        stack.callback(call, "MatSeqAIJRestoreArrayRead", handle, ctypes.byref(values))
+        starts = _view(indptr, size + 1, PETSc.IntType)
+        yield (
+            Pattern("csr", size, starts, _view(indices, starts[-1], PETSc.IntType)),
+            _view(values, starts[-1], PETSc.ScalarType),
+        )
+
+
+def _view(pointer: ctypes.c_void_p, count: int, dtype: DTypeLike) -> Floats:
+    if not pointer.value or not count:
+        return np.zeros(count, dtype)
+    memory = (ctypes.c_char * (int(count) * np.dtype(dtype).itemsize)).from_address(pointer.value)
+    array = np.frombuffer(memoryview(memory), dtype)
+    array.setflags(write=False)
+    return array
+
+
+@contextmanager
+def wrapped(kind: str, handle: int) -> Iterator[Any]:
+    """The petsc4py object, such as a "Mat", for a handle that C has passed. It is let go at the end."""
+    capsule = PETSc.__pyx_capi__[f"PyPetsc{kind}_New"]  # petsc4py's public C interface
+    address = _capsule_pointer(capsule, _capsule_name(capsule))
+    wrapper = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(address)(handle)
+    try:
+        yield wrapper
+    finally:
+        wrapper.destroy()
+
+
+def raise_in_petsc(handle: int, routine: str, code: int, message: str) -> int:
+    """Begin an error in PETSc's own way, for a callback to return."""
+    (comm_of := library().PetscObjectComm).restype = ctypes.c_void_p  # an MPI_Comm that is an int fits too
+    comm, text = ctypes.c_void_p(comm_of(ctypes.c_void_p(handle))), message.replace("%", "%%").encode()
+    library().PetscError(comm, 0, routine.encode(), b"cholsolve", code, 0, text)
+    return code
+
+
+def new_tag(owner: PETSc.Object) -> int:
+    """An MPI tag that PETSc keeps free on an object's communicator. It is collective."""
+    call("PetscObjectGetNewTag", ctypes.c_void_p(owner.handle), ctypes.byref(tag := ctypes.c_int()))
+    return tag.value

@@ -1,0 +1,81 @@
+"""Print the options that give an unmodified C or Fortran program the solver type cholsolve.
+
+    ./app $(python -m petsc_plugin) -ksp_type preonly
+
+The first call builds a small loader with PETSc's own C compiler.
+"""
+
+import argparse
+import ctypes
+import hashlib
+import os
+import re
+import shlex
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from cholsolve import CholsolveError, info
+from petsc_plugin.bindings import capi, headers
+from petsc_plugin.doors.solver_type import MAT_TYPES, register
+
+SOURCE = Path(__file__).with_name("loader.c")
+SELECTION = "-pc_type cholesky -pc_factor_mat_solver_type cholsolve"
+
+
+def build_loader(folder: Path) -> Path:
+    """The library, in a subfolder that is named after all that goes into it."""
+    petsc, settings = _petsc_library(), _settings()
+    command = [*_variable("CC"), *_variable("PETSC_CC_INCLUDES"), "-shared", "-fPIC", str(SOURCE), str(petsc)]
+    command.append(f"-Wl,-rpath,{petsc.parent}")
+    digest = hashlib.sha256(f"{command}{settings}{SOURCE.read_text()}".encode()).hexdigest()[:16]
+    library = folder.resolve() / f"petsc-{digest}" / f"libcholsolve.{'dylib' if sys.platform == 'darwin' else 'so'}"
+    if not library.exists():
+        library.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=library.parent) as work:
+            Path(work, "settings.h").write_text(settings)
+            subprocess.run([*command, "-I", work, "-o", built := Path(work, library.name)], check=True)
+            built.replace(library)
+    return library
+
+
+def _settings() -> str:
+    """This interpreter and its packages, so that the program needs nothing in its environment."""
+    folders = [str(SOURCE.resolve().parents[2]), *(path for path in sys.path[1:] if os.path.isdir(path))]
+    registration = f"import sys; sys.path += [p for p in {folders!r} if p not in sys.path]\n"
+    registration += "__import__('petsc_plugin').register()"
+    texts = {"PYTHON": sys.executable, "PYTHON_PATH": os.pathsep.join(folders), "REGISTRATION": registration}
+    lines = [f"#define {name} {_c_string(text)}" for name, text in texts.items()]
+    return "\n".join([*lines, f"#define MAT_TYPES {', '.join(map(_c_string, MAT_TYPES))}", ""])
+
+
+def _c_string(text: str) -> str:
+    return '"' + "".join(f"\\{byte:03o}" for byte in os.fsencode(text)) + '"'
+
+
+def _variable(name: str) -> list[str]:
+    for folder in headers.petsc_folders():
+        path = folder / "lib/petsc/conf/petscvariables"
+        if path.is_file() and (match := re.search(rf"^{name} *=(.*)", path.read_text(), re.MULTILINE)):
+            return shlex.split(match[1])
+    raise headers.UnknownPetscError(f"lib/petsc/conf/petscvariables does not give {name}")
+
+
+def _petsc_library() -> Path:
+    found = (ctypes.c_char_p * 4)()  # a Dl_info, which begins with the file's name
+    ctypes.CDLL(None).dladdr(capi.library().MatCreate, found)
+    return Path(os.fsdecode(found[0] or b"")).resolve()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--folder", type=Path, help="where to keep the loader, which every node must see")
+    parser.add_argument("--load-only", action="store_true", help="do not select the solver, as for an inner PC")
+    options = parser.parse_args()
+    try:
+        register()
+        library = build_loader(options.folder or Path(info()["kernel_cache"][-1]))
+    except (CholsolveError, OSError, subprocess.CalledProcessError) as error:
+        parser.exit(1, f"petsc_plugin: error: {error}\n")
+    print("-dll_append", library, *[SELECTION] * (not options.load_only))

@@ -1,0 +1,135 @@
+"""The preconditioner that PETSc calls."""
+
+import weakref
+from typing import ClassVar
+
+from petsc4py import PETSc
+
+import cholsolve
+from cholsolve.records import Floats
+from cholsolve.systems.system import Solve
+from petsc_plugin.bindings import shutdown
+from petsc_plugin.bindings.capi import option_text, set_failed_reason
+from petsc_plugin.bindings.matrices import null_space_of
+from petsc_plugin.failures import reason_for
+from petsc_plugin.options import print_help_if_asked, read_options
+from petsc_plugin.solver import Solver
+from petsc_plugin.stats import ANALYZE, FACTOR
+
+FAMILY = "pc_cholsolve"
+
+
+class CholeskyPC:
+    """An exact sparse Cholesky solve with Pmat. On several ranks, the first one factors it.
+
+    A matrix that cannot be factored ends the KSP with DIVERGED_PC_FAILED, and `failure` then holds the cause.
+    Only misuse raises, because PETSc does not recover from an exception in `setUp`.
+    """
+
+    # Each setFromOptions makes a new context, and then destroys the old one, which holds the factor. The old one
+    # leaves itself with the newest context, which steps aside for it.
+    _newest: ClassVar["weakref.ref[CholeskyPC] | None"] = None
+
+    def __init__(self) -> None:
+        self._solver, self._has_options, self._null_space = Solver(FAMILY), False, 0
+        self._predecessor: tuple[int, CholeskyPC] | None = None
+        CholeskyPC._newest = weakref.ref(self)
+
+    @property
+    def failure(self) -> Exception | None:
+        return self._solver.failure
+
+    @property
+    def factor(self) -> cholsolve.Factor | None:
+        """The current factor. None on all ranks but the first, and after a failure."""
+        return self._solver.factor
+
+    @property
+    def num_analyses(self) -> int:
+        """The analyses that this context has computed itself, not those that it found in the cache."""
+        return self._solver.stats.counts[ANALYZE]
+
+    @property
+    def num_factorizations(self) -> int:
+        return self._solver.stats.counts[FACTOR]
+
+    def create(self, pc: PETSc.PC) -> None:
+        CholeskyPC._newest = None
+        shutdown.watch(pc)
+
+    def setFromOptions(self, pc: PETSc.PC) -> None:
+        prefix, (handle, old), self._predecessor = pc.getOptionsPrefix() or "", self._predecessor or (0, self), None
+        if handle == pc.handle and type(old) is type(self) and option_text(pc, f"{prefix}pc_python_type"):
+            pc.setPythonContext(old)
+            return old.setFromOptions(pc)
+        if not self._has_options:
+            print_help_if_asked(pc, FAMILY)
+        options = self._solver.options | read_options(pc, FAMILY)  # as in PETSc, an option that is gone keeps its value
+        if options != self._solver.options:
+            self.reset(pc)
+        self._solver.options, self._has_options = options, True
+        return None
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        solver, self._predecessor, null_space = self._solver, None, null_space_of(pc)
+        if not self._has_options:
+            solver.options, self._has_options = read_options(pc, FAMILY), True
+        self._null_space = null_space.handle
+        solver.set_up(pc, pc.getOperators()[1], null_space)
+        set_failed_reason(pc, reason_for(self.failure))
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """KSPSolve has just read the last step's failed reason, perhaps without setting us up for the new matrix."""
+        if self.failure is not None:
+            pc.setUp()
+            self._catch_up(pc)
+            if self.failure is None:
+                ksp.setConvergedReason(PETSc.KSP.ConvergedReason.ITERATING)
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._solve(pc, Solve.WHOLE, b.array_r, x.array_w)
+
+    def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._solve(pc, Solve.TRANSPOSE, b.array_r, x.array_w)
+
+    def applySymmetricLeft(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._solve(pc, Solve.LEFT, b.array_r, x.array_w)
+
+    def applySymmetricRight(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._solve(pc, Solve.RIGHT, b.array_r, x.array_w)
+
+    def matApply(self, pc: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat) -> None:
+        self._solve(pc, Solve.WHOLE, B.getDenseArray(readonly=True), X.getDenseArray())
+
+    def matApplyTranspose(self, pc: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat) -> None:
+        self._solve(pc, Solve.TRANSPOSE, B.getDenseArray(readonly=True), X.getDenseArray())
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() == PETSc.Viewer.Type.ASCII:
+            for line in self._solver.description():
+                viewer.printfASCII(f"  {line}\n")
+
+    def reset(self, pc: PETSc.PC) -> None:
+        self._solver.reset()
+
+    def destroy(self, pc: PETSc.PC) -> None:
+        shutdown.forget(pc)
+        if CholeskyPC._newest is not None and (successor := CholeskyPC._newest()) is not None:
+            successor._predecessor = pc.handle, self  # noqa: SLF001  (it is one of this class)
+        else:
+            self.reset(pc)
+
+    def _catch_up(self, pc: PETSc.PC) -> None:
+        """PETSc sets up neither a new context, nor a Mat that has only gained a null space."""
+        solver = self._solver
+        if not solver.is_set_up or (self.failure is not None and self._null_space != null_space_of(pc).handle):
+            self.setUp(pc)
+        elif solver.has_failed_solve:
+            solver.forget_failed_solve()
+            set_failed_reason(pc, reason_for(None))
+
+    def _solve(self, pc: PETSc.PC, kind: Solve, b: Floats, x: Floats) -> None:
+        self._catch_up(pc)
+        self._solver.solve(kind, b, x)
+        if self.failure is not None:
+            set_failed_reason(pc, reason_for(self.failure))

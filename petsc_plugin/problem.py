@@ -1,0 +1,175 @@
+"""The systems of one Mat pattern, gathered to the first rank or distributed. All runs within `Ranks.together`."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from cholsolve import Analysis, Factor
+from cholsolve.inputs.pattern import Pattern, no_diagonal
+from cholsolve.inputs.rows import Rows, SpreadRows
+from cholsolve.ordering.choice import MANY_STEPS
+from cholsolve.ranks.mpi import MpiTeam
+from cholsolve.records import DEFINITE, INDEFINITE, Floats, Inertia
+from cholsolve.structure.record import Structure
+from cholsolve.systems.system import Solve, System
+from petsc_plugin.cache import entry_for
+from petsc_plugin.cores import default_threads
+from petsc_plugin.gather import Ranks
+from petsc_plugin.options import analysis_options, settings_from
+from petsc_plugin.placement import Placement, choose_placement, settled_placement
+from petsc_plugin.stats import ANALYZE, FACTOR, SOLVE, Stats
+
+SCALAR = np.dtype(PETSc.ScalarType)
+
+
+class Sizes(NamedTuple):
+    entries: int  # of L
+    fill: float  # those of the whole L, over those of one triangle of A
+    memory: int  # bytes
+
+
+class Problem:
+    def __init__(self, ranks: Ranks, own: Pattern, options: Mapping[str, Any], stats: Stats) -> None:
+        self._ranks, self._team, self._options, self._stats = ranks, ranks.team, options, stats
+        self._settings = settings_from(options, default_threads(ranks.on_first_node))
+        whole = ranks.whole_pattern(own)
+        self._known = ranks.on_first(lambda: entry_for(whole, analysis_options(options)))
+        self.pattern = self._known.pattern if self._known and self._team.size == 1 else own.copy()
+        self._missing_diagonal = self._team.first(self._known and self._known.analyses.missing_diagonal)
+        self._structure: Structure | None = None  # the last that was used, on the first rank
+        self._placement: Placement | None = None
+        self._system: System | None = None  # on the first rank alone, unless it is distributed
+        self._factor: Factor | None = None
+        self.sizes = Sizes(0, 0, 0)  # of what this rank holds
+
+    def analyze(self, values: Floats) -> None:
+        """Analyse for the form that the diagonal suggests, and choose where to factor."""
+        own, settings = self.pattern, self._settings
+        if self._missing_diagonal is not None and settings.definite:
+            raise no_diagonal(self._missing_diagonal)
+        rows, columns = own.coordinates()
+        diagonal = values[rows + sum(self._team.share(own.n)[: self._team.rank]) == columns]
+        looks_definite = not self._team.any(len(diagonal) < own.n or (diagonal.real <= 0).any() or diagonal.imag.any())
+        is_definite = looks_definite if settings.definite is None else settings.definite
+        whole = values[:0] if is_definite else self._team.gather(values)
+
+        def place() -> Placement:
+            assert self._known is not None
+            sizes = (
+                whole
+                if is_definite
+                else Rows(self._known.analyses.pattern).canonical(whole.astype(np.result_type(whole, float)), False)
+            )
+            structure = self._analyzed(DEFINITE if is_definite else INDEFINITE, sizes)
+            threads = settings.factor.threads or 1, self._options.get("threads") or default_threads(1)
+            return settled_placement(self._options, self._team.size) or choose_placement(
+                self._options, structure, self._team.size, threads
+            )
+
+        self._placement = self._team.first(self._ranks.on_first(place))
+        self._share_sizes()
+
+    def set_matrix(self, values: Floats, null_vectors: Floats) -> None:
+        if self._placement is None:
+            self.analyze(values)
+        if self._is_distributed:
+            self._set_matrix(values, null_vectors)
+        else:
+            values, null_vectors = self._team.gather(values), self._team.gather(null_vectors)
+            self._ranks.on_first(lambda: self._set_matrix(values, null_vectors))
+        self._share_sizes()
+
+    def solve(self, kind: Solve, b: Floats, x: Floats) -> None:
+        if self._is_distributed or self._team.size == 1:
+            self._solve(kind, b, x)
+        else:
+            whole = self._team.gather(b)
+            self._ranks.on_first(lambda: self._solve(kind, whole, whole))
+            self._team.deal(whole, x)
+
+    def inertia(self) -> Inertia:
+        inertia = self._team.first(None if self._system is None else self._system.inertia())
+        assert inertia is not None
+        return inertia
+
+    def forget_factor(self) -> None:
+        self._system = self._factor = None
+
+    def factor(self) -> Factor | None:
+        """This is not collective, and neither is `description`."""
+        if self._is_distributed or self._system is None or self._system.factored is None:
+            return None
+        if self._system.reuse is not None:
+            self._system.reuse.bring_up_to_date()
+        assert self._structure is not None
+        self._factor = self._factor or Factor(Analysis(self._structure), self._system.factored.form)
+        return self._factor
+
+    def description(self) -> list[str]:
+        if self._system is None or self._system.factored is None or self._structure is None or self._placement is None:
+            return []
+        (form, shift, _), summary, lines = self._system.factored, self._structure.summary, []
+        if self._team.size > 1:
+            where = "distributed over {} ranks" if self._is_distributed else "gathered from {} ranks to the first"
+            lines.append(f"{where.format(self._team.size)}, {self._placement.reason}")
+        engine, largest = form.engine, np.max(shift, initial=-np.inf)
+        lines.append(
+            f"ordering: {summary.ordering}, n: {form.rows.n}, nnz(L): {summary.nnz}, flops: {summary.flops:.3g}"
+        )
+        lines.append(f"BLAS: {engine.library.name}, threads: {engine.threads}, dtype: {form.dtype}, shift: {largest:g}")
+        lines += ["factored as L D L^H, with pivoting"] * (form.product != DEFINITE)
+        if self._is_distributed:
+            lines.append("each rank's share of L: " + ", ".join(f"{share:.1%}" for share in engine.shares))
+        return lines if self._system.reuse is None else [*lines, f"last step: {self._system.reuse.step}"]
+
+    @property
+    def _is_distributed(self) -> bool:
+        return self._placement is not None and self._placement.is_distributed
+
+    def _set_matrix(self, values: Floats, null_vectors: Floats) -> None:
+        self._factor, self._system = None, self._system or self._new_system()
+        with self._stats.timing(FACTOR):
+            self._system.set_matrix(values, null_vectors)
+        if self._structure is not None:
+            PETSc.Log.logFlops(self._structure.summary.flops)
+
+    def _solve(self, kind: Solve, b: Floats, x: Floats) -> None:
+        assert self._system is not None
+        with self._stats.timing(SOLVE):
+            self._system.solve(kind, b, x)
+
+    def _new_system(self) -> System:
+        pattern, own = self._known and self._known.analyses.pattern, self.pattern
+        if self._is_distributed and isinstance(self._team, MpiTeam):
+            rows = SpreadRows(self._team, pattern, own.n, len(own.inner))
+            return System(rows, settings_from(self._options, default_threads(1)), SCALAR, self._structure_for)
+        assert pattern is not None
+        return System(Rows(pattern), self._settings, SCALAR, self._structure_for)
+
+    def _structure_for(self, product: int, values: Floats) -> Structure | None:
+        if self._is_distributed and self._team.any(
+            product != DEFINITE and self._known and not self._known.analyses.known(product)
+        ):
+            values = self._team.gather(values)
+        return self._known and self._analyzed(product, values)
+
+    def _analyzed(self, product: int, values: Floats) -> Structure:
+        assert self._known is not None
+        if (structure := self._known.analyses.known(product)) is None:
+            with self._stats.timing(ANALYZE):
+                structure = self._known.analyses.analyze(product, values, MANY_STEPS, self._settings.factor.threads)
+        self._structure = structure
+        return structure
+
+    def _share_sizes(self) -> None:
+        whole, structure = None, self._structure
+        if structure is not None and self._known is not None:
+            fill = structure.summary.nnz / max((len(self._known.pattern.inner) + structure.n) / 2, 1)
+            whole = Sizes(structure.summary.nnz, fill, structure.factor_bytes(np.dtype(float)))
+        entries, fill, memory = self._team.first(whole) or self.sizes
+        factored = self._system and self._system.factored
+        shares = factored.form.engine.shares if factored and self._is_distributed else [1] + [0] * (self._team.size - 1)
+        start, end = sum(shares[: self._team.rank]), sum(shares[: self._team.rank + 1])
+        self.sizes = Sizes(round(end * entries) - round(start * entries), fill, round((end - start) * memory))
