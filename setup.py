@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 from setuptools import setup
@@ -18,7 +19,9 @@ class BuildWithKernels(build_py):
         super().run()
         path = os.pathsep.join(filter(None, [str(Path(self.build_lib).resolve()), os.environ.get("PYTHONPATH")]))
         command = [sys.executable, "-B", "-m", "cholsolve.cli.shipping"]
-        subprocess.run(command, cwd=self.build_lib, env=os.environ | {"PYTHONPATH": path}, check=True)
+        environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+        with tempfile.TemporaryDirectory() as environment["NUMBA_CACHE_DIR"]:
+            subprocess.run(command, cwd=self.build_lib, env=environment | {"PYTHONPATH": path}, check=True)
         return None
 
 

@@ -20,7 +20,7 @@ from cholsolve.inputs.values import ValueReader
 from cholsolve.inputs.vectors import check_out, checked_shift, right_hand_side, sparse_right_hand_side
 from cholsolve.numeric.method import Progress
 from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, Dtype, Floats, Inertia, Ints, MatrixLike, Slogdet
-from cholsolve.runtime.libraries import find_mkl
+from cholsolve.runtime.libraries import find_mkl, prepare_import
 from cholsolve.runtime.traps import without_any_traps, without_traps
 from cholsolve.solves.triangular import BACKWARD, FORWARD
 from cholsolve.structure.record import Structure
@@ -100,6 +100,7 @@ class Factor:
 
     def as_operator(self) -> "LinearOperator":
         """The inverse as a SciPy operator, which follows later refactorizations."""
+        prepare_import("scipy.sparse.linalg")
         from scipy.sparse.linalg import LinearOperator
 
         n, solve, adjoint = self._structure.n, self.solve, self._adjoint_solve

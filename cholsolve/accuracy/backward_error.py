@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from cholsolve.inputs.scaling import row_roots
 from cholsolve.ranks.halo import NO_HALO, Halo
 from cholsolve.records import Floats, Graph, Ints
+from cholsolve.runtime.libraries import prepare_import
 
 NEGLIGIBLE = 1e-8  # the share of its body's forces below which a row counts as vanishing
 SMALLEST = np.finfo(float).tiny / np.finfo(float).eps  # below this, underflow takes digits away
@@ -63,6 +64,7 @@ class ErrorMeasure:
     def _largest_in_body(self, values: Floats) -> Floats:
         """For each row, the largest of the values in its connected component."""
         if self._bodies is None:
+            prepare_import("scipy.sparse.csgraph")
             from scipy.sparse.csgraph import connected_components
 
             body = connected_components(self._couplings, directed=False)[1]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cholsolve.records import Dtype, Floats
+from cholsolve.runtime.libraries import prepare_import
 
 
 def inverse_norm(solve: Callable[[Floats], Floats], n: int, dtype: Dtype, is_hermitian: bool = True) -> float:
@@ -12,6 +13,7 @@ def inverse_norm(solve: Callable[[Floats], Floats], n: int, dtype: Dtype, is_her
 
     SciPy's estimator would draw from the caller's global random state, so only its single-column form is used.
     """
+    prepare_import("scipy.sparse.linalg")
     from scipy.sparse.linalg import LinearOperator, onenormest
 
     double = np.result_type(dtype, np.float64)

@@ -24,6 +24,7 @@ from cholsolve.inputs.vectors import right_hand_side
 from cholsolve.io.atomic import replacing
 from cholsolve.io.matrices import Request, read_vectors
 from cholsolve.records import Floats
+from cholsolve.runtime.libraries import prepare_import
 from cholsolve.runtime.loader import LOADED
 
 Report: TypeAlias = dict[str, Any]
@@ -143,6 +144,7 @@ def _mirrored(A: sp.csr_array, triangle: str, hermitian: bool) -> sp.csr_array:
 
 
 def _write_vectors(path: str, x: Floats) -> None:
+    prepare_import("scipy.io")
     from scipy.io import mmwrite
 
     with replacing(path) as file:

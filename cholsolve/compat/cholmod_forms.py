@@ -10,6 +10,7 @@ import cholsolve
 from cholsolve.compat.cholmod_errors import CholmodError, CholmodNotPositiveDefiniteError
 from cholsolve.forms.cholesky import as_cholesky
 from cholsolve.records import Dtype, Floats, Ints, Sparse
+from cholsolve.runtime.libraries import prepare_import
 from cholsolve.symbolic.indexing import inverse_of
 
 
@@ -92,6 +93,7 @@ class IndefiniteForm:
 
 
 def _solved(matrix: Sparse, b: Floats) -> Floats:
+    prepare_import("scipy.sparse.linalg")
     from scipy.sparse.linalg import splu
 
     return splu(sp.csc_matrix(matrix), permc_spec="NATURAL").solve(b)

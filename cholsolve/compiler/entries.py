@@ -14,20 +14,22 @@ from numba.core.base import BaseContext
 from numba.core.funcdesc import FunctionDescriptor
 from numba.np.arrayobj import populate_array
 
-from cholsolve.runtime.signatures import HEADER_WORDS, Caller, Category, Constants, Kind
+from cholsolve.runtime.signatures import HEADER_SYMBOL, Caller, Category, Constants, Kind
 
 I32, I64, VOID, OBJECT = ir.IntType(32), ir.IntType(64), ir.VoidType(), ir.IntType(8).as_pointer()
-PYTHON_RESULTS = {  # of the functions that return no object
+C_RESULTS = {  # of the functions that return no object
     **dict.fromkeys(["PyType_IsSubtype", "PyObject_RichCompareBool", "PyObject_IsTrue"], I32),
     **dict.fromkeys(["PyTuple_Size", "PyLong_AsLongLong"], I64),
-    **dict.fromkeys(["PyErr_Clear", "PyErr_SetString", "PyEval_RestoreThread", "PyMem_RawFree", "Py_IncRef"], VOID),
+    **dict.fromkeys(["PyErr_Clear", "PyEval_RestoreThread", "PyMem_RawFree", "Py_IncRef", "free"], VOID),
     "PyFloat_AsDouble": ir.DoubleType(),
 }
-HEADER, SIZES = ir.ArrayType(OBJECT, HEADER_WORDS - 1), I64.as_pointer()
-ARRAY_FIELDS = {"header": HEADER, "type": OBJECT, "data": OBJECT, "ndim": I32, "shape": SIZES, "strides": SIZES}
+FIXED_ARGUMENTS = {"Py_BuildValue": 1, "PyErr_Format": 2}  # of the functions that take any number more
+SIZES = I64.as_pointer()
+# A NumPy array, from the last field of the header that all objects have.
+ARRAY_FIELDS = {"type": OBJECT, "data": OBJECT, "ndim": I32, "shape": SIZES, "strides": SIZES}
 ARRAY_FIELDS |= {"base": OBJECT, "dtype": OBJECT, "flags": I32}
-CONTIGUOUS_AND_ALIGNED, EQUAL = 0x101, 2
-OUT_OF_MEMORY = I32(-99)  # a status that numba does not use
+CONTIGUOUS_AND_ALIGNED, EQUAL, POINTER_BYTES = 0x101, 2, 8
+OUT_OF_MEMORY = I32(-99)  # less the megabytes that were refused, it is a status that numba does not use
 
 
 def numba_type(kind: Kind) -> types.Type:
@@ -58,17 +60,17 @@ def python_entry(context: BaseContext, module: ir.Module, callee: FunctionDescri
     reader = _Reader(context, function)
     builder = reader.builder
     arguments = reader.members(kinds, function.args[1])
-    reader.require(cgutils.is_null(builder, call_python(builder, "PyErr_Occurred")))
-    thread = call_python(builder, "PyEval_SaveThread")
+    reader.require(cgutils.is_null(builder, call_c(builder, "PyErr_Occurred")))
+    thread = call_c(builder, "PyEval_SaveThread")
     status, result = _call(context, builder, callee, arguments)
-    call_python(builder, "PyEval_RestoreThread", thread)
+    call_c(builder, "PyEval_RestoreThread", thread)
+    with builder.if_then(builder.icmp_signed("<=", status.code, OUT_OF_MEMORY)):
+        text = f"a work array of {callee.qualname.strip('_')} needs %d MB of memory, which the system refused"
+        reader.fail("memory_error", text, builder.sub(OUT_OF_MEMORY, status.code))
     with builder.if_then(status.is_error):
-        is_memory = builder.icmp_signed("==", status.code, OUT_OF_MEMORY)
-        error = builder.select(is_memory, reader.constant("memory_error"), reader.constant("index_error"))
-        call_python(builder, "PyErr_SetString", error, context.insert_const_string(module, f"in {callee.qualname}"))
-        builder.ret(OBJECT(None))
+        reader.fail("index_error", f"in {callee.qualname}")
     letters, values = _boxed(context, builder, callee.restype, result)
-    builder.ret(call_python(builder, "Py_BuildValue", context.insert_const_string(module, letters), *values))
+    builder.ret(call_c(builder, "Py_BuildValue", context.insert_const_string(module, letters), *values))
 
 
 ENTRIES = {Caller.PYTHON: python_entry, Caller.COMPILED_CODE: c_entry}
@@ -79,10 +81,9 @@ def _call(context: BaseContext, builder: ir.IRBuilder, callee: FunctionDescripto
     return context.call_conv.call_function(builder, function, callee.restype, callee.argtypes, values)
 
 
-def call_python(builder: ir.IRBuilder, name: str, *arguments: Value) -> Value:
-    is_variadic = name == "Py_BuildValue"
-    parameters = [OBJECT] if is_variadic else [argument.type for argument in arguments]
-    signature = ir.FunctionType(PYTHON_RESULTS.get(name, OBJECT), parameters, is_variadic)
+def call_c(builder: ir.IRBuilder, name: str, *arguments: Value) -> Value:
+    parameters = [argument.type for argument in arguments[: FIXED_ARGUMENTS.get(name)]]
+    signature = ir.FunctionType(C_RESULTS.get(name, OBJECT), parameters, var_arg=name in FIXED_ARGUMENTS)
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
@@ -98,7 +99,7 @@ def _boxed(context: BaseContext, builder: ir.IRBuilder, kind: types.Type, value:
         return "d", [context.cast(builder, value, kind, types.float64)]
     integer = context.cast(builder, value, kind, types.int64)
     if isinstance(kind, types.Boolean):
-        return "N", [call_python(builder, "PyBool_FromLong", integer)]
+        return "N", [call_c(builder, "PyBool_FromLong", integer)]
     return "L", [integer]
 
 
@@ -109,14 +110,18 @@ class _Reader:
         self._context, self._self, self._dtypes = context, function.args[0], count(len(Constants()))
         start, self._mismatch = function.append_basic_block(), function.append_basic_block()
         self.builder = ir.IRBuilder(self._mismatch)
-        call_python(self.builder, "PyErr_Clear")
-        call_python(self.builder, "Py_IncRef", answer := self.constant("mismatch"))
+        call_c(self.builder, "PyErr_Clear")
+        call_c(self.builder, "Py_IncRef", answer := self.constant("mismatch"))
         self.builder.ret(answer)
         self.builder.position_at_end(start)
         self._is_array = _array_test(function.module)
 
     def constant(self, name: str) -> Value:
-        return call_python(self.builder, "PyTuple_GetItem", self._self, I64(Constants._fields.index(name)))
+        return call_c(self.builder, "PyTuple_GetItem", self._self, I64(Constants._fields.index(name)))
+
+    def fail(self, error: str, text: str, *values: Value) -> None:
+        message = self._context.insert_const_string(self.builder.module, text)
+        self.builder.ret(call_c(self.builder, "PyErr_Format", self.constant(error), message, *values))
 
     def require(self, condition: Value) -> None:
         self.builder.cbranch(condition, onward := self.builder.append_basic_block(), self._mismatch)
@@ -124,20 +129,18 @@ class _Reader:
 
     def members(self, kind: Kind, given: Value) -> list[Value]:
         builder = self.builder
-        self.require(builder.icmp_signed("==", call_python(builder, "PyTuple_Size", given), I64(len(kind.members))))
-        return [
-            self._value(m, call_python(builder, "PyTuple_GetItem", given, I64(k))) for k, m in enumerate(kind.members)
-        ]
+        self.require(builder.icmp_signed("==", call_c(builder, "PyTuple_Size", given), I64(len(kind.members))))
+        return [self._value(m, call_c(builder, "PyTuple_GetItem", given, I64(k))) for k, m in enumerate(kind.members)]
 
     def _value(self, kind: Kind, given: Value) -> Value:
         builder, context = self.builder, self._context
         if kind.category is Category.TUPLE:
             return context.make_tuple(builder, numba_type(kind), self.members(kind, given))
         if kind.category is Category.BOOL:
-            return builder.icmp_signed("!=", call_python(builder, "PyObject_IsTrue", given), I32(0))
+            return builder.icmp_signed("!=", call_c(builder, "PyObject_IsTrue", given), I32(0))
         if kind.category is not Category.ARRAY:
             convert = "PyLong_AsLongLong" if kind.category is Category.INT else "PyFloat_AsDouble"
-            return call_python(builder, convert, given)
+            return call_c(builder, convert, given)
         self.require(builder.call(self._is_array, [given, self._self, I64(next(self._dtypes)), I32(kind.number)]))
         shape = _field(builder, given, "shape")
         sizes = [builder.load(builder.gep(shape, [I64(k)])) for k in range(kind.number)]
@@ -154,7 +157,9 @@ def array_at(context: BaseContext, builder: ir.IRBuilder, kind: types.Array, dat
 
 
 def _field(builder: ir.IRBuilder, array: Value, name: str) -> Value:
-    record = builder.bitcast(array, ir.LiteralStructType(ARRAY_FIELDS.values()).as_pointer())
+    header = builder.module.globals.get(HEADER_SYMBOL) or ir.GlobalVariable(builder.module, I64, HEADER_SYMBOL)
+    start = builder.gep(array, [builder.sub(builder.load(header), I64(POINTER_BYTES))])
+    record = builder.bitcast(start, ir.LiteralStructType(ARRAY_FIELDS.values()).as_pointer())
     return builder.load(builder.gep(record, [I32(0), I32(list(ARRAY_FIELDS).index(name))]))
 
 
@@ -164,14 +169,14 @@ def _array_test(module: ir.Module) -> ir.Function:
     function.attributes.add("noinline")
     builder, (given, constants, place, dimensions) = ir.IRBuilder(function.append_basic_block()), function.args
     places = I64(Constants._fields.index("ndarray")), place
-    ndarray, dtype = (call_python(builder, "PyTuple_GetItem", constants, k) for k in places)
-    is_array = call_python(builder, "PyType_IsSubtype", _field(builder, given, "type"), ndarray)
+    ndarray, dtype = (call_c(builder, "PyTuple_GetItem", constants, k) for k in places)
+    is_array = call_c(builder, "PyType_IsSubtype", _field(builder, given, "type"), ndarray)
     with builder.if_then(builder.icmp_signed("==", is_array, I32(0))):
         builder.ret(cgutils.false_bit)
     pairs = [
         (_field(builder, given, "ndim"), dimensions),
         (builder.and_(_field(builder, given, "flags"), I32(CONTIGUOUS_AND_ALIGNED)), I32(CONTIGUOUS_AND_ALIGNED)),
-        (call_python(builder, "PyObject_RichCompareBool", _field(builder, given, "dtype"), dtype, I32(EQUAL)), I32(1)),
+        (call_c(builder, "PyObject_RichCompareBool", _field(builder, given, "dtype"), dtype, I32(EQUAL)), I32(1)),
     ]
     first, second, third = (builder.icmp_signed("==", *pair) for pair in pairs)
     builder.ret(builder.and_(builder.and_(first, second), third))

@@ -1,6 +1,7 @@
 """From a Python function, and the helpers that it calls, to LLVM code that is not yet linked or optimized."""
 
 import copy
+import dis
 import inspect
 import operator
 from functools import cache
@@ -24,6 +25,8 @@ from cholsolve.compiler.intrinsics import (
     of_emitter,
 )
 from cholsolve.runtime.jit import ROLES, Role
+from cholsolve.runtime.pointers import packs_operands, tile_shape
+from cholsolve.runtime.processor import VectorUnit, vector_unit
 
 # Kernels are plain loops, so most of numba's passes would find nothing to do.
 PASSES = (
@@ -85,9 +88,25 @@ def _typing_context() -> Any:
     return context
 
 
-@cache
 def lowered(function: Any, arguments: tuple[types.Type, ...]) -> compiler.CompileResult:
-    """The function, typed and written as LLVM code."""
+    """The function, typed and written as LLVM code. All targets share that code, unless it has tiles."""
+    return _lowered(function, arguments, _unit_for(function))
+
+
+def _unit_for(function: Any) -> VectorUnit | None:
+    has_tiles = ROLES.get(function) is Role.EMITTED or function in (tile_shape, packs_operands)
+    return vector_unit() if has_tiles or any(map(_unit_for, _helpers(function).values())) else None
+
+
+@cache
+def _helpers(function: FunctionType) -> dict[str, FunctionType]:
+    names = (step.argval for step in dis.get_instructions(function) if step.opname == "LOAD_GLOBAL")
+    used = {name: function.__globals__.get(name) for name in names}
+    return {name: value for name, value in used.items() if inspect.isfunction(value) and value in ROLES}
+
+
+@cache
+def _lowered(function: Any, arguments: tuple[types.Type, ...], _: VectorUnit | None) -> compiler.CompileResult:
     flags = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     flags.nrt, flags.error_model, flags.forceinline = False, "numpy", ROLES.get(function) is not Role.SUBROUTINE
@@ -97,14 +116,13 @@ def lowered(function: Any, arguments: tuple[types.Type, ...]) -> compiler.Compil
 
 def _for_numba(function: FunctionType) -> FunctionType:
     """A copy of a function, in whose sight each marked function is one that numba can call."""
-    used = {name: function.__globals__.get(name) for name in function.__code__.co_names}
-    helpers = {name: _callable(value) for name, value in used.items() if inspect.isfunction(value) and value in ROLES}
+    helpers = {name: _callable(helper, _unit_for(helper)) for name, helper in _helpers(function).items()}
     names = BUILTINS | function.__globals__ | helpers
     return FunctionType(function.__code__, names, None, function.__defaults__, function.__closure__)
 
 
 @cache
-def _callable(function: FunctionType) -> object:
+def _callable(function: FunctionType, _: VectorUnit | None) -> object:
     is_emitted = ROLES[function] is Role.EMITTED
     signature, write = IMPLEMENTATIONS.get(function) or (of_emitter if is_emitted else _of_helper)(function)
 

@@ -11,7 +11,7 @@ from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typing import Signature
 
-from cholsolve.compiler.entries import I32, I64, OBJECT, OUT_OF_MEMORY, array_at, call_python
+from cholsolve.compiler.entries import I32, I64, OBJECT, OUT_OF_MEMORY, array_at, call_c
 from cholsolve.compiler.simd import Simd, Value, emit_prefetch, shape_for
 from cholsolve.runtime.atomics import atomic_add, atomic_min, atomic_read, yield_core
 from cholsolve.runtime.pointers import (
@@ -27,9 +27,10 @@ from cholsolve.runtime.pointers import (
     tile_shape,
 )
 from cholsolve.runtime.processor import LINE_BYTES, TileShape, vector_unit
-from cholsolve.runtime.scratch import filled, on_stack, scratch
+from cholsolve.runtime.scratch import filled, scratch, spare_room
 
 INT, VOID = types.int64, types.void
+MOST_MEGABYTES = I64(10**9)  # that a status can report
 
 
 class Site(NamedTuple):
@@ -135,14 +136,12 @@ def _count_ones(site: Site, word: Value) -> Value:
 @implements(scratch, lambda size, dtype: types.Array(dtype.dtype, 1, "C")(INT, dtype))
 def _scratch(site: Site, size: Value, dtype: Value) -> Value:
     context, builder = site.context, site.builder
-    with builder.goto_entry_block():
-        builder.store(OBJECT(None), owner := builder.alloca(OBJECT))
-    builder.function.__dict__.setdefault("owners_of_scratch", []).append(owner)
-    call_python(builder, "PyMem_RawFree", builder.load(owner))  # that of a loop's previous turn
-    itemsize = I64(context.get_abi_sizeof(context.get_data_type(site.result.dtype)))
-    builder.store(memory := call_python(builder, "PyMem_RawMalloc", builder.mul(size, itemsize)), owner)
+    size_in_bytes = builder.mul(size, I64(context.get_abi_sizeof(context.get_data_type(site.result.dtype))))
+    memory = _allocate(builder, size_in_bytes, "PyMem_RawMalloc", "PyMem_RawFree")
     with builder.if_then(cgutils.is_null(builder, memory), likely=False):
-        builder.ret(OUT_OF_MEMORY)
+        megabytes = builder.udiv(builder.add(size_in_bytes, I64(10**6 - 1)), I64(10**6))
+        megabytes = builder.select(builder.icmp_unsigned("<", megabytes, MOST_MEGABYTES), megabytes, MOST_MEGABYTES)
+        builder.ret(builder.sub(OUT_OF_MEMORY, builder.trunc(megabytes, I32)))
     return array_at(context, builder, site.result, memory, [size])
 
 
@@ -155,19 +154,31 @@ def _filled(site: Site, size: Value, value: Value, dtype: Value) -> Value:
     return array
 
 
+@implements(spare_room, lambda like, count: types.Tuple([like, types.boolean])(like, INT))
+def _spare_room(site: Site, like: Value, count: Value) -> Value:
+    builder, itemsize = site.builder, I64(site.arguments[0].dtype.bitwidth // 8)
+    # It is asked for in inner loops, where Python's allocator would take the GIL whenever memory is traced.
+    memory = _allocate(builder, builder.add(builder.mul(count, itemsize), I64(LINE_BYTES)), "malloc", "free")
+    start = builder.gep(memory, [builder.and_(builder.neg(builder.ptrtoint(memory, I64)), I64(LINE_BYTES - 1))])
+    pair = builder.bitcast(start, like.type), cgutils.is_not_null(builder, memory)
+    return site.context.make_tuple(builder, site.result, pair)
+
+
+def _allocate(builder: ir.IRBuilder, size: Value, allocate: str, free: str) -> Value:
+    with builder.goto_entry_block():
+        builder.store(OBJECT(None), owner := builder.alloca(OBJECT))
+    builder.function.__dict__.setdefault("owners_of_scratch", []).append((owner, free))
+    call_c(builder, free, builder.load(owner))  # that of a loop's previous turn
+    builder.store(memory := call_c(builder, allocate, size), owner)
+    return memory
+
+
 def free_scratch_on_return(function: ir.Function) -> None:
-    for owner in getattr(function, "owners_of_scratch", ()):
+    for owner, free in getattr(function, "owners_of_scratch", ()):
         for block in function.blocks:
             if isinstance(block.terminator, ir.Ret):
                 (builder := ir.IRBuilder(block)).position_before(block.terminator)
-                call_python(builder, "PyMem_RawFree", builder.load(owner))
-
-
-@implements(on_stack, lambda like, count: like(like, INT))
-def _on_stack(site: Site, like: Value, count: Value) -> Value:
-    room = site.builder.alloca(site.context.get_data_type(site.result.dtype), count)
-    room.align = LINE_BYTES
-    return room
+                call_c(builder, free, builder.load(owner))
 
 
 @implements(tile_shape, lambda pointer: types.NamedUniTuple(INT, 3, TileShape)(pointer))

@@ -64,6 +64,7 @@ class Engine(ABC):
         uses_tiles = options.kernels == "auto" and options.method == "rlb"
         needs_blas = is_serial or not uses_tiles or options.blas != "auto" or not tiles_match_blas()
         library = self.library if needs_blas else None
+        callers = threads if library is None else library.admit(1 if is_serial else threads)
         # BLAS's own threads spin, so they must not outnumber the cores.
-        most = usable_cores() if is_serial else threads if library is None else library.limit().most_callers
-        return Backend(dense_routines(self.dtype, relind, uses_tiles, library), library, min(threads, most), is_serial)
+        threads = min(threads, usable_cores()) if is_serial else callers
+        return Backend(dense_routines(self.dtype, relind, uses_tiles, library), library, threads, is_serial)

@@ -17,6 +17,7 @@ from cholsolve.errors import InputError, Message, Remedy
 from cholsolve.io.assemble import PATTERN_ONLY, check_size
 from cholsolve.io.unwrap import require_room
 from cholsolve.io.variables import Array, Variables
+from cholsolve.runtime.libraries import prepare_import
 
 Content = TypeVar("Content")
 MATLAB = re.compile(rb"MATLAB [57]\.\d MAT-file|.{124}(?:\x00\x01IM|\x01\x00MI)", re.DOTALL)
@@ -41,6 +42,7 @@ def _is_version_4(content: bytes) -> bool:
 
 
 def matlab_variables(content: bytes) -> Variables:
+    prepare_import("scipy.io")
     from scipy.io import loadmat
 
     if content.startswith(b"MATLAB 7.3"):

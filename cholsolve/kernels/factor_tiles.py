@@ -3,7 +3,7 @@
 A tile is a few vectors of consecutive rows by a few columns: 24 by 8 doubles with AVX-512. As in a BLAS kernel (Goto
 and van de Geijn, 2008), it sums its products in registers over all the source's columns, and is written out once.
 It reads the panels where they lie. Only with AVX2, whose tiles are too small to hide the misses of a strided read, does
-a large update first pack the rows in use on the stack.
+a large update first pack the rows in use.
 
 The rows of one vector are consecutive in the source, but they may belong to several blocks of the target. Each block is
 then written by itself. So small blocks cost extra stores, but no extra arithmetic.
@@ -23,14 +23,14 @@ from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE
 from cholsolve.runtime.jit import FixedForm, IndexPointer, emitted, routine
 from cholsolve.runtime.pointers import Pointer, at, packs_operands, tile_shape
 from cholsolve.runtime.processor import LINE_BYTES, vector_unit
-from cholsolve.runtime.scratch import on_stack
+from cholsolve.runtime.scratch import spare_room
 
 if TYPE_CHECKING:
     from cholsolve.compiler.simd import Simd, Value
 
 TILES_PER_SWEEP = 4  # cdiv finishes this many tiles of rows, which stay in cache, before it starts on more
 PACKED_DEPTH, PACKED_COLUMNS, PACKED_ROWS = 48, 48, 96  # a smaller update does not repay packing
-WIDEST_PACKED = 144  # a panel and a few delayed columns, which takes at most 360 kB of the stack
+WIDEST_PACKED = 144  # a panel and a few delayed columns, which takes at most 360 kB
 COLUMNS_AHEAD = 4
 
 
@@ -143,7 +143,7 @@ def update_by_tiles(
     tile_rows, top = vectors * lanes, first_row
     is_large = depth >= PACKED_DEPTH and columns >= PACKED_COLUMNS and end_row - first_row >= PACKED_ROWS
     packs, block = packs_operands() and is_large and max(depth, columns) <= WIDEST_PACKED, tile_rows * depth
-    packed = on_stack(source, (columns // tile_rows + 2) * block) if packs else source
+    packed, packs = spare_room(source, (columns // tile_rows + 2) * block) if packs else (source, packs)
     for column in range(0, columns if packs else 0, tile_rows):
         copy = at(packed, block + column * depth)
         _pack((at(source, column), stride, depth, min(tile_rows, columns - column), copy), form)

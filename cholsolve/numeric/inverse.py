@@ -31,7 +31,7 @@ class Arrays(NamedTuple):
 def inverse_entries(schedule: Schedule, storage: Floats, library: Library, threads: int) -> Floats:
     layout, count, limit = schedule.layout, len(schedule.subtrees.subtrees), library.limit()
     arrays = Arrays(storage, np.empty_like(storage), np.empty(len(layout.places), storage.dtype))
-    threads = max(min(threads, (count + 1) // 2, len(storage) // ENTRIES_PER_THREAD, limit.most_callers), 1)
+    threads = library.admit(max(min(threads, (count + 1) // 2, len(storage) // ENTRIES_PER_THREAD), 1))
     room = max(STRIP, int(layout.panels["width"].max(initial=0))) * int(layout.panels["height"].max(initial=0))
     blas = Blas(*library.routines(storage.dtype))
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cholsolve.records import Flags, Graph, Ints
+from cholsolve.runtime.libraries import prepare_import
 from cholsolve.symbolic.indexing import sizes_of
 
 LONG = 8  # times the mean degree
@@ -33,6 +34,7 @@ def graph_after_elimination(graph: Graph, eliminated: Ints, kept: Ints) -> Graph
     Two are joined if they were, or if both touch one connected set of eliminated vertices. Returns None if the result
     would be so full that any order will do.
     """
+    prepare_import("scipy.sparse.csgraph")
     from scipy.sparse.csgraph import connected_components
 
     n = len(graph.indptr) - 1

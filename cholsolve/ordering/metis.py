@@ -11,6 +11,7 @@ import numpy as np
 
 from cholsolve.errors import InputError, Message, Remedy
 from cholsolve.records import Flags, Graph, Ints
+from cholsolve.runtime.libraries import prepare_import
 from cholsolve.symbolic.graph import subgraph
 
 # How much the halves may differ, in thousandths. A large graph of low degree, like a finite-difference grid, has
@@ -36,6 +37,7 @@ def metis_order(graph: Graph, weights: Ints, is_last: Flags) -> Ints:
 
 
 def _dissect(graph: Graph, weights: Ints) -> Ints:
+    prepare_import("pymetis")
     try:
         import pymetis  # slow to import, and the default never needs it
     except ImportError:

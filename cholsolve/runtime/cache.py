@@ -21,7 +21,7 @@ from typing import Any
 
 from cholsolve.runtime.processor import target
 from cholsolve.runtime.settings import CACHE_DIR, CHECKS_BOUNDS, OPTIMIZATION
-from cholsolve.runtime.signatures import HEADER_WORDS, Kind
+from cholsolve.runtime.signatures import Kind
 
 PACKAGE = Path(__file__).resolve().parent.parent
 SHIPPED = "compiled"  # the folder within the package that a wheel's build fills
@@ -34,7 +34,8 @@ def directories() -> list[Path]:
     if CACHE_DIR:
         return [Path(CACHE_DIR) / "cholsolve"]
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
-    return [PACKAGE / "__pycache__", *([Path(home) / "cholsolve"] if os.path.isabs(home) else [])]
+    own = [] if getattr(sys, "frozen", False) else [PACKAGE / "__pycache__"]  # a frozen program's may be temporary
+    return own + ([Path(home) / "cholsolve"] if os.path.isabs(home) else [])
 
 
 @cache
@@ -42,26 +43,32 @@ def source_stamp(module: str) -> bytes:
     """A digest of a module's code and of all that it imports from this package, wherever its loader keeps them."""
     folder = str(PACKAGE.parent.joinpath(*module.split(".")[:-1]))  # `importlib.util` would import the parent package
     spec: Any = sys.modules[module].__spec__ if module in sys.modules else PathFinder.find_spec(module, [folder])
-    if spec.origin.endswith(".py"):
-        content = spec.loader.get_data(spec.origin).replace(b"\r\n", b"\n")
-        imported = re.findall(r"^from (cholsolve[\w.]+) import", content.decode(), re.MULTILINE)
+    if (source := _source(spec)) is not None:
+        content, imported = source, re.findall(r"^from (cholsolve[\w.]+) import", source.decode(), re.MULTILINE)
     else:
         code = spec.loader.get_code(module)
-        content = spec.loader.get_data(spec.origin) if spec.origin.endswith(".pyc") else marshal.dumps(code, 2)
+        content = marshal.dumps(code, 2)
         imported = [name for name in code.co_names if name.startswith("cholsolve.")]
     return hashlib.sha256(content + b"".join(map(source_stamp, imported))).digest()
+
+
+def _source(spec: Any) -> bytes | None:
+    """A frozen program names source files whether or not it has them."""
+    with contextlib.suppress(OSError):
+        return spec.loader.get_data(spec.origin.removesuffix("c")).replace(b"\r\n", b"\n")
+    return None
 
 
 def platform_key() -> list[str]:
     """All that machine code depends on besides its source and its arguments: processor, system and settings."""
     system = re.sub(r"[\d.]+$", "", target().triple.split("-", 2)[2])  # without the vendor, or a version
-    settings = f"NUMBA_OPT {OPTIMIZATION}, bounds checks {CHECKS_BOUNDS}, header {HEADER_WORDS}"
+    settings = f"NUMBA_OPT {OPTIMIZATION}, bounds checks {CHECKS_BOUNDS}"
     return [f"{target().architecture} {target().cpu}", system, settings]
 
 
 def symbol_for(module: str, function: str, kinds: Kind) -> str:
     """The name of a compiled function, and of its file."""
-    facts = f"{kinds}{platform_key()}".encode() + source_stamp(COMPILER) + source_stamp(module)
+    facts = f"{kinds}{platform_key()}{target().unit}".encode() + source_stamp(COMPILER) + source_stamp(module)
     return f"{function.strip('_')}_{hashlib.sha256(facts).hexdigest()[:20]}"
 
 
@@ -77,7 +84,7 @@ def shipped_kernels() -> str:
             return f"not in use: they are for {' or '.join(offered)}, and this is {mine.strip()}"
     changed = [module for module, stamp in manifests[0]["sources"].items() if source_stamp(module).hex() != stamp]
     if changed:
-        return f"not all in use: the source of {changed[0]} has changed since they were built"
+        return f"not all in use: the source of {changed[0]} is missing, or has changed since they were built"
     return f"in use: {manifests[0]['kernels']} for {target().architecture} with {target().unit.name} tiles"
 
 

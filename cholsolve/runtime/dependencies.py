@@ -6,3 +6,4 @@ from cholsolve.runtime.traps import without_traps
 
 for package in ("numpy", "scipy.sparse", "llvmlite.binding"):
     without_traps(import_module)(package)
+without_traps(import_module("cholsolve.runtime.libraries").prepare_numpy_blas)()

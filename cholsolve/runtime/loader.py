@@ -1,25 +1,29 @@
 """Bringing a compiled function into this process: from the package or the cache, or else by compiling it."""
 
 import ctypes
-import os
 import re
 import sys
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import cache
 from importlib import import_module
 from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
 
-from cholsolve.errors import CholsolveError
+from cholsolve.errors import CholsolveError, Message, Remedy
 from cholsolve.runtime.cache import COMPILER, directories, find, store, symbol_for
+from cholsolve.runtime.caps import MB, require_address_space
+from cholsolve.runtime.forks import LOADING
 from cholsolve.runtime.processor import host_target, new_machine
 from cholsolve.runtime.settings import FORBIDS_COMPILING
-from cholsolve.runtime.signatures import Caller, Constants, Kind, arrays_in
+from cholsolve.runtime.signatures import HEADER_SYMBOL, Caller, Constants, Kind, arrays_in
 from cholsolve.runtime.traps import without_any_traps
 
 METH_VARARGS = 1
+KNOWN_NUMBAS = "0.61", "0.68"  # the first and the last that `compiler` has been tested with
+ROOM_TO_LOAD, ROOM_TO_COMPILE, COMPILER_STACK = 4 * MB, 300 * MB, 16 * MB
 
 
 class Loaded(NamedTuple):
@@ -35,19 +39,16 @@ class _Method(ctypes.Structure):
 
 
 LOADED: dict[str, Loaded] = {}  # by symbol
+_HEADER_BYTES = ctypes.c_int64(object.__basicsize__)
 _METHODS: list[_Method] = []  # Python does not copy these
-_LOCK = threading.RLock()
-
-# A child that was forked while another thread compiled would wait for ever for that thread's lock.
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release)
 
 
 def address_of(function: Callable[..., object], kinds: Kind, caller: Caller) -> int:
     symbol = symbol_for(function.__module__, function.__name__, kinds)
-    with _LOCK:
+    with LOADING:
         if symbol not in LOADED:
             code, origin = find(symbol) or (_compiled(function, kinds, caller, symbol), "compiled")
+            require_address_space(ROOM_TO_LOAD, "loading a kernel")
             _offer_python_api(code)
             _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
             _engine().finalize_object()
@@ -73,10 +74,46 @@ def python_function(name: str, *result_and_arguments: Any) -> Callable[..., Any]
 def _compiled(function: Callable[..., object], kinds: Kind, caller: Caller, symbol: str) -> bytes:
     if FORBIDS_COMPILING:
         raise CholsolveError(f"the kernel {function.__name__} has to be compiled first: unset NUMBA_DISABLE_JIT")
+    require_address_space(ROOM_TO_COMPILE, f"compiling {function.__name__}", Remedy("Or run `cholsolve warmup` first"))
     _announce_compilation()
-    code: bytes = import_module(COMPILER).object_code(function, kinds, caller, symbol)
+    try:
+        code: bytes = _on_deep_stack(lambda: import_module(COMPILER).object_code(function, kinds, caller, symbol))
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise _failure_to_compile(function.__name__, error) from error
     store(symbol, code, directories())
     return code
+
+
+def _on_deep_stack(work: Callable[[], Any]) -> Any:
+    """A host's other threads may have stacks that are too small for numba and LLVM."""
+    if threading.current_thread() is threading.main_thread():
+        return work()
+    result: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            result.set_result(work())
+        except BaseException as error:
+            result.set_exception(error)
+
+    hosts = threading.stack_size(COMPILER_STACK)
+    try:
+        threading.Thread(target=run).start()
+    except RuntimeError:  # no more threads are allowed
+        run()
+    finally:
+        threading.stack_size(hosts)
+    return result.result()
+
+
+def _failure_to_compile(name: str, error: Exception) -> CholsolveError:
+    first, last = KNOWN_NUMBAS
+    version = getattr(sys.modules.get("numba"), "__version__", "(which cannot be imported)")
+    cause = f"numba {version} could not compile the kernel {name}, and only {first} to {last} are known to work"
+    remedy = Remedy(f"run `pip install 'numba=={last}.*'`")
+    return CholsolveError(Message(f"{type(error).__name__}: {str(error).strip()}\n{cause}", remedy))
 
 
 @cache
@@ -94,4 +131,5 @@ def _offer_python_api(code: bytes) -> None:
 
 @cache
 def _engine() -> llvm.ExecutionEngine:
+    llvm.add_symbol(HEADER_SYMBOL, ctypes.addressof(_HEADER_BYTES))
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), new_machine(host_target()))

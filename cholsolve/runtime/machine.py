@@ -3,12 +3,14 @@
 import ctypes
 import math
 import os
-import re
 import sys
 import time
 from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
+
+if sys.platform != "win32":
+    import resource
 
 CGROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
@@ -24,8 +26,11 @@ def default_threads() -> int:
 
 def usable_cores() -> int:
     """The least of the CPU affinity and any container quota."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(min([allowed, *_quotas(CGROUPS, MEMBERSHIP, int(time.monotonic()))]), 1)
+    return max(min([allowed_cores(), *_quotas(CGROUPS, MEMBERSHIP, int(time.monotonic()))]), 1)
+
+
+def allowed_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @lru_cache(maxsize=1)
@@ -49,9 +54,17 @@ def available_bytes() -> float:
             usage = _fields(group / "memory.stat")  # file pages give way, so only the others count
             shared = usage.get("total_shmem", usage.get("shmem", 0))
             limits.append(limit - usage.get("anon", usage.get("total_rss", 0)) - shared)
-    if match := re.search(r"^Max address space +(\d+)", _text(Path("/proc/self/limits")), re.MULTILINE):  # ulimit -v
-        limits.append(int(match[1]) - 1024 * _fields(Path("/proc/self/status")).get("VmSize", 0))
-    return min(limits)
+    for used, cap in address_caps().items():
+        limits.append(cap - 1024 * _fields(Path("/proc/self/status")).get(used, 0))
+    return max(min(limits), 0)
+
+
+def address_caps() -> dict[str, int]:
+    """The limits that `ulimit -v` and `ulimit -d` have set, by Linux's names for what they limit."""
+    if sys.platform == "win32":
+        return {}
+    caps = {"VmSize": resource.getrlimit(resource.RLIMIT_AS)[0], "VmData": resource.getrlimit(resource.RLIMIT_DATA)[0]}
+    return {name: cap for name, cap in caps.items() if cap != resource.RLIM_INFINITY}
 
 
 def fits_in_memory(size: int) -> bool:

@@ -1,5 +1,7 @@
 """The instruction set that kernels are compiled for, and the register tile that suits it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import NamedTuple
 
@@ -48,7 +50,15 @@ AVX512 = Target("x86_64", "x86-64-v4", VectorUnit("AVX-512", 64, 3, 8, cheap_mas
 AVX2 = Target("x86_64", "x86-64-v3", VectorUnit("AVX2", 32, 3, 4, packs=True, solve_vectors=3))
 AARCH64 = Target("aarch64", "generic", VectorUnit("portable", 16, 4, 4))
 
-_compiling_for: list[Target] = []  # set only while a wheel's kernels are built
+# The features that each class implies, any of which a virtual processor may lack. NUMBA_CPU_FEATURES need name only
+# the main ones.
+MAIN_FEATURES = {AVX2: ["avx2", "fma", "bmi", "bmi2"], AVX512: ["avx512f", "avx512vl", "avx512bw", "avx512dq"]}
+OTHER_FEATURES = {
+    AVX2: ["avx", "f16c", "lzcnt", "movbe", "xsave", "cx16", "sahf", "popcnt", "sse3", "ssse3", "sse4.1", "sse4.2"],
+    AVX512: ["avx512cd"],
+}
+
+_compiling_for: list[Target] = []
 
 
 @cache
@@ -64,19 +74,27 @@ def processor() -> Processor:
 
 @cache
 def host_target() -> Target:
-    architecture, features = processor().architecture, processor().features if ALLOWS_AVX else set()
-    if architecture == "aarch64":
+    if (architecture := processor().architecture) == "aarch64":
         return AARCH64
-    if {"+avx512f", "+avx512vl", "+avx512bw", "+avx512dq"} <= features:
-        return AVX512
-    if {"+avx2", "+fma"} <= features:
-        return AVX2
+    if ALLOWS_AVX and _has_features_of(AVX2):
+        return AVX512 if _has_features_of(AVX512) else AVX2
     return Target(architecture, "", VectorUnit("portable", 16, 2, 4))
 
 
-def compile_for(other: Target) -> None:
-    """From now on this process makes code for another processor, which it must not run."""
+def _has_features_of(level: Target) -> bool:
+    features = processor().features
+    lacks_any = any(f"-{name}" in features for name in OTHER_FEATURES[level])
+    return all(f"+{name}" in features for name in MAIN_FEATURES[level]) and not lacks_any
+
+
+@contextmanager
+def compiling_for(other: Target) -> Iterator[None]:
+    """Make code for another processor, or with other tiles. It holds for all threads."""
     _compiling_for.append(other)
+    try:
+        yield
+    finally:
+        _compiling_for.pop()
 
 
 def target() -> Target:

@@ -9,5 +9,5 @@ def scratch(size: int, dtype: Dtype) -> Floats: ...  # as np.empty
 @intrinsic
 def filled(size: int, value: complex, dtype: Dtype) -> Floats: ...  # as np.full
 @intrinsic
-def on_stack(like: Pointer, count: int) -> Pointer:
-    """Room for a bounded number of numbers, which cannot fail to be had. It starts on a cache line."""
+def spare_room(like: Pointer, count: int) -> tuple[Pointer, bool]:
+    """Room that the caller can do without, which starts on a cache line, and whether it could be had."""

@@ -39,7 +39,7 @@ class Constants(NamedTuple):
     memory_error: type = MemoryError
 
 
-HEADER_WORDS = object.__basicsize__ // 8  # a Python object's header ends in its type
+HEADER_SYMBOL = "cholsolve_header_bytes"  # the size of an object's header, which is larger in free-threaded Python
 SCALARS = {Category.BOOL: bool | np.bool_, Category.INT: int | np.integer, Category.FLOAT: float | np.floating}
 
 

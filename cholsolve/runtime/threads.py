@@ -16,12 +16,14 @@ import numpy as np
 
 from cholsolve.records import NONE, Ints
 from cholsolve.runtime.atomics import atomic_add, atomic_min, atomic_read, wait_until
+from cholsolve.runtime.caps import MB, has_address_space
 from cholsolve.runtime.jit import inlined, kernel
 
 # Places in the array of counters, a cache line apart. A kernel's own counters come after the others.
 CLAIMED, FINISHED, FAILED, WEAK, KERNELS_OWN = 0, 8, 16, 24, 32
 NO_COLUMN = np.iinfo(np.int64).max  # FAILED and WEAK hold the lowest such column, or this
 CANCELLED = -1  # as FAILED, it precedes every column, so all tasks are skipped
+ROOM_FOR_THREAD = 160 * MB  # for its stack, and glibc's heap for it. Python waits for ever for one that fails to start
 
 
 class ThreadPool:
@@ -42,7 +44,7 @@ class ThreadPool:
     def _grow(self, size: int) -> None:
         """Callers that race here may start a thread too many, which does no harm."""
         with suppress(RuntimeError):  # no more threads are allowed, and fewer give the same result
-            while self._size < size:
+            while self._size < size and has_address_space(ROOM_FOR_THREAD):
                 threading.Thread(target=self._serve, name=f"cholsolve-{self._size + 1}", daemon=True).start()
                 self._size += 1
 

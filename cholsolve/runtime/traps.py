@@ -32,9 +32,13 @@ def without_traps(function: Callable[Arguments, Result]) -> Callable[Arguments, 
             result = function(*arguments, **options)
             _restore(saved)
             return result
-        except BaseException:
+        except BaseException as error:
             if any(saved):
                 _restore(saved)
+            if isinstance(error, MemoryError):  # every public call passes through here
+                from cholsolve.runtime.caps import raise_with_the_cap  # not at the top, because it loads NumPy
+
+                raise_with_the_cap(error)
             raise
 
     return call

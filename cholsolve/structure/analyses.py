@@ -1,5 +1,6 @@
 """Analysing a matrix in the way that its form needs."""
 
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
@@ -13,10 +14,13 @@ from cholsolve.inputs.pattern import Pattern, checked_copy, missing_diagonal, sp
 from cholsolve.inputs.rows import Rows
 from cholsolve.inputs.vectors import checked_shift
 from cholsolve.records import DEFINITE, Floats, MatrixLike
+from cholsolve.runtime.caps import needing_about
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.structure.indefinite import analyze_indefinite
 from cholsolve.structure.record import Structure
 from cholsolve.structure.steps import analyze_pattern
+
+BYTES_PER_ROW, BYTES_PER_ENTRY = 400, 25  # at the peak of an analysis, within a factor of two or three
 
 
 @without_any_traps
@@ -26,15 +30,20 @@ def analyze_matrix(
     """The structure, and the values that line up with it. A `shift` fills the diagonal entries that are not stored."""
     given, values = split_matrix(A)
     fills_diagonal = not options.definite or bool(np.count_nonzero(checked_shift(shift, given.n)))
-    pattern = canonical_form(checked_copy(given), options.triangle, fills_diagonal)
-    pattern.watch(A)
-    if options.definite:
-        return analyze_pattern(pattern, options, steps), values
-    values = numeric_array(values, "the matrix")
-    if values.shape != (pattern.entry_map.size,):
-        raise InputError(f"the matrix has {pattern.entry_map.size} indices, but {values.size} values")
-    sizes = Rows(pattern).canonical(np.ascontiguousarray(values, np.result_type(values, float)), False)
-    return analyze_indefinite(pattern, sizes, options, steps), values
+    with _room_for(given):
+        pattern = canonical_form(checked_copy(given), options.triangle, fills_diagonal)
+        pattern.watch(A)
+        if options.definite:
+            return analyze_pattern(pattern, options, steps), values
+        values = numeric_array(values, "the matrix")
+        if values.shape != (pattern.entry_map.size,):
+            raise InputError(f"the matrix has {pattern.entry_map.size} indices, but {values.size} values")
+        sizes = Rows(pattern).canonical(np.ascontiguousarray(values, np.result_type(values, float)), False)
+        return analyze_indefinite(pattern, sizes, options, steps), values
+
+
+def _room_for(given: Pattern) -> AbstractContextManager[None]:
+    return needing_about(BYTES_PER_ROW * given.n + BYTES_PER_ENTRY * np.size(given.inner), "the analysis")
 
 
 class Analyses:

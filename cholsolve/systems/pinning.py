@@ -10,6 +10,7 @@ from cholsolve.accuracy.null_space import orthonormal_by_rows, tall_qr
 from cholsolve.inputs.rows import Rows
 from cholsolve.ranks.team import Team
 from cholsolve.records import Floats, Ints
+from cholsolve.runtime.libraries import prepare_import
 
 NULL_EXPONENT = 0.625  # a vector that A shrinks to this power of its accuracy counts as null
 
@@ -44,6 +45,7 @@ def _span(team: Team, vectors: Floats) -> Floats:
 
 def _most_independent(block: Floats) -> Ints:
     """As many rows as it has columns."""
+    prepare_import("scipy.linalg")
     from scipy.linalg import qr
 
     return qr(block.T, mode="r", pivoting=True)[1][: block.shape[1]] if len(block) else np.empty(0, int)

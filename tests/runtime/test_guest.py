@@ -1,15 +1,18 @@
 """We are a guest in the host's process, and leave it as we found it."""
 
 import compileall
+import os
 import platform
+import re
 import shutil
 import signal
 import sys
 import sysconfig
+import textwrap
 from pathlib import Path
 
 import pytest
-from support import ROOT, needs_mkl, run, run_python
+from support import BLAS_LIBRARIES, ROOT, needs_mkl, run, run_python
 
 from cholsolve.runtime.libraries import find_mkl
 
@@ -89,6 +92,54 @@ def test_a_fork_while_another_thread_compiles(tmp_path):
     assert run_python(code, {"NUMBA_CACHE_DIR": str(tmp_path)}).strip() == "0"
 
 
+@pytest.mark.parametrize("lock", ["llvmlite.binding.ffi.lib._lock", "numba.core.compiler_lock.global_compiler_lock"])
+def test_a_fork_while_the_host_compiles(lock, tmp_path):
+    code = f"""
+        import os, signal, threading, time, numba, llvmlite.binding, numpy
+        from cholsolve.inputs.fingerprint import fingerprint
+        holds = threading.Event()
+        def hold():
+            with {lock}:
+                holds.set(), time.sleep(0.2)
+        threading.Thread(target=hold).start()
+        holds.wait()
+        if os.fork() == 0:
+            signal.alarm(30)
+            fingerprint(numpy.arange(3))
+            os._exit(0)
+        print(os.wait()[1])
+    """
+    assert run_python(code, {"NUMBA_CACHE_DIR": str(tmp_path)}).strip() == "0"
+
+
+def test_threads_with_small_stacks_compile_and_factor():
+    code = f"""
+        import ctypes, threading
+        from support import *
+        import cholsolve
+        from cholsolve.runtime import loader
+        threading.stack_size(128 << 10)
+        @ctypes.CFUNCTYPE(None)
+        def job():
+            A = random_spd(1024, 0.1)  # its panels are as wide as any
+            by_blas = [dict(kernels="blas", blas=b, schedule=s) for b in {BLAS_LIBRARIES} for s in ("auto", "serial")]
+            for options in [{{}}, dict(definite=False), *by_blas]:
+                assert_solves(cholsolve.cholesky(A, threads=2, **options), A)
+            loader.find = lambda symbol: None
+            for symbol, loaded in list(loader.LOADED.items()):
+                if loaded.function.__name__ == "factor_rlb":  # whose helpers nest most deeply
+                    del loader.LOADED[symbol]
+                    loader.address_of(*loaded[:3])
+                    return print(loader.LOADED[symbol].origin)
+        libc, attributes, thread = ctypes.CDLL(None), (ctypes.c_long * 16)(), ctypes.c_void_p()
+        libc.pthread_attr_init(attributes), libc.pthread_attr_setstacksize(attributes, 128 << 10)
+        libc.pthread_attr_setguardsize(attributes, 4 << 20)  # a large frame would leap over the usual page
+        libc.pthread_create(ctypes.byref(thread), attributes, job, None), libc.pthread_join(thread, None)
+        print(threading.stack_size() >> 10)
+    """
+    assert run_python(code).split() == ["compiled", "128"]
+
+
 BLAS_COUNTS = """
     import threading, threadpoolctl
     from concurrent.futures import ThreadPoolExecutor
@@ -139,6 +190,23 @@ def test_an_openmp_build_of_openblas_is_limited_in_each_thread():
 
 
 @needs_mkl
+@pytest.mark.parametrize("layer", ["TBB", "gnu", "INTEL", "PGI", "SEQUENTIAL", "other"])
+def test_mkl_runs_whatever_threading_layer_is_asked_for(layer, tmp_path):
+    (tmp_path / "lib").mkdir()
+    for part in find_mkl().parent.glob("libmkl_*"):  # without TBB and OpenMP
+        (shutil.copy if "mkl_rt" in part.name else os.symlink)(part, tmp_path / "lib" / part.name)
+    code = """
+        from importlib import metadata
+        from support import *
+        import cholsolve
+        metadata.files, sys.prefix = lambda _: [], ""
+        assert_solves(cholsolve.cholesky(A := random_spd(600, 0.1), blas="mkl", schedule="serial", kernels="blas"), A)
+        print("solved")
+    """
+    assert run_python(code, {"MKLROOT": str(tmp_path), "MKL_THREADING_LAYER": layer}).strip() == "solved"
+
+
+@needs_mkl
 @pytest.mark.parametrize("damage", ["not a library", "the runtime alone", "no OpenMP"])
 def test_an_unusable_mkl_falls_back(damage, tmp_path):
     runtime, folder = find_mkl(), tmp_path / "lib"
@@ -175,6 +243,36 @@ def test_it_imports_from_a_zip_and_without_sources(form, tmp_path):
     for _ in range(2):
         assert str(place) in run_python(ONE_KERNEL, env, cwd=tmp_path)
     assert len(list(tmp_path.rglob("*.kernel"))) == 1
+
+
+def test_it_runs_frozen_with_a_loader_that_names_sources_which_it_lacks(tmp_path):
+    code = """
+        from importlib.machinery import SourceFileLoader
+        import cholsolve
+        get_data = SourceFileLoader.get_data
+        def without_sources(self, path):
+            if path.startswith(cholsolve.__path__[0]) and sys._getframe(1).f_code.co_name != "get_code":
+                raise FileNotFoundError(path)
+            return get_data(self, path)
+        SourceFileLoader.get_data, sys.frozen = without_sources, True
+    """
+    env = {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": str(tmp_path)}
+    run_python(textwrap.dedent(code) + ONE_KERNEL, env)
+    assert len(list(tmp_path.rglob("*.kernel"))) == 1
+
+
+@pytest.mark.parametrize(
+    "move",
+    ["sys.modules['numba.core.codegen'] = None", "del numba.core.cgutils.is_null", "sys.modules['numba'] = None"],
+)
+def test_a_numba_whose_internals_have_moved_is_needed_only_to_compile(move, tmp_path):
+    run_python(ONE_KERNEL, env := {"NUMBA_CACHE_DIR": str(tmp_path)})
+    code = f"import sys, numba; {move}; {ONE_KERNEL}; f.fingerprint(numpy.arange(3, dtype='i4'))"
+    done = run(sys.executable, "-c", code, env=env, status=1)
+    assert "fingerprint.py" in done.stdout
+    first, last = re.search(r"only (\S+) to (\S+) are known to work", done.stderr.splitlines()[-1]).groups()
+    requirements = (ROOT / "pyproject.toml").read_text()
+    assert f'"numba>={first}"' in requirements and f'"numba<{float(last) + 0.01:.2f};' in requirements
 
 
 def test_installations_and_settings_share_a_cache_without_evicting_each_other(tmp_path):

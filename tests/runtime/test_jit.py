@@ -61,6 +61,8 @@ def test_scratch_is_freed_at_each_turn_and_at_the_end():
 
 
 def test_scratch_that_cannot_be_had_is_a_memory_error():
+    with pytest.raises(MemoryError, match="add_up_scratch needs 800000000 MB"):
+        add_up_scratch(10**14, 1)
     with pytest.raises(MemoryError):
         add_up_scratch(2**58, 1)
 
