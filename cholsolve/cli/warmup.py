@@ -1,5 +1,6 @@
 """Compiling the kernels ahead of use, by running small problems through them."""
 
+import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from functools import reduce
@@ -8,16 +9,26 @@ import numpy as np
 import scipy.sparse as sp
 
 import cholsolve
-from cholsolve.inputs.options import CHOICES
+from cholsolve.engine.storage import DenseStore
+from cholsolve.inputs.options import CHOICES, DTYPES, AnalysisOptions
+from cholsolve.kernels.routines import solve_routines
+from cholsolve.records import DEFINITE
+from cholsolve.runtime.loader import builtin_for
+from cholsolve.runtime.signatures import kind_of
+from cholsolve.solves.triangular import sweep_subtree
+from cholsolve.structure.analyses import analyze_matrix
+from cholsolve.structure.steps import schedule_of
+
+NOT_SHIPPED = "cholsolve.comparison."  # a test holds every other kernel to be on the common path
 
 
 def compile_kernels(dtypes: list[str], everything: bool, progress: Callable[[float], None]) -> None:
-    _run([_usual, _features, _alternatives] if everything else [_usual], dtypes, progress)
+    _run([_usual, _over_ranks, *([_features, _alternatives] if everything else [])], dtypes, progress)
 
 
 def run_common_path() -> None:
     """All that a wheel has kernels for."""
-    _run([_usual, _features], ["float64"], lambda _: None)
+    _run([_usual, _over_ranks, _features], ["float64"], lambda _: None)
 
 
 def _run(stages: list[Callable[[sp.csr_array], None]], dtypes: list[str], progress: Callable[[float], None]) -> None:
@@ -30,6 +41,7 @@ def _run(stages: list[Callable[[sp.csr_array], None]], dtypes: list[str], progre
     large = sp.kronsum(cube, sp.kronsum(chain, chain[:2, :2]))  # enough to be cut into tasks
     for ordering in ("dissection", "natural", "amd"):
         cholsolve.analyze(large, ordering=ordering)
+    cholsolve.analyze(cube, reorder="tsp", merge=0.125)
 
 
 def _usual(A: sp.csr_array) -> None:
@@ -39,6 +51,17 @@ def _usual(A: sp.csr_array) -> None:
         factor = cholsolve.cholesky(matrix, check=check).refactor(long_indices).refactor(A.tocoo())
         factor.solve(np.ones(A.shape[0], A.dtype))
         factor.solve(np.ones((A.shape[0], 8), A.dtype))
+    for dtype in DTYPES:
+        factor.solve(np.ones(A.shape[0], dtype))
+
+
+def _over_ranks(A: sp.csr_array) -> None:
+    """Only a factor that is spread over MPI ranks runs this kernel, so here it is loaded without being run."""
+    structure = analyze_matrix(A, AnalysisOptions(), 1)[0]
+    store = DenseStore(schedule_of(structure), structure.storage_size, A.dtype, DEFINITE)
+    routines, numbers = solve_routines(A.dtype, 1, True, DEFINITE), store.reciprocals
+    arguments = store.triangle(structure.place), routines, numbers, numbers, 0, False
+    builtin_for(inspect.unwrap(sweep_subtree), kind_of(arguments))
 
 
 def _features(A: sp.csr_array) -> None:
@@ -46,7 +69,7 @@ def _features(A: sp.csr_array) -> None:
     changed[0, 0] += 1
     factor.refactor(changed, incremental=True).inverse_diagonal()
     factor.condest()
-    factor.solve(b, refine=1)
+    factor.solve(b, refine=10)
     factor.L  # noqa: B018
     factor.solve(sp.eye(A.shape[0], 8))
     cholsolve.Gram(A)(A)
@@ -63,6 +86,6 @@ def _features(A: sp.csr_array) -> None:
 
 
 def _alternatives(A: sp.csr_array) -> None:
-    analysis = cholsolve.analyze(A, reorder="tsp", merge=0.125)
+    analysis = cholsolve.analyze(A)
     for method in CHOICES["method"]:
         analysis.factor(A, method=str(method))

@@ -1,4 +1,4 @@
-"""What `scripts/test aarch64` runs under emulation, where a whole suite would take hours."""
+"""What `scripts/test aarch64 nogil` run on a wheel's kernels. Under emulation a whole suite would take hours."""
 
 import platform
 import runpy

@@ -1,5 +1,6 @@
 """A wheel, built as pip builds it, answers without compiling anything."""
 
+import ast
 import json
 import shutil
 import sys
@@ -7,12 +8,15 @@ import zipfile
 
 from support import ROOT, run, run_python
 
+from cholsolve.cli.warmup import NOT_SHIPPED
+
 NEVER_COMPILES = {"NUMBA_DISABLE_JIT": "1"}  # a kernel that is missing then raises an error
 COMMON_PATH = """
     from models import *
     from support import *
     import cholsolve
-    assert "site" in cholsolve.__file__
+    assert Path(cholsolve.__file__) == Path.cwd() / "cholsolve/__init__.py"
+    sys.modules["numba"] = None  # as good as any change to its internals
     body = with_diagonal(*elastic_body(6, 3), 1e30)
     hubs = sp.csr_array(tied_to_hubs(5000, 20) + sp.eye(5020))
     for A in (poisson(50), poisson(120, 120), poisson(22, 22, 22), body, hubs):
@@ -21,7 +25,29 @@ COMMON_PATH = """
     for A in (saddle_point(poisson(30, 30), 200), poisson(40, 40) - 3.3 * sp.eye(1600)):
         assert_solves(cholsolve.ldl(A), A, 1e-12)
     assert cholsolve.ldl(neumann(20, 20)).inertia.zero == 1
+    factor = cholsolve.cholesky(A := poisson(12, 12, 12), merge=0.1, reorder="tsp")
+    for dtype in (np.float32, np.complex64, np.complex128):
+        assert backward_error(A, factor.solve(b := vectors(A.shape[0], dtype=dtype)), b) < 1e-6
 """
+
+
+def test_the_common_path_reaches_every_kernel_and_gives_no_warning():
+    """scripts/missing_kernels.py looks further, for other types of the same kernels."""
+    declared = {
+        f"{'.'.join(path.relative_to(ROOT).with_suffix('').parts)}.{node.name}"
+        for path in (ROOT / "cholsolve").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.FunctionDef) and {"kernel", "routine"} & set(map(ast.unparse, node.decorator_list))
+    }
+    code = """
+        from cholsolve.cli.warmup import compile_kernels, run_common_path
+        from cholsolve.runtime.loader import LOADED
+        run_common_path()
+        print(*(f"{loaded.function.__module__}.{loaded.function.__name__}" for loaded in LOADED.values()))
+        compile_kernels(["float32"], True, int)
+    """
+    reached = set(run_python(code, {"PYTHONWARNINGS": "error::RuntimeWarning"}).split())
+    assert reached == {name for name in declared if not name.startswith(NOT_SHIPPED)}
 
 
 def test_a_wheel_carries_the_common_path_and_says_when_it_is_not_used(tmp_path):
@@ -48,4 +74,5 @@ def test_a_wheel_carries_the_common_path_and_says_when_it_is_not_used(tmp_path):
     with open(site / "cholsolve/kernels/tile.py", "a") as file:
         file.write("# an edit")
     assert "has changed" in report("info")["shipped_kernels"]
-    assert set(report("warmup")["kernels"]) == {"shipped", "compiled"}
+    refusal = run(sys.executable, "-m", "cholsolve", "warmup", env=env | NEVER_COMPILES, cwd=site, status=1)
+    assert "has to be compiled first" in refusal.stderr
