@@ -26,22 +26,32 @@ from cholsolve.runtime.machine import return_freed_memory
 
 GRID, CUBE, FREE = poisson(150, 150), poisson(20, 20, 20), neumann(100, 100)
 WAVES = sp.csr_array(CUBE - 1.3 * sp.eye(CUBE.shape[0]))
+STEPS, LOADS = [CUBE + 1e-6 * change * sp.eye(CUBE.shape[0]) for change in range(4)], np.ones((CUBE.shape[0], 9))
 
 
-def solve(A, **options):
+def solving(A, **options):
+    """The job returns its check, so that only the library allocates under the cap."""
     b = A @ np.linspace(1, 2, A.shape[0])
-    assert backward_error(A, cholsolve.solve(A, b, **{"threads": 2, **options}), b) < 1e-10
+
+    def job():
+        x = cholsolve.solve(A, b, threads=2, **options)
+        return lambda: backward_error(A, x, b) < 1e-10
+
+    return job
 
 
 def step():
     stepper = cholsolve.Stepper(threads=2)
-    for change in range(4):
-        stepper.solve(CUBE + 1e-6 * change * sp.eye(CUBE.shape[0]), np.ones(CUBE.shape[0]))
+    for A in STEPS:
+        x = stepper.solve(A, LOADS[:, 0])
+    return lambda: backward_error(A, x, LOADS[:, 0]) < 1e-10
 
 
 def look():
     factor = cholsolve.cholesky(CUBE, threads=2)
-    factor.inverse_diagonal(), factor.condest(), factor.solve(np.ones((CUBE.shape[0], 9)), refine=2)
+    factor.inverse_diagonal(), factor.condest()
+    x = factor.solve(LOADS, refine=2)
+    return lambda: backward_error(CUBE, x, LOADS) < 1e-10
 
 
 def compile_one():
@@ -49,18 +59,20 @@ def compile_one():
 
     with tempfile.TemporaryDirectory() as cache.CACHE_DIR:
         fingerprint(np.arange(3, dtype=np.int8))
+        kernels = list(Path(cache.CACHE_DIR).rglob("*.kernel"))
+    return lambda: len(kernels) == 1
 
 
 JOBS = {
-    "grid": lambda: solve(GRID),
-    "cube": lambda: solve(CUBE),
-    "metis": lambda: solve(CUBE, ordering="metis"),
-    "indefinite": lambda: solve(WAVES, definite=False),
-    "singular": lambda: solve(FREE, definite=False),
-    "openblas": lambda: solve(CUBE, kernels="blas", blas="openblas"),
-    "openblas-serial": lambda: solve(CUBE, kernels="blas", blas="openblas", schedule="serial"),
-    "mkl": lambda: solve(CUBE, kernels="blas", blas="mkl"),
-    "mkl-serial": lambda: solve(CUBE, kernels="blas", blas="mkl", schedule="serial"),
+    "grid": solving(GRID),
+    "cube": solving(CUBE),
+    "metis": solving(CUBE, ordering="metis"),
+    "indefinite": solving(WAVES, definite=False),
+    "singular": solving(FREE, definite=False),
+    "openblas": solving(CUBE, kernels="blas", blas="openblas"),
+    "openblas-serial": solving(CUBE, kernels="blas", blas="openblas", schedule="serial"),
+    "mkl": solving(CUBE, kernels="blas", blas="mkl"),
+    "mkl-serial": solving(CUBE, kernels="blas", blas="mkl", schedule="serial"),
     "step": step,
     "look": look,
     "compile": compile_one,
@@ -84,10 +96,10 @@ def outcome(job, limit, state, room):
             try:
                 if room is not None:
                     resource.setrlimit(which, (in_use(limit) + room, before[1]))
-                JOBS[job]()
+                is_right = JOBS[job]()
             finally:
                 resource.setrlimit(which, before)
-            os.write(writer, b"solved")
+            os.write(writer, b"solved" if is_right() else b"wrong")
         except BaseException as error:
             os.write(writer, f"{type(error).__name__}: {error}".replace("\n", " ").encode()[:2000])
         os._exit(0)

@@ -8,7 +8,9 @@ from support import ROOT, needs_mkl, run, run_python
 
 
 def outcomes(*arguments):
-    lines = run(sys.executable, ROOT / "tests/runtime/capped.py", *arguments).stdout.splitlines()
+    lines = run(
+        sys.executable, ROOT / "tests/runtime/capped.py", *arguments, env={"OPENBLAS_NUM_THREADS": "2"}
+    ).stdout.splitlines()
     results = [line.split(" ", 2)[2] for line in lines]
     assert [each for each in results if not re.match(r"solved$|MemoryError: .* needs .*\d [kMG]B", each)] == []
     assert results[-1] == "solved"
@@ -26,8 +28,21 @@ def test_loading_mkl():
 
 
 def test_analysing_and_factoring():
-    said = outcomes("DATA", "warm", 400, "singular", "openblas-serial")
-    assert all(words in said for words in ("the analysis needs", "the factor needs", "this call needs"))
+    said = outcomes("DATA", "warm", 400, "grid", "singular", "openblas-serial")
+    assert all(words in said for words in ("the analysis needs", "the factor needs"))
+
+
+def test_an_allocation_that_nothing_foresaw_names_the_cap():
+    code = """
+        import resource
+        from support import *
+        import cholsolve
+        factor, b = cholsolve.cholesky(poisson(1000)), np.broadcast_to(1.0, (1000, 10**7))
+        resource.setrlimit(resource.RLIMIT_AS, (5 * 10**10, resource.getrlimit(resource.RLIMIT_AS)[1]))
+        with pytest.raises(MemoryError, match="needs more than the 50 GB of memory .* 74.5 GiB"):
+            factor.solve(b)
+    """
+    run_python(code)
 
 
 def test_an_analysis_that_is_far_from_fitting_does_not_start():
