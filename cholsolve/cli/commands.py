@@ -22,8 +22,9 @@ from cholsolve.cli.warmup import compile_kernels
 from cholsolve.errors import Message
 from cholsolve.inputs.vectors import right_hand_side
 from cholsolve.io.atomic import replacing
-from cholsolve.io.matrices import Request, read_vectors
-from cholsolve.records import Floats
+from cholsolve.io.matrices import read_file
+from cholsolve.io.request import Labelled, Request
+from cholsolve.records import Floats, Ints
 from cholsolve.runtime.libraries import prepare_import
 from cholsolve.runtime.loader import LOADED
 
@@ -42,8 +43,8 @@ def solve(options: Namespace) -> Report:
         raise cholsolve.InputError(f"the output would overwrite the matrix {options.matrix}: choose another file")
     times: Report = {}
     with _timed(times, "read"):
-        A = _read_matrix(options)
-        b = _read_rhs(options, A.shape[0]) if options.rhs else A @ np.ones((A.shape[1], 1), A.dtype)
+        A, labels = _read_matrix(options)
+        b = _read_rhs(options, A.shape[0], labels) if options.rhs else A @ np.ones((A.shape[1], 1), A.dtype)
     if options.rhs:
         b = right_hand_side(b.T if len(b) == 1 < A.shape[0] else b, A.shape[0])
     with _timed(times, "analyze"):
@@ -66,7 +67,7 @@ def solve(options: Namespace) -> Report:
 def analyze(options: Namespace) -> Report:
     times: Report = {}
     with _timed(times, "read"):
-        A = _read_matrix(options)
+        A = _read_matrix(options).matrix
     with _timed(times, "analyze"):
         analysis = _analyze(A, options)
     report = {**_sizes(A, analysis), "supernodes": analysis.num_supernodes, "blocks": analysis.num_blocks, **times}
@@ -105,8 +106,9 @@ def _timed(report: Report, phase: str) -> Iterator[None]:
     report[f"{phase}_seconds"] = time.perf_counter() - start
 
 
-def _read_matrix(options: Namespace) -> sp.csr_array:
-    return cholsolve.read_matrix(options.matrix, options.name, decimal=options.decimal, scalar=options.scalar)
+def _read_matrix(options: Namespace) -> Labelled:
+    symmetry = options.symmetry or (None if options.hermitian else "symmetric")
+    return read_file(options.matrix, Request(options.name, options.decimal, options.scalar, symmetry))
 
 
 def _analyze(A: sp.csr_array, options: Namespace) -> cholsolve.Analysis:
@@ -114,9 +116,10 @@ def _analyze(A: sp.csr_array, options: Namespace) -> cholsolve.Analysis:
     return cholsolve.analyze(A, ordering=options.ordering, triangle=options.triangle, **form)
 
 
-def _read_rhs(options: Namespace, rows: int) -> Floats:
+def _read_rhs(options: Namespace, rows: int, labels: Ints | None) -> Floats:
+    request = Request(options.rhs_name, options.decimal, options.scalar, rows=rows, labels=labels)
     try:
-        return read_vectors(options.rhs, Request(options.rhs_name, options.decimal, options.scalar, rows))
+        return read_file(options.rhs, request).matrix.toarray()
     except cholsolve.InputError as error:
         for remedy in Message.of(error).remedies:
             if "name" in remedy.options:

@@ -11,8 +11,8 @@ import cholsolve
 from cholsolve.cli import commands
 from cholsolve.errors import Message, value_text
 from cholsolve.inputs.options import CHOICES, DTYPES
-from cholsolve.io.matrices import DECIMAL_MARKS
 from cholsolve.io.petsc_scalars import SCALAR_BYTES
+from cholsolve.io.request import DECIMAL_MARKS, SYMMETRIES
 from cholsolve.runtime.machine import readable_size
 
 FAILED, INTERRUPTED = 1, 130  # argparse exits with 2
@@ -21,6 +21,7 @@ FLAGS_WITH_VALUES = {
     "rhs-name",
     "decimal",
     "scalar",
+    "symmetry",
     "triangle",
     "check",
     "ordering",
@@ -35,6 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", cholsolve.IllConditionedWarning)
+            warnings.simplefilter("always", UserWarning)
             report = options.run(options)
     except KeyboardInterrupt:
         print("\ncholsolve: interrupted", file=sys.stderr)
@@ -47,7 +49,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.json:
             print(json.dumps({"error": message, "type": type(error).__name__}))
         return FAILED
-    doubts = [Message.of(each.message).worded(_as_flags) for each in caught if isinstance(each.message, RuntimeWarning)]
+    shown = [each.message for each in caught if isinstance(each.message, RuntimeWarning | UserWarning)]
+    doubts = [Message.of(each).worded(_as_flags) for each in shown]
     for doubt in doubts:
         print(f"cholsolve: warning: {doubt}", file=sys.stderr)
     if options.json:
@@ -86,6 +89,7 @@ def _parser() -> argparse.ArgumentParser:
     matrix.add_argument("--name", help="the variable to read, such as K or S.K, if the file holds several")
     matrix.add_argument("--decimal", choices=DECIMAL_MARKS, help="the decimal mark of tables, if it is ambiguous")
     matrix.add_argument("--scalar", choices=SCALAR_BYTES, help="the scalar type of PETSc files, if it is ambiguous")
+    matrix.add_argument("--symmetry", choices=SYMMETRIES, help="how triplets of one triangle give the other")
     matrix.add_argument("--ordering", choices=CHOICES["ordering"], default="auto")
     indefinite = "take any symmetric matrix, by L D L^H with pivoting"
     matrix.add_argument("--indefinite", dest="definite", action="store_false", help=indefinite)

@@ -3,17 +3,40 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cholsolve.errors import InputError
+from cholsolve.errors import InputError, Message, Remedy
 from cholsolve.records import Floats, Ints
 
 PATTERN_ONLY = "the file holds only a pattern, with no values to factor"
 MIRRORS = {"symmetric": np.positive, "hermitian": np.conjugate, "skew-symmetric": np.negative}
 ALWAYS_PLAUSIBLE = 10**7  # rows or columns
+EITHER_MIRROR = "the file lists one triangle of a complex matrix, which may be Hermitian or symmetric"
+SAY_WHICH_MIRROR = Remedy("say which with {}", symmetry=("hermitian", "symmetric"))
+ROUNDING = 1e-12  # of a Hermitian diagonal's imaginary part, relative to its real part
 
 
 def check_size(shape: tuple[int, ...], entries: int) -> None:
     if min(*shape, entries) < 0 or max(shape) > max(ALWAYS_PLAUSIBLE, 100 * entries):
         raise InputError(f"the header promises an absurd size: {shape[0]} x {shape[1]} with {entries} entries")
+
+
+def values_in(columns: Floats) -> Floats:
+    """From one column of real numbers, or two of real and imaginary parts."""
+    return columns[:, 0] if columns.shape[1] == 1 else columns.copy().view(complex)[:, 0]
+
+
+def mirror_shown(rows: Ints, columns: Ints, values: Floats) -> str | None:
+    """How one triangle gives the other, if its values show that."""
+    diagonal = values[rows == columns]
+    if values.dtype.kind != "c" or not values[rows != columns].imag.any():
+        return "symmetric"
+    return "symmetric" if (abs(diagonal.imag) > ROUNDING * abs(diagonal.real)).any() else None
+
+
+def mirror_for(rows: Ints, columns: Ints, values: Floats, symmetry: str | None) -> str:
+    """How one triangle gives the other, by the caller's `symmetry` or else by its values."""
+    if (mirror := symmetry or mirror_shown(rows, columns, values)) is None:
+        raise InputError(Message(EITHER_MIRROR, SAY_WHICH_MIRROR))
+    return mirror
 
 
 def assemble(shape: tuple[int, int], rows: Ints, columns: Ints, values: Floats, symmetry: str) -> sp.csr_array:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cholsolve.errors import InputError
-from cholsolve.io.assemble import MIRRORS, PATTERN_ONLY, assemble, check_size
+from cholsolve.io.assemble import MIRRORS, PATTERN_ONLY, assemble, check_size, values_in
 from cholsolve.io.numbers import read_table
 
 BANNER = re.compile(r"^[ \t]*%+[ \t]*matrixmarket\b(.*)", re.MULTILINE)
@@ -48,7 +48,7 @@ def parse_matrix_market(text: str) -> sp.csr_array:
     if count and table.shape[1] != width:
         raise InputError(f"a {layout} {field} file has {width} numbers on a line, but this has {table.shape[1]}")
     table = table.reshape(count, width)
-    values = table[:, -2:].copy().view(complex)[:, 0] if field == "complex" else table[:, -1]
+    values = values_in(table[:, -2:] if field == "complex" else table[:, -1:])
     if layout == "coordinate":
         return assemble(shape, table[:, 0], table[:, 1], values, symmetry)
     if symmetry == "general":

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cholsolve.errors import InputError
-from cholsolve.io.assemble import assemble, check_size
+from cholsolve.io.assemble import assemble, check_size, values_in
 from cholsolve.io.numbers import read_table
 from cholsolve.io.variables import Array, Variables
 
@@ -64,7 +64,7 @@ def _array(name: str, kind: str, body: str, line: int, shape: tuple[int, int], n
     if numbers.size != count * (width := parts + 2 * is_sparse):
         raise InputError(f"{name} should have {count} entries, but has {numbers.size // width}: is the file truncated?")
     table = numbers.reshape(count, width)
-    values = table[:, -2:].copy().view(complex)[:, 0] if parts == 2 else table[:, -1]
+    values = values_in(table[:, -parts:])
     values = values.astype(np.complex64 if parts == 2 else np.float32) if kind.startswith("float") else values
     if is_sparse:
         return assemble(shape, table[:, 0], table[:, 1], values, "general")

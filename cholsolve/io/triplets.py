@@ -3,74 +3,109 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cholsolve.errors import InputError
-from cholsolve.io.assemble import assemble
+from cholsolve.errors import InputError, Message, warn_caller
+from cholsolve.io.abaqus import labelled_matrix
+from cholsolve.io.assemble import EITHER_MIRROR, SAY_WHICH_MIRROR, assemble, mirror_for, mirror_shown, values_in
+from cholsolve.io.request import Labelled
 from cholsolve.io.sheets import Sheet, columns_of, counts_rows
 from cholsolve.records import Floats, Ints
 
 ROW_NAMES, COLUMN_NAMES = {"i", "r", "row", "rows"}, {"j", "c", "col", "cols", "column", "columns"}
+IMAGINARY_NAMES = {"im", "imag", "imaginary"}
 
 
-def matrix_in(sheet: Sheet) -> sp.csr_array | None:
+def matrix_in(sheet: Sheet, symmetry: str | None) -> Labelled | None:
     """None if the table is no matrix. A small square table is taken for entries only if they fill a diagonal."""
     if len(sheet.numbers) < 2 and sheet.numbers[:, :2].tolist() not in ([[0, 0]], [[1, 1]]):
         return None  # more likely what is left of another format's header
     dense = sheet.numbers if sheet.sizes else columns_of(sheet)
     is_square = len(dense) == dense.shape[1]
-    listed = _from_entries(sheet)
-    if listed is not None and (not is_square or listed.diagonal().all()):
+    listed = _from_entries(sheet, symmetry, is_square)
+    if listed is not None and (not is_square or listed.matrix.diagonal().all()):
         return listed
-    return sp.csr_array(dense) if is_square else None
+    return Labelled(sp.csr_array(dense)) if is_square else None
 
 
-def _from_entries(sheet: Sheet) -> sp.csr_array | None:
-    table, names, sizes = sheet
-    if table.shape[1] == 4 and len(table) > 1 and counts_rows(table) and _are_whole(table[:, 1:3]):
+def _from_entries(sheet: Sheet, symmetry: str | None, is_square: bool) -> Labelled | None:
+    table, names, sizes = sheet.numbers, sheet.names, sheet.sizes
+    if _has_counter(table, names):
         table, names = table[:, 1:], names[1:]
-    if table.shape[1] == 5 and _are_whole(table[:, :4]) and (table[:, [1, 3]] > 0).all():
-        return _from_nodes(table)
+    if table.shape[1] == 5 and _are_whole(table[:, :4]).all() and (table[:, [1, 3]] > 0).all():
+        return labelled_matrix(table)
     if table.shape[1] not in (3, 4):
         return None
-    row, column = ([k for k, name in enumerate(names) if name in known] for known in (ROW_NAMES, COLUMN_NAMES))
-    if len(row) == len(column) == 1:
-        table = table[:, [*row, *column, *(k for k in range(len(names)) if k not in row + column)]]
-    if not _are_whole(table[:, :2]) or table[:, :2].min() < 0:
-        return None
+    table = _in_usual_order(table, names)
+    if len(bad := np.flatnonzero(~(_are_whole(table[:, :2]) & (table[:, :2] >= 0)).all(axis=1))):
+        if is_square or 2 * len(bad) > len(table):
+            return None
+        row, column = table[bad[0], :2]
+        raise InputError(f"entry {bad[0] + 1} is at ({row:g}, {column:g}), but indices are whole numbers from 0 or 1")
     if not sizes and _starts_with_sizes(table):
         table, sizes = table[1:], table[0].astype(np.int64).tolist()
-    indices = table[:, :2].astype(np.int64) + (table[:, :2].min() == 0)
-    n = int(indices.max())
-    if sizes and (sizes[0] < n or (sizes[-1] != len(table) and sizes[-1] != sizes[0])):
-        raise InputError(f"the first line gives the sizes {sizes}, but there are {len(table)} entries in {n} rows")
-    values = table[:, 2] if table.shape[1] == 3 else table[:, 2] + 1j * table[:, 3]
-    rows, columns = indices.T
-    is_half = (rows >= columns).all() or (rows <= columns).all()
-    return _assembled(max(n, *sizes[:1], 0), rows, columns, values, is_half)
+    rows, columns = table[:, :2].astype(np.int64).T + (table[:, :2].min() == 0)
+    shape, values = _shape(sizes, rows, columns), values_in(table[:, 2:])
+    if shape[0] != shape[1] or not ((rows >= columns).all() or (rows <= columns).all()):
+        return Labelled(assemble(shape, rows, columns, values, "general"))
+    if symmetry is None and mirror_shown(rows, columns, values) is None:
+        symmetry = "hermitian"  # as every release has read it
+        warn_caller(UserWarning(Message(f"{EITHER_MIRROR}. It is taken for Hermitian", SAY_WHICH_MIRROR)))
+    return Labelled(assemble(shape, rows, columns, values, mirror_for(rows, columns, values, symmetry)))
+
+
+def _has_counter(table: Floats, names: list[str]) -> bool:
+    """Whether the first column only numbers the entries."""
+    if table.shape[1] not in (4, 5) or len(table) < 2 or not counts_rows(table):
+        return False
+    if ROW_NAMES & {*names} and COLUMN_NAMES & {*names}:
+        return bool(ROW_NAMES & {*names[1:]} and COLUMN_NAMES & {*names[1:]})
+    is_complex_diagonal = (table[:, 0] == table[:, 1]).all() and (table[:, 1] != table[:, 2]).any()
+    return bool(table.shape[1] == 4 and _are_whole(table[:, 1:3]).all() and not is_complex_diagonal)
+
+
+def _in_usual_order(table: Floats, names: list[str]) -> Floats:
+    row, column = ([k for k, name in enumerate(names) if name in known] for known in (ROW_NAMES, COLUMN_NAMES))
+    if not len(row) == len(column) == 1:
+        return table
+    others = sorted({*range(len(names))} - {*row, *column}, key=lambda k: (names[k] in IMAGINARY_NAMES, k))
+    return table[:, [*row, *column, *others]]
 
 
 def _starts_with_sizes(table: Floats) -> bool:
-    """Whether the first row is `n n entries`, and not itself the last diagonal entry."""
+    """Whether the first row is `rows columns entries`, and not itself an entry. Raises if it may be either."""
     (height, width, count), rest = table[0, :3], table[1:, :2]
-    if table.shape[1] != 3 or len(rest) == 0 or height != width or not count.is_integer() or rest.max() > height:
+    if table.shape[1] != 3 or len(rest) == 0 or not count.is_integer() or (rest > (height, width)).any():
         return False
+    if height != width:
+        return bool(count == len(rest) > 2 and min(height, width) > 1)
     last = height - (rest.min() == 0)
     has_corner = bool((rest == last).all(axis=1).any())
     is_cut_short = rest.max() < last and count > len(rest) and not (rest[:, 0] == rest[:, 1]).all()
-    return bool((has_corner and count == len(rest)) or is_cut_short)
+    # An entry in the last row would hardly come just before those of the first.
+    is_out_of_turn = height > 2 and any(
+        (np.diff(rest[:, k]) >= 0).all() and rest[0, k] <= 1 < rest[-1, k] for k in (0, 1)
+    )
+    if is_cut_short or (count == len(rest) and (has_corner or is_out_of_turn)):
+        return True
+    is_only_repeat = has_corner and last == height and len(np.unique(rest, axis=0)) == len(rest)
+    if count >= height and (is_only_repeat or is_out_of_turn):
+        raise InputError(
+            f"the first line may be an entry, or sizes that promise {count:.0f} entries where there are {len(rest)}: "
+            "move it down if it is an entry, and otherwise see whether the file is whole, and correct it"
+        )
+    return False
 
 
-def _from_nodes(table: Floats) -> sp.csr_array:
-    """The unknowns are numbered by node, and within a node by degree of freedom. Each pair may be listed once."""
-    pairs = table[:, :4].astype(np.int64).reshape(-1, 2)
-    labels, numbers = np.unique(pairs[:, 0] * (pairs[:, 1].max() + 1) + pairs[:, 1], return_inverse=True)
-    rows, columns = numbers.reshape(-1, 2).T + 1
-    forward, backward = (rows << 32 | columns)[rows != columns], (columns << 32 | rows)[rows != columns]
-    return _assembled(len(labels), rows, columns, table[:, 4], not np.isin(forward, backward).any())
+def _shape(sizes: list[int], rows: Ints, columns: Ints) -> tuple[int, int]:
+    n = int(max(rows.max(), columns.max()))
+    if len(sizes) == 3 and sizes[0] != sizes[1] and sizes[2] == len(rows):
+        return sizes[0], sizes[1]
+    if sizes and (sizes[0] < n or sizes[-1] not in (len(rows), sizes[0])):
+        raise InputError(
+            f"the first line has {sizes}. As sizes, they do not fit the {len(rows)} entries in {n} rows that follow, "
+            "so either the file is truncated or that line is an entry with a cell missing"
+        )
+    return (max(n, *sizes[:1], 0),) * 2
 
 
-def _assembled(n: int, rows: Ints, columns: Ints, values: Floats, is_half: bool) -> sp.csr_array:
-    return assemble((n, n), rows, columns, values, "hermitian" if is_half else "general")
-
-
-def _are_whole(numbers: Floats) -> bool:
-    return bool(((numbers == np.floor(numbers)) & (abs(numbers) < 2**53)).all())
+def _are_whole(numbers: Floats) -> Floats:
+    return (numbers == np.floor(numbers)) & (abs(numbers) < 2**53)
