@@ -78,7 +78,29 @@ def test_it_can_stand_in_under_the_old_name():
     code = """
         import cholsolve.compat
         cholsolve.compat.replace_sksparse()
+        from importlib.util import find_spec
+        assert find_spec("sksparse").name == "sksparse"
         from sksparse.cholmod import cholesky
         print(cholesky.__module__)
     """
     assert run_python(code).strip() == "cholsolve.compat.cholmod"
+
+
+@pytest.mark.parametrize("before", ["", "import sksparse.spqr"])
+def test_the_stand_in_is_found_and_hides_no_installed_module(tmp_path, before):
+    (package := tmp_path / "sksparse").mkdir()
+    for name in ("__init__", "cholmod", "umfpack", "spqr"):
+        (package / f"{name}.py").write_text(f"origin = {name!r}")
+    code = f"""
+        from importlib.util import find_spec
+        sys.path.insert(0, {str(tmp_path)!r})
+        import cholsolve.compat
+        {before}
+        cholsolve.compat.replace_sksparse()
+        cholsolve.compat.replace_sksparse()
+        import sksparse.cholmod, sksparse.umfpack
+        assert find_spec("sksparse") and find_spec("sksparse.cholmod") and not find_spec("sksparse.absent")
+        assert not hasattr(sksparse, "absent")
+        print(sksparse.umfpack.origin, sksparse.spqr.origin, sksparse.cholmod.__name__)
+    """
+    assert run_python(code).split() == ["umfpack", "spqr", "cholsolve.compat.cholmod"]
