@@ -7,15 +7,23 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cholsolve.errors import InputError
+from cholsolve.inputs.tensors import dense_array, is_sparse_tensor, is_tensor, sparse_array
 from cholsolve.records import Floats, Ints, Sparse
 
 
 def is_sparse(given: object) -> TypeGuard[Sparse]:
-    return type(given) is not np.ndarray and bool(sp.issparse(given))
+    """Whether it is a sparse matrix of SciPy's or of PyTorch's. `as_scipy` makes them alike."""
+    return type(given) is not np.ndarray and (bool(sp.issparse(given)) or is_sparse_tensor(given))
+
+
+def as_scipy(given: Sparse, name: str) -> Sparse:
+    return sparse_array(given, name) if is_tensor(given) else given
 
 
 def numeric_array(given: ArrayLike, name: str) -> Floats:
     if type(given) is not np.ndarray:
+        if is_tensor(given):
+            given = dense_array(given, name)
         if np.ma.is_masked(given):
             raise InputError(f"{name} has masked entries: fill them in first")
         try:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cholsolve.errors import InputError, Message, MissingDiagonalError, NotSymmetricError, PatternError, Remedy
-from cholsolve.inputs.arrays import is_sparse, numeric_array
+from cholsolve.inputs.arrays import as_scipy, is_sparse, numeric_array
 from cholsolve.records import Flags, Floats, Ints, MatrixLike
 from cholsolve.symbolic.indexing import owners
 
@@ -38,7 +38,8 @@ class Pattern(NamedTuple):
 
 def split_matrix(given: MatrixLike) -> tuple[Pattern, Floats]:
     """The caller's own index arrays and values, not yet checked. Other formats and dense arrays become COO."""
-    matrix = given if is_sparse(given) else numeric_array(given, "the matrix (a SciPy sparse matrix or a dense array)")
+    name = "the matrix (a SciPy sparse matrix or a dense array)"
+    matrix = as_scipy(given, "the matrix") if is_sparse(given) else numeric_array(given, name)
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"the matrix must be square, but its shape is {matrix.shape}")
     n = int(matrix.shape[0])

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cholsolve.errors import InputError
-from cholsolve.inputs.arrays import is_sparse, numeric_array
+from cholsolve.inputs.arrays import as_scipy, is_sparse, numeric_array
 from cholsolve.inputs.options import real_number
 from cholsolve.records import Dtype, Floats, MatrixLike, Sparse
 from cholsolve.runtime.jit import kernel
@@ -15,6 +15,7 @@ from cholsolve.runtime.machine import fits_in_memory, readable_size
 
 def right_hand_side(given: MatrixLike, n: int) -> Floats:
     if is_sparse(given):
+        given = as_scipy(given, "the right-hand side")
         _require_room_for_dense(given)
         given = given.toarray()
     b = numeric_array(given, "the right-hand side")
@@ -29,6 +30,7 @@ def right_hand_side(given: MatrixLike, n: int) -> Floats:
 def sparse_right_hand_side(given: MatrixLike, n: int, stays_sparse: bool) -> sp.csc_array:
     if not is_sparse(given):
         raise InputError("sparse=True needs a sparse right-hand side")
+    given = as_scipy(given, "the right-hand side")
     if given.shape[0] != n or given.ndim != 2:
         raise InputError(f"a sparse right-hand side must have the shape ({n}, k), but has {given.shape}")
     if not stays_sparse:
