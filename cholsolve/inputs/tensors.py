@@ -41,8 +41,8 @@ def sparse_array(tensor: Any, name: str) -> Sparse:
     elif layout == "csc":
         kind, values, indices = sp.csc_array, tensor.values(), (tensor.row_indices(), tensor.ccol_indices())
     else:
-        tensor = tensor.to_sparse()
-        kind, values, indices = sp.coo_array, tensor._values(), tensor._indices()  # `values` refuses duplicates
+        tensor = tensor.to_sparse()  # its public `values` refuses duplicates
+        kind, values, indices = sp.coo_array, tensor._values(), tensor._indices()  # noqa: SLF001
     data, arrays = dense_array(values, name), tuple(each.numpy() for each in indices)
     try:
         matrix = kind((data, arrays) if kind is sp.coo_array else (data, *arrays), shape=tuple(tensor.shape))
