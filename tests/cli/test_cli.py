@@ -169,6 +169,6 @@ def test_a_terminal_gets_a_progress_bar():
 
 
 def test_a_terminal_is_told_of_compilation_only_when_it_happens(tmp_path):
-    code = "import numpy; from cholsolve.inputs.symmetry import is_finite; is_finite(numpy.ones(2))"
+    code = "import numpy; from cholsolve.inputs.vectors import is_finite; is_finite(numpy.ones(2))"
     assert "compiling" in on_a_terminal(code, {"NUMBA_CACHE_DIR": str(tmp_path)})
     assert "compiling" not in on_a_terminal(code, {"NUMBA_CACHE_DIR": str(tmp_path)})
