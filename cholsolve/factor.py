@@ -221,10 +221,8 @@ class Factor:
         Factor.__init__(self, analysis, form)
 
     def __repr__(self) -> str:
-        method, state = (
-            self._form.engine.options.method,
-            ", holding no factorization" * (self._form.step.failure is not None),
-        )
+        method = self._form.engine.options.method
+        state = ", holding no factorization" * (self._form.step.failure is not None)
         return f"<Factor: n={self._structure.n:,}, {self.dtype}, {method}, threads={self.threads}{state}>"
 
     def _refactor(self, A: MatrixLike, shift: float | Floats, incremental: bool, progress: Progress | None) -> Doubt:

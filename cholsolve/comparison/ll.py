@@ -20,10 +20,8 @@ def left_looking(schedule: Schedule, backend: Backend, dtype: Dtype) -> SerialMe
         < np.maximum(rows - columns, 1)
     )
     largest = (rows.astype(np.int64) * columns)[~is_dense & (sources["width"] > 1)].max(initial=0)
-    indmap, relind = (
-        np.empty(len(layout.diagonal), np.int32),
-        np.empty(layout.panels["height"].max(initial=0), np.int32),
-    )
+    indmap = np.empty(len(layout.diagonal), np.int32)
+    relind = np.empty(layout.panels["height"].max(initial=0), np.int32)
     return SerialMethod(schedule, backend, _factor_ll, np.empty(largest, dtype), (indmap, relind))
 
 

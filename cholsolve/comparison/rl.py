@@ -44,11 +44,9 @@ def _factor_rl(
 
 @inlined
 def _assemble_upwards(layout: Layout, operands: Operands, index: int, update_matrix: Floats, relind: Ints) -> None:
-    size, start, ancestor = (
-        len(relind),
-        parent_relind(layout, layout.panels[index]),
-        layout.panels[layout.panels[index].parent],
-    )
+    size = len(relind)
+    start = parent_relind(layout, layout.panels[index])
+    ancestor = layout.panels[layout.panels[index].parent]
     for i in range(size):
         relind[i] = layout.relind[start + i]
     j = 0

@@ -104,19 +104,15 @@ class Cutter:
         first_task = mapping.graph.tasks["first_panel"].searchsorted(mapping.first_panel)
         slabs, counts = np.diff(first_task)[in_order], np.diff(first_panel)[local]
         tasks = mapping.graph.tasks[ranges(first_task[in_order], slabs)]
-        tasks["first_panel"], tasks["end_panel"] = (
-            first_panel[local].repeat(slabs),
-            first_panel[local + 1].repeat(slabs),
-        )
+        tasks["first_panel"] = first_panel[local].repeat(slabs)
+        tasks["end_panel"] = first_panel[local + 1].repeat(slabs)
 
         is_shared = np.diff(mapping.first_job)[in_order] > 1
         bounds = np.append(np.flatnonzero(is_shared | np.append(True, is_shared)[:-1]), len(own_jobs))
         task_bounds, sizes = offsets(slabs)[bounds].tolist(), group_sizes(panels, first_panel)
-        first_column, ranks, jobs = (
-            np.append(panels["first_column"], len(layout.diagonal) - 1),
-            mapping.jobs["rank"],
-            [],
-        )
+        first_column = np.append(panels["first_column"], len(layout.diagonal) - 1)
+        ranks = mapping.jobs["rank"]
+        jobs = []
         for k, at in enumerate(bounds[:-1].tolist()):
             children, parent = neighbours(mapping, int(own_jobs[at]))
             first, end = first_panel[local[at] : local[at] + 2]

@@ -71,11 +71,9 @@ class Ldl(Form):
         """Rounding has given each null vector a sign of its own, which the solves reveal."""
         if not self.is_hermitian:
             raise InputError("a complex symmetric matrix has complex eigenvalues, and so no inertia")
-        basis, signs, total = (
-            self.null_basis,
-            self.engine.by_unknown(self.engine.store.pivoting.signs.real),
-            self._team.sum,
-        )
+        basis = self.null_basis
+        signs = self.engine.by_unknown(self.engine.store.pivoting.signs.real)
+        total = self._team.sum
         rounded = np.linalg.eigvalsh(total(basis.conj().T @ self._apply_inverse(basis)))
         negative = int(total((signs < 0).sum()) - (rounded < 0).sum())
         zero = len(rounded) + int(total(len(self.matrix.empty)))

@@ -90,20 +90,16 @@ class SpreadRows(Rows):
 
     def __init__(self, team: MpiTeam, pattern: CanonicalPattern | None, rows: int, entries: int) -> None:
         """Only the first rank has the pattern. Each says how many rows it holds, and how many values it is given."""
-        bounds, facts = (
-            team.bounds_of(rows),
-            team.first(None if pattern is None else (pattern.triangle, pattern.is_one_sided)),
-        )
+        bounds = team.bounds_of(rows)
+        facts = team.first(None if pattern is None else (pattern.triangle, pattern.is_one_sided))
         share = team.hand_out(None if pattern is None else partial(_cut_share, pattern, bounds))
         own = slice(first := int(share.unknowns.searchsorted(bounds[team.rank])), first + rows)
         symmetry, start = find_symmetry(share.square), share.square.indptr[first]
         assert symmetry is not None and facts is not None
-        self.team, self.halo, self.symmetry, self.n = (
-            team,
-            SpreadHalo(team, share.unknowns, own),
-            symmetry,
-            bounds.item(-1),
-        )
+        self.team = team
+        self.halo = SpreadHalo(team, share.unknowns, own)
+        self.symmetry = symmetry
+        self.n = bounds.item(-1)
         self.indptr, self.diagonal = symmetry.indptr[first : own.stop + 1] - start, symmetry.diagonal[own] - int(start)
         self.triangle, self.is_one_sided = facts
         self._graph = Graph(self.indptr, share.square.indices[start : start + self.indptr[-1]])

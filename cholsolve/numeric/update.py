@@ -65,11 +65,9 @@ def apply_rows(
 ) -> None:
     """Apply some rows of an update. `upcoming` is the source and the first row of the one that follows."""
     storage = operands.storage
-    source, target, rows = (
-        layout.panels[update.source],
-        layout.panels[update.target],
-        source_rows(layout, storage, update),
-    )
+    source = layout.panels[update.source]
+    target = layout.panels[update.target]
+    rows = source_rows(layout, storage, update)
     corner = moved(panel_view(storage, target), target.height - 1, target.height - 1)  # where relind counts from
     sizes = (as_int64(source.width), as_int64(update.columns)) + span
     if routines.update_tiles == ABSENT or (

@@ -58,10 +58,8 @@ class Dissection:
         own = members[first:end]
         edges = int((self._graph.indptr[own + 1] - self._graph.indptr[own]).sum())
         most = len(own) + min(num_top, edges)
-        local, vertices = (
-            Graph(np.zeros(most + 1, np.int64), np.empty(2 * edges + 1, np.int32)),
-            np.empty(most, np.int32),
-        )
+        local = Graph(np.zeros(most + 1, np.int64), np.empty(2 * edges + 1, np.int32))
+        vertices = np.empty(most, np.int32)
         vertices[: len(own)] = own
         count = _copy_with_rim(self._graph, rank, (num_top, first, end), vertices, local)
         stage, level = np.full(count, NONE), self.separators.level[own] // LEVELS_PER_STAGE

@@ -34,10 +34,8 @@ def multilevel_cut(subgraph: Subgraph, seed: int, sides: Ints) -> tuple[float, i
     coarse_names, pairs = scratch((ROOM + 1) * n, np.int32), scratch(2 * n, np.uint32)
     graph, depth, named, coarser.indptr[0] = subgraph, 0, 0, 0
     while len(graph.weights) > COARSEST and depth < MOST_LEVELS:
-        names, own_strengths = (
-            coarse_names[named : named + len(graph.weights)],
-            strengths[: len(strengths) if depth else 0],
-        )
+        names = coarse_names[named : named + len(graph.weights)]
+        own_strengths = strengths[: len(strengths) if depth else 0]
         count = _pair_up(graph, own_strengths, seed, names, pairs)
         bounds[depth + 1] = bounds[depth] + count
         is_full = (

@@ -104,11 +104,9 @@ def _solve_blocks(
     is_reached: Flags,
 ) -> None:
     """The work vector and `is_reached` start as zeros, and each block of columns leaves them so."""
-    (work, scratch), breadth, arrays = (
-        room,
-        routines.breadth,
-        (factor.storage, factor.reciprocals, factor.subtrees.rows),
-    )
+    work, scratch = room
+    breadth = routines.breadth
+    arrays = (factor.storage, factor.reciprocals, factor.subtrees.rows)
     for first in range(columns[0], columns[1], breadth):
         end = min(first + breadth, columns[1])
         for column in range(first, end):

@@ -84,10 +84,8 @@ class TriangularSolver:
     def in_one_piece(self, layout: Layout) -> TriangularFactor:
         """The factor without slots, so that any panels can be swept on a work vector of just the unknowns."""
         if self._one_piece is None:
-            rows, panels = (
-                np.append(layout.rows, np.zeros(SLACK, np.int32)),
-                np.arange(len(layout.panels), dtype=np.int32),
-            )
+            rows = np.append(layout.rows, np.zeros(SLACK, np.int32))
+            panels = np.arange(len(layout.panels), dtype=np.int32)
             self._one_piece = self._factor._replace(subtrees=self._factor.subtrees._replace(rows=rows, panels=panels))
         return self._one_piece
 
@@ -98,10 +96,8 @@ class TriangularSolver:
         work = self._borrow(routines.breadth)
         traffic = self._factor.storage.nbytes * (1 + routines.breadth // 4)
         threads = max(min(self._most_threads, traffic // BYTES_PER_THREAD), 1)
-        counters, steps = (
-            new_counters(2 * self._subtrees + 1),
-            2 * (self._subtrees + -(-len(self._factor.place) // CHUNK)),
-        )
+        counters = new_counters(2 * self._subtrees + 1)
+        steps = 2 * (self._subtrees + -(-len(self._factor.place) // CHUNK))
         run_together(threads, steps, _solve_subtrees, counters, self._factor, routines, vectors, work, self._tallest)
         self._spare.append(work)
 

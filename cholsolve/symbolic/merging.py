@@ -55,11 +55,9 @@ def _merge_while_faster(partition: Partition, closed: Flags, order: Ints, merged
         parent = partition.parent[child]
         if parent == NONE or closed[parent]:
             continue
-        extra, width, height = (
-            float(partition.width[child]),
-            float(partition.width[parent]),
-            float(partition.height[parent]),
-        )
+        extra = float(partition.width[child])
+        width = float(partition.width[parent])
+        height = float(partition.height[parent])
         apart = supernode_time(extra, float(partition.height[child])) + supernode_time(width, height)
         if _added_fill(partition, child, parent) == 0 or supernode_time(width + extra, height + extra) < apart:
             _absorb(partition, merged_into, child, parent)
@@ -72,11 +70,9 @@ def _merge_least_fill_first(partition: Partition, closed: Flags, allowance: floa
     heap, queued_fill, requeues = scratch(count, np.int32), scratch(count, np.int64), filled(count, 0, np.int32)
     for child in range(count):
         if partition.parent[child] != NONE and not closed[partition.parent[child]]:
-            heap[size], queued_fill[child], size = (
-                child,
-                _added_fill(partition, child, partition.parent[child]),
-                size + 1,
-            )
+            heap[size] = child
+            queued_fill[child] = _added_fill(partition, child, partition.parent[child])
+            size = size + 1
     heapify(heap[:size], queued_fill)
     while size and queued_fill[heap[0]] <= allowance:
         child = heap[0]

@@ -67,12 +67,10 @@ def _regroup(partition: Partition, top: Ints, old_perm: Ints, perm: Ints, first_
 
     `perm` receives the new order, which is a postorder again, and `first_column` the new supernodes' bounds.
     """
-    group, parent, rank, count = (
-        scratch(len(top), np.int32),
-        scratch(len(top), np.int32),
-        scratch(len(top), np.int32),
-        0,
-    )
+    group = scratch(len(top), np.int32)
+    parent = scratch(len(top), np.int32)
+    rank = scratch(len(top), np.int32)
+    count = 0
     for old in range(len(top)):
         group[old], parent[count] = count, partition.parent[old]
         count += top[old] == old

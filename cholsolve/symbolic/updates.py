@@ -69,10 +69,8 @@ def _walk_updates(
                 if writes:
                     update, target = updates[num_updates], panel_of[rows[segment[k]]]
                     update.source, update.target, update.relind = source, target, relind_of[k]
-                    update.first_row, update.columns = (
-                        segment[k] - panels[source].row_start,
-                        segment[k + 1] - segment[k],
-                    )
+                    update.first_row = segment[k] - panels[source].row_start
+                    update.columns = segment[k + 1] - segment[k]
                     panels[target].first_source = min(panels[target].first_source, source)
                     panels[target].end_incoming += 1
                 num_updates += 1

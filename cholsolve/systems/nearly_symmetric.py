@@ -19,10 +19,8 @@ MOST_STEPS, MOST_ITERATIONS = 20, 100
 
 def symmetric_part(rows: Rows, values: Floats, is_hermitian: bool, tolerance: float) -> Floats | None:
     """None if two mirrored entries differ by more than `tolerance` times the largest entries in their rows."""
-    mirrors, largest = (
-        rows.mirrored(values).conj() if is_hermitian else rows.mirrored(values),
-        rows.largest(abs(values)),
-    )
+    mirrors = rows.mirrored(values).conj() if is_hermitian else rows.mirrored(values)
+    largest = rows.largest(abs(values))
     bounds = tolerance * np.minimum(largest[rows.row_of_entries()], rows.halo.widened(largest)[rows.graph.indices])
     return None if rows.team.any((abs(values - mirrors) > bounds).any()) else (values + mirrors) / 2
 

@@ -74,10 +74,8 @@ class System:
     def inertia(self) -> Inertia:
         assert self.factored is not None
         form = self.factored.form
-        (positive, negative, zero), stiffened = (
-            form.inertia(),
-            self.factored.null_basis.shape[1] * (form.product == DEFINITE),
-        )
+        positive, negative, zero = form.inertia()
+        stiffened = self.factored.null_basis.shape[1] * (form.product == DEFINITE)
         return Inertia(positive - stiffened, negative, zero + stiffened)
 
     def solve(self, kind: Solve, b: Floats, x: Floats) -> None:
