@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cholsolve.accuracy.backward_error import ErrorMeasure
-from cholsolve.records import Floats, Sparse
+from cholsolve.ranks.team import Team
+from cholsolve.records import Floats
 
+Operator = Callable[[Floats], Floats]
 REMEMBERED = 6  # solutions
 INDEPENDENT = 1e-13  # a combination of them with less of the largest energy is rounding error
 SETTLING = 2  # iterations before the rate of convergence is trusted
@@ -20,44 +22,44 @@ class Outcome(NamedTuple):
 
 
 def conjugate_gradients(
-    measure: ErrorMeasure, precondition: Callable[[Floats], Floats], b: Floats, x: Floats, tolerance: float, most: float
+    measure: ErrorMeasure, precondition: Operator, b: Floats, x: Floats, tolerance: float, most: float
 ) -> Outcome:
     """Improve the columns of x (Hestenes and Stiefel, 1952), unless that seems to need over `most` more iterations.
 
-    Each costs one solve and three products with A. It is judged by the backward error of its true residual.
+    Each costs one solve and two products with A. It is judged by the backward error of its true residual.
     """
     residual, iterations = measure.residual(x, b), 0
-    sizes = [residual.size.max()]
+    errors, size = measure.excused(x, b, residual)
+    sizes = [size.max()]
     direction, product, curvature = np.zeros_like(x), np.zeros_like(x), np.ones(b.shape[1])
-    while not (error := residual.error.max()) <= tolerance:
+    while not (error := errors.max()) <= tolerance:
         if iterations >= SETTLING:
             rate = (sizes[-1] / sizes[-1 - SETTLING]) ** (1 / SETTLING)
             if not 0 < rate < 1 or not math.log(tolerance / error) / math.log(rate) <= most or iterations > 2 * most:
                 return Outcome(None, iterations)
-        is_open = ~(residual.error <= tolerance)
+        is_open = ~(errors <= tolerance)
         correction, iterations = precondition(residual.vectors), iterations + 1
         direction = correction - direction * (_dots(product, correction) / curvature)
-        product = measure.matrix @ direction
+        product = measure.times(direction)
         curvature = np.where(is_open, _dots(direction, product).real, 1)
         if not (curvature > 0).all():  # the matrix may have ceased to be definite, which a factorization will tell
             return Outcome(None, iterations)
         x = x + direction * (is_open * _dots(direction, residual.vectors) / curvature)
         residual = measure.residual(x, b)
-        sizes.append(residual.size.max())
+        errors, size = measure.excused(x, b, residual)
+        sizes.append(size.max())
     return Outcome(x, iterations)
 
 
-def gmres(
-    measure: ErrorMeasure, precondition: Callable[[Floats], Floats], b: Floats, tolerance: float, most: int
-) -> Floats:
+def gmres(multiply: Operator, precondition: Operator, team: Team, b: Floats, tolerance: float, most: int) -> Floats:
     """Flexible GMRES (Saad, 1993) for one column, until the residual's length has fallen by `tolerance`."""
-    total = measure.halo.team.sum
+    total = team.sum
     if not 0 < (size := math.sqrt(total(_dots(b, b).real[0]))) < math.inf:
         return np.zeros_like(b)
     basis, directions, hessenberg = b / size, b[:, :0], np.zeros((most + 1, most), b.dtype)
     for k in range(1, most + 1):
         directions = np.hstack([directions, precondition(basis[:, -1:].copy())])
-        vector = measure.matrix @ measure.halo.widened(directions[:, -1:])
+        vector = multiply(directions[:, -1:])
         for _ in range(2):
             hessenberg[:k, k - 1] += (overlaps := total(_dots(basis, vector)))
             vector = vector - np.einsum("nk,k->n", basis, overlaps)[:, None]
@@ -93,12 +95,12 @@ class History:
                 differences.append(differences[-1] - older)
         self._differences = differences
 
-    def best_guess(self, matrix: Sparse, b: Floats) -> Floats:
+    def best_guess(self, multiply: Operator, b: Floats) -> Floats:
         """For each column of b, the combination whose error has the least energy."""
         if not self._differences:
             return np.zeros_like(b)
         basis = np.array(self._differences)
-        energies = np.einsum("in,jn->ij", basis.conj(), np.array([matrix @ vector for vector in basis]))
+        energies = np.einsum("in,nj->ij", basis.conj(), multiply(basis.T))
         scale = np.nan_to_num(energies.diagonal().real ** -0.5, posinf=0)[:, None]
         if not np.isfinite(scaled := scale * energies * scale.T).all():
             return np.zeros_like(b)

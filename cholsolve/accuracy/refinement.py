@@ -1,57 +1,106 @@
-"""Iterative refinement: correcting a solution by solving for its residual."""
+"""Improving a solution until the judge is content: by its residual, and where that stalls, by GMRES."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from cholsolve.accuracy.backward_error import ErrorMeasure, Residual
+from cholsolve.accuracy.krylov import gmres
 from cholsolve.errors import IllConditionedWarning
-from cholsolve.inputs.vectors import solution_dtype
-from cholsolve.records import Floats
-from cholsolve.solves.conversion import Solver, solve_any
-from cholsolve.solves.triangular import BOTH
+from cholsolve.records import Dtype, Floats, Ints
 
 # Backward errors, in units of the solution's eps. Computing a long row's residual alone can leave tens of them.
 CONVERGED_ERROR, ACCEPTABLE_ERROR = 2, 200
-SHORTFALL = (
-    "refinement stopped at a backward error of {error:.1e}, short of {dtype} accuracy: "
-    "allow more steps, or factor in double precision"
-)
+GMRES_GAIN, GMRES_ITERATIONS, GMRES_ROUNDS = 1e-10, 40, 3
 
 
-def solve_refined(
-    solver: Solver, measure: ErrorMeasure, b: Floats, steps: int, eps: float = 0.0
-) -> tuple[Floats, IllConditionedWarning | None]:
-    """Refine to the solution's precision, or to `eps` if that is coarser. The warning says that this fell short."""
-    dtype = solution_dtype(solver.dtype, b.dtype if b.dtype.kind in "fc" else np.dtype(float))
-    eps, columns = max(eps, float(np.finfo(dtype).eps)), b[:, None] if b.ndim == 1 else b
-    with np.errstate(all="ignore"):
-        columns = columns.astype(np.result_type(dtype, np.float64))
-        x, error = refined(lambda vectors: solve_any(solver, vectors, None, BOTH), measure, columns, steps, eps)
-        x = x.astype(dtype, copy=False).reshape(b.shape)
-    if error <= ACCEPTABLE_ERROR * eps:
-        return x, None
-    return x, IllConditionedWarning(SHORTFALL.format(error=error, dtype=dtype))
+class Goal(NamedTuple):
+    """Backward errors. Refinement ends when the worst row and the average one are both good enough, or stall."""
+
+    worst: float
+    mean: float
+    acceptable: float  # for the worst row, if they stall
+    steps: int
+
+    @classmethod
+    def rounding(cls, eps: float, steps: int) -> "Goal":
+        return cls(CONVERGED_ERROR * eps, np.inf, ACCEPTABLE_ERROR * eps, steps)
 
 
-def refined(
-    solve: Callable[[Floats], Floats], measure: ErrorMeasure, b: Floats, steps: int, eps: float
-) -> tuple[Floats, float]:
-    """Solve for the columns of b, and correct each by its residual until that is at rounding level or stops falling.
+class Answer(NamedTuple):
+    x: Floats
+    error: float  # the largest backward error, with vanishing rows excused
+    is_cut_short: bool = False  # whether more steps would have helped
 
-    Returns the solutions and their largest backward error.
-    """
-    with np.errstate(all="ignore"):
-        x = solve(b)
-        old = measure.residual(x, b)
-        for _ in range(steps):
-            if not (old.error > CONVERGED_ERROR * eps).any():
+
+class Refinement(NamedTuple):
+    solve: Callable[[Floats], Floats]
+    measure: ErrorMeasure
+    ignored: Ints | None = None  # the rows of a singular matrix that follow from the others
+
+    def answer(self, b: Floats, goal: Goal, start: Floats | None = None) -> Answer:
+        """Solve for the columns of b, and correct each by its residual."""
+        x = self.solve(b) if start is None else start
+        old = self.measure.residual(x, b, self.ignored)
+        if (old.error > goal.acceptable).any():
+            x, old = self._without_noise(x, b, old)
+        is_open, excused = (old.error > goal.worst) | (old.mean > goal.mean), None
+        for _ in range(goal.steps if is_open.any() else 0):
+            corrected = x + self.solve(old.vectors)
+            new = self.measure.residual(corrected, b, self.ignored)
+            is_better = gains = new.mean < old.mean / 2
+            if (new.error > goal.acceptable).any():
+                # Rows whose solution is zero keep their error until all the others have nearly converged.
+                before, after = excused or self.measure.excused(x, b, old), self.measure.excused(corrected, b, new)
+                gains = (gains & (after[0] <= np.maximum(before[0], goal.acceptable))) | (after[1] < before[1] / 2)
+                is_better = is_open & (gains | (after[0] < before[0]))
+                excused = np.where(is_better, after[0], before[0]), np.where(is_better, after[1], before[1])
+                gains |= after[0] < before[0] / 2
+            else:
+                is_better, excused = is_open & (gains | (new.error < old.error)), None
+                gains = gains | (new.error < old.error / 2)
+            x, old = _chosen(is_better, (corrected, new), (x, old))
+            is_open &= gains & ((old.error > goal.worst) | (old.mean > goal.mean))
+            if not is_open.any():
                 break
-            corrected = x + solve(old.vectors)
-            new = measure.residual(corrected, b)
-            # Rows whose solution is zero keep their error until all the others have nearly converged.
-            if not (is_better := (new.error < old.error) | (new.size < old.size / 2)).any():
-                break
-            x = np.where(is_better, corrected, x)
-            old = Residual(*(np.where(is_better, *pair) for pair in zip(new, old, strict=True)))
-    return x, float(old.error.max(initial=0))
+        error = old.error if (old.error <= goal.acceptable).all() else (excused or self.measure.excused(x, b, old))[0]
+        return Answer(x, float(error.max(initial=0)), bool(is_open.any()))
+
+    def by_gmres(self, b: Floats, goal: Goal, start: Floats, weights: Floats) -> Answer:
+        """It mends a factor that is wrong in a few directions. The weighted rows should be of like size."""
+
+        def multiply(x: Floats) -> Floats:
+            return -weights * self.measure.residual(x, np.zeros_like(x), self.ignored).vectors
+
+        def solve(loads: Floats) -> Floats:
+            operators = multiply, lambda vector: self.solve(vector / weights), self.measure.halo.team
+            return np.hstack(
+                [gmres(*operators, weights * each[:, None], GMRES_GAIN, GMRES_ITERATIONS) for each in loads.T]
+            )
+
+        return (
+            self._replace(solve=solve).answer(b, goal._replace(steps=GMRES_ROUNDS), start)._replace(is_cut_short=False)
+        )
+
+    def _without_noise(self, x: Floats, b: Floats, old: Residual) -> tuple[Floats, Residual]:
+        """A row that says `u = 0` is only content with an exact zero, which no correction gives."""
+        is_noise = (b == 0) & (abs(old.vectors) > 0.01 * old.forces) & (old.vectors != 0)
+        cleaned = np.where(self.measure.unknowns_in(is_noise), 0, x)
+        new = self.measure.residual(cleaned, b, self.ignored)
+        return _chosen((new.error < old.error / 2) & (new.mean < old.mean), (cleaned, new), (x, old))
+
+
+def _chosen(is_new: Floats, new: tuple[Floats, Residual], old: tuple[Floats, Residual]) -> tuple[Floats, Residual]:
+    if is_new.all() or not is_new.any():
+        return new if is_new.all() else old
+    return np.where(is_new, new[0], old[0]), Residual(
+        *(np.where(is_new, *pair) for pair in zip(new[1], old[1], strict=True))
+    )
+
+
+def shortfall(error: float, dtype: Dtype) -> IllConditionedWarning:
+    return IllConditionedWarning(
+        f"refinement stopped at a backward error of {error:.1e}, short of {dtype} accuracy: "
+        "allow more steps, or factor in double precision"
+    )

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import cholsolve
-from cholsolve.accuracy.backward_error import ErrorMeasure
+from cholsolve.accuracy.backward_error import backward_error
 from cholsolve.cli.picture import draw_factor
 from cholsolve.cli.progress import progress_bar
 from cholsolve.cli.warmup import compile_kernels
@@ -57,7 +57,7 @@ def solve(options: Namespace) -> Report:
         b = b if options.rhs else A @ np.ones_like(b)
     with _timed(times, "solve"):
         x = factor.solve(b, refine=options.refine)
-    error = float(ErrorMeasure(A).residual(x, b).error.max(initial=0))
+    error = backward_error(A, x, b)
     if options.output:
         _write_vectors(options.output, x)
     inertia = {"inertia": factor.inertia._asdict()} if options.hermitian and not options.definite else {}

@@ -1,7 +1,6 @@
 """L L^H, for definite matrices. It needs no pivoting, and fails at the first pivot that is not positive."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import scipy.sparse as sp
 
 from cholsolve.accuracy.backward_error import ErrorMeasure
 from cholsolve.accuracy.estimates import inverse_norm
-from cholsolve.accuracy.refinement import solve_refined
+from cholsolve.accuracy.refinement import Goal, Refinement, shortfall
 from cholsolve.accuracy.singularity import LARGEST_FALL, probe
 from cholsolve.engine.base import Engine
 from cholsolve.errors import InputError, failed_pivot, vanished_pivot
@@ -59,9 +58,8 @@ class Cholesky(Form):
 
     def measure(self) -> ErrorMeasure:
         if self.rows.team.any((step := self.step).measure is None) or step.measure is None:
-            step.measure = ErrorMeasure(
-                self.rows.as_csr(self.rows.shifted(self.engine.values(), step.shift)), self.rows.halo
-            )
+            values = self.rows.shifted(self.engine.values(), step.shift)
+            step.measure = ErrorMeasure(self.rows.graph, values, self.rows.halo)
         return step.measure
 
     def inertia(self) -> Inertia:
@@ -106,8 +104,7 @@ class Cholesky(Form):
         return Slogdet(1 + 0j if self.dtype.kind == "c" else 1.0, size)
 
     def condest(self) -> float:
-        solve = partial(solve_any, self.engine.solver, out=None, halves=BOTH)
-        return self.measure().norm() * inverse_norm(solve, self.rows.n, self.dtype)
+        return self.measure().norm() * inverse_norm(self._inverse, self.rows.n, self.dtype)
 
     def schur(self, last: Ints) -> Floats:
         return trailing_product(self.engine.store.layout.panels, self.engine.store.storage, len(last))
@@ -128,6 +125,9 @@ class Cholesky(Form):
 
     def unpack(self, packed: dict[str, Any]) -> None:
         self.engine.store.unpack(packed)
+
+    def _inverse(self, b: Floats) -> Floats:
+        return solve_any(self.engine.solver, b, None, BOTH)
 
     def _test_singularity(self, values: Values) -> Doubt:
         """Later steps are tested only if a pivot has fallen since."""
@@ -150,8 +150,12 @@ class Cholesky(Form):
 
     def _solve_refined(self, b: Floats, out: Floats | None, steps: int) -> tuple[Floats, Doubt]:
         """With no `steps`, it only makes sure of the accuracy that a plain solve should have."""
-        eps = 0.0 if steps else float(np.finfo(self.dtype).eps)
-        x, doubt = self.read(lambda: solve_refined(self.engine.solver, self.measure(), b, steps or OWN_STEPS, eps))
+        dtype = solution_dtype(self.dtype, b.dtype if b.dtype.kind in "fc" else np.dtype(float))
+        goal = Goal.rounding(float(np.finfo(dtype if steps else self.dtype).eps), steps or OWN_STEPS)
+        columns = (b[:, None] if b.ndim == 1 else b).astype(np.result_type(dtype, float))
+        x, error, _ = self.read(lambda: Refinement(self._inverse, self.measure()).answer(columns, goal))
+        x = x.astype(dtype, copy=False).reshape(b.shape)
+        doubt = None if error <= goal.acceptable else shortfall(error, dtype)
         if out is None:
             return x if steps else x.astype(solution_dtype(self.dtype, b.dtype), copy=False), doubt
         out[...] = x

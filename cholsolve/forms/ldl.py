@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cholsolve.accuracy.backward_error import ErrorMeasure
 from cholsolve.accuracy.estimates import inverse_norm
 from cholsolve.accuracy.null_space import find_null_space, may_be_singular, orthonormal_by_rows
-from cholsolve.accuracy.refinement import ACCEPTABLE_ERROR, SHORTFALL, refined
+from cholsolve.accuracy.refinement import Goal, Refinement, shortfall
 from cholsolve.accuracy.scaled import ScaledMatrix
 from cholsolve.accuracy.singularity import LARGEST_FALL
 from cholsolve.engine.base import Engine
-from cholsolve.errors import CholsolveError, IllConditionedWarning, InputError, Message, NoSolutionWarning, Remedy
+from cholsolve.errors import CholsolveError, InputError, Message, NoSolutionWarning, Remedy
 from cholsolve.forms.base import Doubt, Form
 from cholsolve.forms.state import FactorState
 from cholsolve.inputs.arrays import read_only
@@ -212,12 +213,10 @@ class Ldl(Form):
         b = np.multiply(b, scale, dtype=self.matrix.values.dtype, order="F")
         is_consistent = not self._team.any(len(empty) and b[empty].any())
         b[empty] = 0
-        if refine:
-            measure, wanted = self.matrix.measure(), float(np.finfo(dtype).eps)
-            x, error = refined(self._apply_pseudoinverse, measure, b, refine, wanted)
-            tolerance = ACCEPTABLE_ERROR * wanted
-        else:
-            (x, error), tolerance = self._solve_scaled(b), 4 * ACCURATE * eps
+        goal = Goal.rounding(float(np.finfo(dtype).eps), refine)
+        goal = goal if refine else Goal(4 * ACCURATE * eps, np.inf, 4 * ACCURATE * eps, MOST_CORRECTIONS)
+        measure = ErrorMeasure(self.rows.graph, self.matrix.values, self.rows.halo)
+        (x, error, _), tolerance = Refinement(self._apply_pseudoinverse, measure).answer(b, goal), goal.acceptable
         if self.null_basis.shape[1]:
             left, total = self.null_basis.conj().T if self.is_hermitian else self.null_basis.T, self._team.sum
             # The loads must balance, up to the rounding in them and in the forces that they cause.
@@ -230,23 +229,8 @@ class Ldl(Form):
             cause = "the matrix is singular and b is not in its range, so no x solves the system"
             return x, NoSolutionWarning(Message(cause, Remedy("See {}", call="null_space")))
         if not error <= tolerance:
-            return x, IllConditionedWarning(SHORTFALL.format(error=error, dtype=dtype if refine else self.dtype))
+            return x, shortfall(error, dtype if refine else self.dtype)
         return x, None
-
-    def _solve_scaled(self, b: Floats) -> tuple[Floats, float]:
-        """The solutions for Fortran-ordered columns, refined as far as they need it, and their backward error."""
-        x = self._apply_pseudoinverse(b)
-        residual, error = self.matrix.residual(x, b)
-        accurate = ACCURATE * np.finfo(self.dtype).eps
-        for _ in range(MOST_CORRECTIONS):
-            if error <= accurate:
-                break
-            corrected = x + self._apply_pseudoinverse(residual)
-            residual, new_error = self.matrix.residual(corrected, b)
-            if not new_error < error / 2:
-                break
-            x, error = corrected, new_error
-        return x, error
 
     def _factors(self) -> tuple[sp.csc_array, sp.csr_array]:
         store, perm = self.engine.store, self.perm()

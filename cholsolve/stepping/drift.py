@@ -58,11 +58,11 @@ class Drift:
             return "the matrix may be singular"
         if not OPTIMISM * iterations_for(ratios.max() / ratios.min(), tolerance) < budget - 1:
             return "the values have moved too far to iterate"
-        matrix = rows.as_csr(values.copy() if given.by_rows else np.conj(values))
+        measure = ErrorMeasure(rows.graph, values.copy() if given.by_rows else np.conj(values))
         direction, energy = self._softest = self._softest or self._softest_direction(old_diagonal)
-        if not (direction.conj() * (matrix @ direction)).real.sum() > energy / LARGEST_SOFTENING:
+        if not (direction.conj() * measure.times(direction[:, None])[:, 0]).real.sum() > energy / LARGEST_SOFTENING:
             return "the matrix may be singular"
-        self._measure, self._steps, self._last_step = ErrorMeasure(matrix), self._steps + 1, 0
+        self._measure, self._steps, self._last_step = measure, self._steps + 1, 0
         return None
 
     def solve(self, b: Floats, tolerance: float) -> Outcome:
@@ -71,7 +71,7 @@ class Drift:
         budget = self.budget(b.shape[1])
         if 2 * self._last_step > budget:
             return Outcome(None, 0)
-        guess = self._history.best_guess(self._measure.matrix, b)
+        guess = self._history.best_guess(self._measure.times, b)
         outcome = conjugate_gradients(self._measure, self._precondition, b, guess, tolerance, budget)
         self._spent, self._last_step = self._spent + outcome.iterations, self._last_step + outcome.iterations
         has_failed = outcome.x is None or outcome.iterations > budget

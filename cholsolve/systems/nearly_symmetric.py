@@ -8,13 +8,12 @@ from collections.abc import Callable
 import numpy as np
 
 from cholsolve.accuracy.backward_error import ErrorMeasure
-from cholsolve.accuracy.krylov import gmres
-from cholsolve.accuracy.refinement import ACCEPTABLE_ERROR, refined
+from cholsolve.accuracy.refinement import Goal, Refinement
 from cholsolve.errors import NotSymmetricError
 from cholsolve.inputs.rows import Rows
 from cholsolve.records import Floats
 
-MOST_STEPS, MOST_ITERATIONS = 20, 100
+MOST_STEPS = 20
 
 
 def symmetric_part(rows: Rows, values: Floats, is_hermitian: bool, tolerance: float) -> Floats | None:
@@ -36,15 +35,11 @@ class NearlySymmetric:
         if rows.team.any(is_mirrored not in self._measures):
             values = rows.mirrored(self._values) if is_mirrored else self._values
             values = values.conj() if is_mirrored and self._is_hermitian else values
-            self._measures[is_mirrored] = ErrorMeasure(rows.as_csr(values), rows.halo)
-        measure = self._measures[is_mirrored]
-
-        def by_gmres(loads: Floats) -> Floats:
-            return np.hstack([gmres(measure, precondition, each[:, None], 1e-10, MOST_ITERATIONS) for each in loads.T])
-
-        x, error = refined(precondition, measure, columns, MOST_STEPS, eps)
-        if not error <= ACCEPTABLE_ERROR * eps:  # the asymmetry outweighs the lowest modes, which GMRES can learn
-            x, error = refined(by_gmres, measure, columns, 3, eps)
+            self._measures[is_mirrored] = ErrorMeasure(rows.graph, values, rows.halo)
+        refinement, goal = Refinement(precondition, self._measures[is_mirrored]), Goal.rounding(eps, MOST_STEPS)
+        x, error, _ = refinement.answer(columns, goal)
+        if not error <= goal.acceptable:  # the asymmetry outweighs the lowest modes, which GMRES can learn
+            x, error, _ = refinement.by_gmres(columns, goal, x, np.ones(1))
         if not error <= eps**0.5:
             raise NotSymmetricError(
                 "the matrix is nearly symmetric, but too ill-conditioned for its symmetric part to stand for it"
