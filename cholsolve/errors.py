@@ -111,8 +111,14 @@ class IllConditionedWarning(RuntimeWarning):
         self.column = column
 
 
-class NoSolutionWarning(IllConditionedWarning):
-    """The matrix is singular, and the right-hand side is not in its range."""
+class SingularWarning(IllConditionedWarning):
+    """The matrix is singular to rounding, and the solution depends on that."""
+
+
+class NoSolutionWarning(SingularWarning):
+    """The right-hand side is not in the matrix's range. `share` is the part of it that does not balance."""
+
+    share = 0.0
 
 
 def warn_caller(warning: Warning | None) -> None:
@@ -143,3 +149,18 @@ def vanished_pivot(column: int, dtype: object) -> IllConditionedWarning:
         Remedy("See also {}", call="condest"),
     )
     return IllConditionedWarning(message, column)
+
+
+def nearly_singular(dtype: object, is_loaded: bool = False) -> SingularWarning:
+    load = " and b is not in its range" * is_loaded
+    cause = f"the matrix is singular to {dtype} precision{load}, so the solution may have no correct digits"
+    return SingularWarning(
+        Message(cause, Remedy("See whether a boundary condition is missing"), Remedy("See also {}", call="condest"))
+    )
+
+
+def no_solution(share: float) -> NoSolutionWarning:
+    cause = "the matrix is singular and b is not in its range, so no x solves the system"
+    warning = NoSolutionWarning(Message(cause, Remedy("See {}", call="null_space")))
+    warning.share = share
+    return warning

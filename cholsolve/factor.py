@@ -1,6 +1,8 @@
 """The numeric factorization."""
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -8,11 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from cholsolve.errors import InputError, warn_caller
+from cholsolve.errors import CholsolveError, InputError, Message, NoSolutionWarning, Remedy, warn_caller
 from cholsolve.forms.base import Doubt, Form
 from cholsolve.forms.choice import blank_form
 from cholsolve.forms.cholesky import as_cholesky
-from cholsolve.forms.state import FactorState
 from cholsolve.inputs.arrays import is_sparse
 from cholsolve.inputs.options import FactorOptions, check_progress, refuse_unknown, whole_number
 from cholsolve.inputs.rows import Rows
@@ -27,6 +28,8 @@ from cholsolve.structure.record import Structure
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
+
+NO_INVERSE = "the matrix is singular and the vector is far from its range, so there is no inverse to apply"
 
 
 class Factor:
@@ -103,7 +106,18 @@ class Factor:
         prepare_import("scipy.sparse.linalg")
         from scipy.sparse.linalg import LinearOperator
 
-        n, solve, adjoint = self._structure.n, self.solve, self._adjoint_solve
+        n, adjoint, calls = self._structure.n, self._adjoint_solve, itertools.count()
+
+        def solve(b: Floats) -> Floats:
+            x, doubt = self._solve(right_hand_side(b, n))
+            # An eigensolver starts from a random vector, and would never find the modes that a solve leaves out.
+            if next(calls) == 0 and isinstance(doubt, NoSolutionWarning) and doubt.share > 0.01 / math.sqrt(n):
+                raise CholsolveError(
+                    Message(NO_INVERSE, Remedy("For its lowest eigenvalues, factor it with {}", shift=...))
+                )
+            warn_caller(doubt)
+            return x
+
         return LinearOperator((n, n), matvec=solve, rmatvec=adjoint, matmat=solve, rmatmat=adjoint, dtype=self.dtype)
 
     @property
@@ -181,17 +195,16 @@ class Factor:
 
     def selected_inverse(self) -> sp.csr_array:
         """The entries of A^-1 on the analysed pattern, both triangles of it, in the caller's numbering."""
-        return self._form.read(as_cholesky(self._form, "the selected inverse").selected_inverse)
+        return self._form.read(self._form.selected_inverse)
 
     def inverse_diagonal(self) -> Floats:
-        """The diagonal of A^-1, which is real."""
-        return self._form.read(as_cholesky(self._form, "the inverse's diagonal").inverse_diagonal)
+        """The diagonal of A^-1, which is real unless A is complex symmetric."""
+        return self._form.read(self._form.inverse_diagonal)
 
     @without_any_traps
     def copy(self) -> "Factor":
         """An independent factor that shares the analysis."""
         step, duplicate = self._form.step, self._form.copy()
-        duplicate.step = FactorState(step.failure, step.shift)
         return self._form.unless_disturbed(step, Factor(self._analysis, duplicate))
 
     __copy__ = copy
@@ -217,7 +230,7 @@ class Factor:
         form = blank_form(Rows(structure.pattern), structure, options, np.dtype(options.dtype), product)
         if state["failure"] is None:
             form.unpack(state)
-        form.step = FactorState(state["failure"], state["shift"])
+        form.step = dataclasses.replace(form.step, failure=state["failure"], shift=state["shift"])
         Factor.__init__(self, analysis, form)
 
     def __repr__(self) -> str:
@@ -227,6 +240,10 @@ class Factor:
 
     def _refactor(self, A: MatrixLike, shift: float | Floats, incremental: bool, progress: Progress | None) -> Doubt:
         return self._form.factor(self._reader.read(A, shift), incremental, progress)
+
+    @without_traps
+    def _solve(self, b: Floats) -> tuple[Floats, Doubt]:
+        return self._form.solve(b)
 
     def _adjoint_solve(self, b: Floats) -> Floats:
         return self.solve(np.conj(b)).conj() if self._form.product == COMPLEX_SYMMETRIC else self.solve(b)

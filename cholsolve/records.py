@@ -204,21 +204,26 @@ class Schedule(NamedTuple):
 DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC = range(3)
 
 
-# Whether a column of W is large, and whether it is too large to use. Threads set each without a lock.
-GROWTH = table_type(is_large="i4", is_unusable="i4")
+# What cdiv has found of a column of W. Threads set each flag without a lock. See kernels/pivot_rules.py.
+FINDING = table_type(is_large="i4", is_unusable="i4", is_pinned="i4")
+FLAGS_PER_COLUMN = FINDING.itemsize // 4
+# By the real dtype's letter. A pivot below it is only rounding error, in a matrix that is scaled to entries of about 1.
+NULL_PIVOT = {"f": 50 * 2.0**-23, "d": 2000 * 2.0**-52}
 
 
 class Pivoting(NamedTuple):
     """What an indefinite factor holds for each column, besides W. A definite one has empty arrays.
 
-    Before a panel is factored, its unknowns are swapped, and then some neighbours are rotated. See kernels/pivoting.py.
+    Before a panel is factored, its unknowns are swapped, and then some neighbours are rotated.
     """
 
     signs: Floats  # the diagonal of S
     swaps: Ints  # how many columns further on the unknown lies that this one is swapped with
     turns: Floats  # the phase of the rotation of this column and the next, or 0 for none
-    growth: Ints  # a table of GROWTH, as plain numbers
+    findings: Ints  # a table of FINDING, as plain numbers
     backup: Floats  # room for one task's rows of a panel; each thread has its own
+    limits: Floats  # on |W_ij|^2, beyond which a column is large, and too large to use
+    scale: Floats  # of each unknown's row and column of A, in double precision
 
 
 class Inertia(NamedTuple):
@@ -242,6 +247,7 @@ class Values(NamedTuple):
     data: Floats  # canonical, in double precision
     by_rows: bool = True  # whether they are A's, and not its transpose's
     shift: float = 0.0
+    scale: Floats | None = None  # of the rows and the columns, for a form that pivots
 
 
 class Operands(NamedTuple):
@@ -249,7 +255,7 @@ class Operands(NamedTuple):
 
     values: Floats  # canonical, in double precision
     conjugate: bool  # whether those are of A, and not of its transpose
-    entries: Floats  # receives the factor's own copy of that triangle
+    entries: Floats  # receives the factor's own copy of that triangle, unless it is empty
     storage: Floats  # the panels of L
     reciprocals: Floats  # 1 / L[j, j]
     shift: float

@@ -226,7 +226,7 @@ def test_a_schur_complement_needs_only_a_regular_interior(A, last):
 
 def test_what_cannot_work_says_so():
     factor = cholsolve.ldl(-chain(np.ones(4)) - sp.eye(5))
-    for call in (lambda: factor.solve_lower([1] * 5), lambda: factor.solve_upper([1] * 5), factor.inverse_diagonal):
+    for call in (lambda: factor.solve_lower([1] * 5), lambda: factor.solve_upper([1] * 5)):
         with pytest.raises(InputError, match="needs a Cholesky factor"):
             call()
     with pytest.raises(InputError, match="slogdet"):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from cholsolve.accuracy.precise import precise_residual
 from cholsolve.inputs.scaling import row_roots
 from cholsolve.ranks.halo import NO_HALO, Halo
 from cholsolve.records import Flags, Floats, Graph, Ints
@@ -26,7 +27,7 @@ class Residual(NamedTuple):
     """Each array has a column for each right-hand side."""
 
     vectors: Floats  # b - A x
-    forces: Floats  # |A| |x|, without the diagonal, where a penalty would be
+    terms: Floats  # |A| |x| + |b|
     error: Floats  # the backward error, with no row excused
     mean: Floats  # that of the average row
 
@@ -37,12 +38,13 @@ class ErrorMeasure:
     def __init__(self, graph: Graph, values: Floats, halo: Halo = NO_HALO) -> None:
         self.graph, self.values, self.halo, self._team = graph, values, halo, halo.team
         self._n = self._team.sum(len(graph.indptr) - 1)
-        self._sizes: tuple[Floats, Floats, Floats] | None = None
+        self._sizes: tuple[Floats, Floats] | None = None
         self._body: Ints | None = None
 
     def norm(self) -> float:
         """The largest sum of a row."""
-        return float(self._row_sizes()[1].max(initial=0))
+        sums = np.add.reduceat(abs(self.values), self.graph.indptr[:-1]) if len(self.values) else self.values
+        return float(sums.real.max(initial=0))
 
     def times(self, x: Floats) -> Floats:
         return -self.residual(x, np.zeros_like(x)).vectors
@@ -51,13 +53,27 @@ class ErrorMeasure:
         """`ignored` lists rows whose residual is to count as zero."""
         dtype = np.result_type(self.values, x, b)
         x, b = (np.ascontiguousarray(each, dtype) for each in (self.halo.widened(x), b))
-        r, forces, errors = np.empty_like(b), np.empty(b.shape), np.zeros((2, b.shape[1]))
-        ends = np.append([] if ignored is None else ignored, len(b)).astype(np.int64)
-        vectors = (x.reshape(-1), b.reshape(-1), r.reshape(-1), forces.reshape(-1))
-        _measure(self.graph, self.values, self.halo.first, ends, vectors, (errors[0], errors[1]))
-        worst, total = np.swapaxes(self._team.share(errors), 0, 1)
-        mean = total.sum(axis=0) / max(self._n, 1)
-        return Residual(r, forces, np.where(mean < np.inf, worst.max(axis=0), np.inf), mean)
+        r, terms, errors = np.empty_like(b), np.empty(b.shape), np.zeros((2, b.shape[1]))
+        vectors = (x.reshape(-1), b.reshape(-1), r.reshape(-1), terms.reshape(-1))
+        if b.shape[1] == 1:
+            errors[:, 0] = _measure_one(self.graph, self.values, *vectors)
+        else:
+            _measure_many(self.graph, self.values, vectors, errors[0], errors[1])
+        if ignored is not None and len(ignored):
+            r[ignored] = 0
+            errors[:] = (each := abs(r) / np.maximum(terms, SMALLEST)).max(axis=0), each.sum(axis=0)
+        worst, total = errors if self._team.size == 1 else (self._team.max(errors[0]), self._team.sum(errors[1]))
+        return Residual(r, terms, np.where(total < np.inf, worst, np.inf), total / max(self._n, 1))
+
+    def forces(self, x: Floats) -> Floats:
+        """|A| |x|, without the diagonal, where a penalty would be."""
+        sizes, forces = np.ascontiguousarray(self.halo.widened(abs(x)).T, float), np.empty(x.shape[::-1])
+        for column, result in zip(sizes, forces, strict=True):
+            _sum_sizes(self.graph, self.values, self.halo.first, column, result, np.empty(len(x)))
+        return forces.T
+
+    def precise_residual(self, x: Floats, b: Floats) -> Floats:
+        return precise_residual(self.graph, self.values, self.halo.widened(x), b)
 
     def unknowns_in(self, rows: Flags) -> Flags:
         """For each column of flags on the rows, the unknowns that those rows hold."""
@@ -67,14 +83,14 @@ class ErrorMeasure:
         counts[indices[places][is_held := self.values[places] != 0], column.repeat(lengths)[is_held]] = 1
         return self.halo.summed(counts) > 0
 
-    def excused(self, x: Floats, b: Floats, residual: Residual) -> tuple[Floats, Floats]:
+    def excused(self, x: Floats, residual: Residual) -> tuple[Floats, Floats]:
         """The backward error with the rows that vanish excused, and with every row excused.
 
         A row must vanish beside the largest unknown, and also beside the largest force, which no units affect.
         """
-        (diagonal, sums, roots), gaps = self._row_sizes(), abs(residual.vectors)
-        terms = np.maximum(residual.forces + diagonal * abs(x) + abs(b), SMALLEST)
-        overall = roots * self._largest(forces := residual.forces / roots)
+        (sums, roots), gaps = self._row_sizes(), abs(residual.vectors)
+        terms = np.maximum(residual.terms, SMALLEST)
+        overall = roots * self._largest(forces := self.forces(x) / roots)
         size = self._largest(gaps / (terms + overall))
         if self._team.any((terms < NEGLIGIBLE * overall).any()):
             typical = np.minimum(roots * self._largest_in_body(forces), sums * self._largest(abs(x)))
@@ -84,14 +100,15 @@ class ErrorMeasure:
     def _largest(self, values: Floats) -> Floats:
         return self._team.max(values.max(axis=0, initial=0))
 
-    def _row_sizes(self) -> tuple[Floats, Floats, Floats]:
-        """The diagonal's absolute values, the rows' sums, and their roots."""
+    def _row_sizes(self) -> tuple[Floats, Floats]:
+        """The rows' sums, and their roots."""
         if self._team.any(self._sizes is None) or self._sizes is None:
-            ones = np.ones((len(self.graph.indptr) - 1, 1), self.values.dtype)
-            diagonal = np.zeros(len(ones))
-            _find_diagonal(self.graph, self.values, self.halo.first, diagonal)
-            roots = row_roots(self.graph, diagonal, abs(self.values), self.halo)[:, None]
-            self._sizes = diagonal[:, None], self.residual(ones, ones).forces + diagonal[:, None], roots
+            sums, diagonal = np.empty((2, len(self.graph.indptr) - 1))
+            _sum_sizes(self.graph, self.values, self.halo.first, self.halo.widened(np.ones_like(sums)), sums, diagonal)
+            self._sizes = (
+                (sums + diagonal)[:, None],
+                row_roots(self.graph, diagonal, abs(self.values), self.halo)[:, None],
+            )
         return self._sizes
 
     def _largest_in_body(self, values: Floats) -> Floats:
@@ -107,7 +124,7 @@ def backward_error(A: sp.csr_array, x: Floats, b: Floats) -> float:
     """The largest of any column's."""
     values = A.data.astype(np.result_type(A.dtype, x, b, float))
     measure = ErrorMeasure(Graph(A.indptr.astype(np.int64), A.indices.astype(np.int32)), values)
-    return float(measure.excused(x, b, measure.residual(x, b))[0].max(initial=0))
+    return float(measure.excused(x, measure.residual(x, b))[0].max(initial=0))
 
 
 def _bodies(graph: Graph, values: Floats, halo: Halo) -> Ints:
@@ -131,44 +148,44 @@ def _size(number: complex) -> float:
 
 
 @kernel
-def _find_diagonal(graph: Graph, values: Floats, first: int, diagonal: Floats) -> None:
-    for i in range(len(diagonal)):
-        for at in range(graph.indptr[i], graph.indptr[i + 1]):
-            diagonal[i] += abs(values[at]) * (graph.indices[at] == first + i)
+def _sum_sizes(graph: Graph, values: Floats, first: int, x: Floats, forces: Floats, diagonal: Floats) -> None:
+    for i in range(len(forces)):
+        total = diagonal[i] = 0.0
+        for at in range(np.uint64(graph.indptr[i]), np.uint64(graph.indptr[i + 1])):
+            size, is_own = _size(values[at]), graph.indices[at] == first + i
+            total += 0.0 if is_own else size * x[np.uint64(graph.indices[at])]
+            diagonal[i] += size if is_own else 0.0
+        forces[i] = total
 
 
 @kernel
-def _measure(
-    graph: Graph, values: Floats, first: int, ends: Ints, vectors: tuple[Floats, ...], errors: tuple[Floats, Floats]
-) -> None:
-    """The vectors are stored row by row. `ends` lists the rows to ignore in order, and then the number of rows."""
-    (x, b, r, forces), (worst, total), skipped = vectors, errors, 0
-    columns = np.uint64(len(worst))
-    for i in range(ends[-1]):
-        row, own, diagonal = np.uint64(i) * columns, np.uint64(first + i), 0.0
-        entries = range(np.uint64(graph.indptr[i]), np.uint64(graph.indptr[i + 1]))
-        if columns == 1:
-            left, force = b[row], 0.0
-            for at in entries:
-                term, is_own = values[at] * x[np.uint64(graph.indices[at])], np.uint64(graph.indices[at]) == own
-                left, force = left - term, force + (0.0 if is_own else _size(term))
-                diagonal += _size(values[at]) if is_own else 0.0
-            r[row], forces[row] = left, force
-        else:
-            for k in range(row, row + columns):
-                r[k], forces[k] = b[k], 0
-            for at in entries:
-                value, start = values[at], np.uint64(graph.indices[at]) * columns
-                is_other = np.uint64(graph.indices[at]) != own
-                diagonal += 0.0 if is_other else _size(value)
-                for k in range(columns):
-                    term = value * x[start + k]
-                    r[row + k] -= term
-                    forces[row + k] += _size(term) if is_other else 0.0
-        is_ignored = i == ends[skipped]
-        skipped += is_ignored
+def _measure_one(graph: Graph, values: Floats, x: Floats, b: Floats, r: Floats, terms: Floats) -> tuple[float, float]:
+    """The rows' largest backward error, and their sum."""
+    worst = total = 0.0
+    for i in range(np.uint64(len(b))):
+        left, size = b[i], _size(b[i])
+        for at in range(np.uint64(graph.indptr[i]), np.uint64(graph.indptr[i + np.uint64(1)])):
+            term = values[at] * x[np.uint64(graph.indices[at])]
+            left, size = left - term, size + _size(term)
+        r[i], terms[i], error = left, size, _size(left) / max(size, SMALLEST)
+        worst, total = max(worst, error), total + error
+    return worst, total
+
+
+@kernel
+def _measure_many(graph: Graph, values: Floats, vectors: tuple[Floats, ...], worst: Floats, total: Floats) -> None:
+    """The vectors are stored row by row."""
+    (x, b, r, terms), columns = vectors, np.uint64(len(worst))
+    for i in range(len(graph.indptr) - 1):
+        row = np.uint64(i) * columns
+        for k in range(row, row + columns):
+            r[k], terms[k] = b[k], _size(b[k])
+        for at in range(np.uint64(graph.indptr[i]), np.uint64(graph.indptr[i + 1])):
+            value, start = values[at], np.uint64(graph.indices[at]) * columns
+            for k in range(columns):
+                term = value * x[start + k]
+                r[row + k] -= term
+                terms[row + k] += _size(term)
         for k in range(columns):
-            r[row + k] = 0 if is_ignored else r[row + k]
-            terms = forces[row + k] + diagonal * _size(x[own * columns + k]) + _size(b[row + k])
-            error = _size(r[row + k]) / max(terms, SMALLEST)
+            error = _size(r[row + k]) / max(terms[row + k], SMALLEST)
             worst[k], total[k] = max(worst[k], error), total[k] + error

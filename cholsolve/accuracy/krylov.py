@@ -29,7 +29,7 @@ def conjugate_gradients(
     Each costs one solve and two products with A. It is judged by the backward error of its true residual.
     """
     residual, iterations = measure.residual(x, b), 0
-    errors, size = measure.excused(x, b, residual)
+    errors, size = measure.excused(x, residual)
     sizes = [size.max()]
     direction, product, curvature = np.zeros_like(x), np.zeros_like(x), np.ones(b.shape[1])
     while not (error := errors.max()) <= tolerance:
@@ -46,7 +46,7 @@ def conjugate_gradients(
             return Outcome(None, iterations)
         x = x + direction * (is_open * _dots(direction, residual.vectors) / curvature)
         residual = measure.residual(x, b)
-        errors, size = measure.excused(x, b, residual)
+        errors, size = measure.excused(x, residual)
         sizes.append(size.max())
     return Outcome(x, iterations)
 

@@ -78,11 +78,21 @@ def _features(A: sp.csr_array) -> None:
     stepper, coupling = cholsolve.Stepper(), sp.eye(A.shape[0], k=A.shape[0] - 1) / 8
     for matrix in (A, changed, A + coupling + coupling.T):
         stepper.solve(matrix, b[:, 0])
-    constraints = sp.eye(A.shape[0] // 2, A.shape[0])
-    for matrix in (A - 0.7 * A[0, 0].real * sp.eye(A.shape[0]), sp.bmat([[A, constraints.T], [constraints, None]])):
-        indefinite = cholsolve.ldl(matrix, dtype=A.dtype)
-        indefinite.solve(np.ones(matrix.shape[0]))
-        indefinite.solve(np.ones((matrix.shape[0], 8)))
+    _pivoting(A)
+
+
+def _pivoting(A: sp.csr_array) -> None:
+    n = A.shape[0]
+    constraints, floating = sp.eye(n // 2, n), A - sp.diags(A @ np.ones(n, A.dtype))
+    pairs, saddle = sp.bmat([[None, A], [A, None]]), sp.bmat([[A, constraints.T], [constraints, None]])
+    for matrix in (A - A[0, 0].real * sp.eye(n), saddle, pairs, floating):
+        factor = cholsolve.ldl(matrix, dtype=A.dtype)
+        for columns in (1, 8):
+            factor.solve(matrix @ np.eye(matrix.shape[0], columns), refine=1)
+    pivoted = cholsolve.analyze(pairs + 9 * sp.eye(2 * n), definite=False, ordering="natural").factor(
+        pairs, dtype=A.dtype
+    )
+    pivoted.refactor(pairs, incremental=True).inverse_diagonal()
 
 
 def _alternatives(A: sp.csr_array) -> None:

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 
 from cholsolve.compiler.entries import I32, I64
-from cholsolve.records import COMPLEX_SYMMETRIC
+from cholsolve.records import COMPLEX_SYMMETRIC, NULL_PIVOT
 from cholsolve.runtime.processor import TileShape, vector_unit
 
 
@@ -249,16 +249,26 @@ class Simd:
         return [real, self.builder.fadd(multiply(a[0], b[1]), multiply(a[1], b[0]))]
 
     def size_and_sign(self, number: list[Value]) -> tuple[Value, list[Value]]:
-        """A number's absolute value, and its quotient by that. What is smaller than eps is taken to be eps."""
-        builder, eps = self.builder, self.real(2.0 ** (-52 if self._bits == 64 else -23))
+        """A pivot's absolute value, or 1 if it is to be pinned, and its sign or phase."""
+        builder, one = self.builder, self.real(1)
         if len(number) == 1:
-            sign = [builder.select(builder.fcmp_ordered("<", number[0], self.real(0)), self.real(-1), self.real(1))]
+            sign = [builder.select(builder.fcmp_ordered("<", number[0], self.real(0)), self.real(-1), one)]
             size = builder.fmul(number[0], sign[0])
-            return builder.select(builder.fcmp_ordered(">", size, eps), size, eps), sign
-        size = self.square_root(self.product(number, self.conjugate(number))[0])
-        is_large = builder.fcmp_ordered(">", size, eps)
-        sign = [builder.select(is_large, builder.fdiv(number[k], size), self.real(1 - k)) for k in range(2)]
-        return builder.select(is_large, size, eps), sign
+        else:
+            size = self.square_root(self.product(number, self.conjugate(number))[0])
+            has_phase = builder.fcmp_ordered(">", size, self.real(2.0**-60))
+            sign = [builder.select(has_phase, builder.fdiv(number[k], size), self.real(1 - k)) for k in range(2)]
+        is_null = builder.fcmp_ordered("<", size, self.real(NULL_PIVOT["d" if self._bits == 64 else "f"]))
+        return builder.select(is_null, one, size), sign
+
+    def signed(self, vector: Value, sign: list[Value]) -> Value:
+        """`times`, for an entry of S. Flipping a bit leaves the multipliers free."""
+        if len(sign) > 1:
+            return self.times(vector, sign)
+        builder, words = self.builder, ir.VectorType(ir.IntType(self._bits), self._length)
+        flips = builder.bitcast(self._splat(sign[0], self._length), words)
+        flips = builder.and_(flips, ir.Constant(words, [1 << self._bits - 1] * self._length))
+        return builder.bitcast(builder.xor(builder.bitcast(vector, words), flips), self.vector)
 
     def scale(self, vector: Value, real: Value) -> Value:
         return self.builder.fmul(vector, self._splat(real, self._length))

@@ -25,6 +25,7 @@ class Pivots(NamedTuple):
 
 
 class Engine(ABC):
+    structure: Structure | None  # only the first rank has it
     store: DenseStore
     solver: Solver
     shares: tuple[float, ...] = (1.0,)  # of L, for each rank
@@ -38,8 +39,8 @@ class Engine(ABC):
         """Factor a matrix. `may_reuse` allows it to keep the panels that no change reaches."""
 
     @abstractmethod
-    def rebuilt(self, change: Callable[[Structure], Structure]) -> "Engine":
-        """A blank engine for another structure, which the first rank makes of this one's. This one is used up."""
+    def rebuilt(self, change: Callable[[Structure], Structure], dtype: Dtype | None = None) -> "Engine":
+        """A blank engine for another structure, which the first rank makes of this one's."""
 
     @abstractmethod
     def values(self) -> Floats:
@@ -48,6 +49,10 @@ class Engine(ABC):
     @abstractmethod
     def by_unknown(self, numbers: Floats) -> Floats:
         """From a number for each of the store's columns."""
+
+    @abstractmethod
+    def as_half(self, numbers: Floats) -> Floats:
+        """The same numbers, lined up with the result of a forward solve."""
 
     @abstractmethod
     def whole_columns(self, columns: Ints) -> Ints:

@@ -27,7 +27,7 @@ class FanIn(Engine):
         self, rows: SpreadRows, structure: Structure | None, options: FactorOptions, dtype: Dtype, product: int
     ) -> None:
         super().__init__(team := rows.team, options, dtype, product)
-        self._rows, self._structure, cutter, shares = rows, structure, None, None
+        self._rows, self.structure, cutter, shares = rows, structure, None, None
         if structure is not None:
             layout = schedule_of(structure).layout
             cutter = Cutter(structure, mapping := map_to_ranks(layout, team.size))
@@ -46,21 +46,31 @@ class FanIn(Engine):
         )
 
     def run(self, values: Values, may_reuse: bool, progress: Progress | None) -> Pivots:
-        self._values = values.data.copy()
+        rows = self._rows
+        if values.scale is None:
+            self._values = values.data.copy()
+        else:
+            scaled = (
+                values.data * values.scale[rows.row_of_entries()] * rows.halo.widened(values.scale)[rows.graph.indices]
+            )
+            values = Values(scaled)
         failed, is_weak = self._jobs.factor(self.store.operands(values._replace(data=self._entries.fetch(values.data))))
         failure = None if failed == NO_COLUMN else (self._columns[failed], int(self._unknowns[failed]))
         failures, are_weak = zip(*self.team.share((failure, is_weak)), strict=True)
         return Pivots(min(filter(None, failures), default=(0, None))[1], any(are_weak))
 
-    def rebuilt(self, change: Callable[[Structure], Structure]) -> "FanIn":
-        del self.store, self.solver, self._jobs  # the old panels may be in the way
-        return FanIn(self._rows, self._structure and change(self._structure), self.options, self.dtype, self.product)
+    def rebuilt(self, change: Callable[[Structure], Structure], dtype: Dtype | None = None) -> "FanIn":
+        return FanIn(
+            self._rows, self.structure and change(self.structure), self.options, dtype or self.dtype, self.product
+        )
 
     def values(self) -> Floats:
         return self._values
 
     def by_unknown(self, numbers: Floats) -> Floats:
         return self._vectors.send_back(numbers)
+
+    as_half = by_unknown
 
     def whole_columns(self, columns: Ints) -> Ints:
         return np.concatenate(self.team.share(self._columns[columns]))

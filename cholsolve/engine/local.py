@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from cholsolve.comparison.column import by_columns
 from cholsolve.comparison.ll import left_looking
 from cholsolve.comparison.mf import multifrontal
@@ -13,6 +15,7 @@ from cholsolve.kernels.routines import ABSENT
 from cholsolve.numeric.incremental import Incremental
 from cholsolve.numeric.inverse import inverse_entries
 from cholsolve.numeric.method import Method, Progress
+from cholsolve.numeric.rehearsal import Plan, rehearse
 from cholsolve.numeric.schedule import Rlb
 from cholsolve.numeric.simplicial import SimplicialRlb
 from cholsolve.ranks.team import ALONE
@@ -29,6 +32,7 @@ OTHER_METHODS = {"rl": right_looking, "ll": left_looking, "mf": multifrontal, "c
 
 
 class LocalEngine(Engine):
+    structure: Structure
     solver: TriangularSolver
     method: Method
 
@@ -43,6 +47,7 @@ class LocalEngine(Engine):
             raise too_large(size, "the factor", "which the system refused") from None
         self._backend = backend = self.backend_for(schedule.layout)
         self._incremental: Incremental | None = None
+        self._scale: Floats | None = None
 
         triangle = self.store.triangle(structure.place)
         if schedule.simplicial is not None and backend.routines.update_tiles != ABSENT:
@@ -60,6 +65,12 @@ class LocalEngine(Engine):
         return self._incremental
 
     def run(self, values: Values, may_reuse: bool, progress: Progress | None) -> Pivots:
+        if values.scale is not None and values.scale is not self._scale:
+            self.store.pivoting.scale[:] = values.scale[self.structure.perm]
+            self._scale = values.scale
+            may_reuse = False
+        if may_reuse and not len(self.store.entries):  # only from now on are they kept, to compare with
+            self.store.entries, may_reuse = np.empty(len(self.store.layout.places), values.data.dtype), False
         operands = self.store.operands(values)
         may_reuse &= not isinstance(self.method, SimplicialRlb)  # which costs about as much as looking for changes
         if not may_reuse or (counters := self.incremental.run(operands, progress)) is None:
@@ -69,8 +80,8 @@ class LocalEngine(Engine):
         failed = counters.item(FAILED)
         return Pivots(None if failed == NO_COLUMN else self.unknown_at(failed), counters.item(WEAK) != NO_COLUMN)
 
-    def rebuilt(self, change: Callable[[Structure], Structure]) -> "LocalEngine":
-        return LocalEngine(change(self.structure), self.options, self.dtype, self.product)
+    def rebuilt(self, change: Callable[[Structure], Structure], dtype: Dtype | None = None) -> "LocalEngine":
+        return LocalEngine(change(self.structure), self.options, dtype or self.dtype, self.product)
 
     def values(self) -> Floats:
         return self.structure.matrix_of(self.store.entries).data
@@ -81,13 +92,22 @@ class LocalEngine(Engine):
     def by_unknown(self, numbers: Floats) -> Floats:
         return numbers[self.structure.place]
 
+    def as_half(self, numbers: Floats) -> Floats:
+        return numbers
+
     def whole_columns(self, columns: Ints) -> Ints:
         return columns
 
     def unknown_at(self, index: int) -> int:
         return int(self.structure.perm[index])
 
+    def rehearse(self, values: Values) -> Plan:
+        """Where the columns that the last run has flagged would find their pivots. It spoils the factor."""
+        return rehearse(self.store.layout, self.store.operands(values), self._backend.routines)
+
     def inverse_entries(self) -> Floats:
         """A^-1 on the pattern of the permuted lower triangle."""
         require_memory(self.store.storage.nbytes, "the selected inverse")
-        return inverse_entries(self._schedule, self.store.storage, self.library, self.threads)
+        return inverse_entries(
+            self._schedule, self.store.storage, self.store.pivoting, self.product, self.library, self.threads
+        )

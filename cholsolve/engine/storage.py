@@ -9,6 +9,8 @@ from cholsolve.numeric.export import column_starts, copy_columns, packed_columns
 from cholsolve.records import (
     COMPLEX_SYMMETRIC,
     DEFINITE,
+    FINDING,
+    FLAGS_PER_COLUMN,
     SLACK,
     Dtype,
     Floats,
@@ -16,6 +18,7 @@ from cholsolve.records import (
     Operands,
     Pivoting,
     Schedule,
+    Table,
     Values,
 )
 from cholsolve.runtime.jit import kernel
@@ -31,8 +34,9 @@ class DenseStore:
         n = len(self.layout.diagonal) - 1
         self.storage = aligned_empty(size, dtype)
         self.storage[-SLACK:] = 0
-        self.entries = np.empty(len(self.layout.places), np.result_type(dtype, np.float64))
-        self.reciprocals, self.floors = np.ones(n, dtype), np.full(n, np.finfo(np.float32).tiny, np.float32)
+        self.entries = np.empty(len(self.layout.places) * (product == DEFINITE), np.result_type(dtype, np.float64))
+        self.reciprocals = np.ones(n, dtype)
+        self.floors = np.full(n * (product == DEFINITE), np.finfo(np.float32).tiny, np.float32)
         self.pivoting = _no_pivots(dtype) if product == DEFINITE else _blank_pivots(schedule, dtype)
 
     def operands(self, values: Values) -> Operands:
@@ -44,15 +48,24 @@ class DenseStore:
         arrays = (place, self.storage, self.reciprocals, self.pivoting)
         return TriangularFactor(self.layout.panels, self._subtrees, *arrays)
 
+    @property
+    def findings(self) -> Table:
+        return self.pivoting.findings.view(FINDING)
+
+    def diagonal_at(self, columns: Ints) -> Floats:
+        panels = self.layout.panels[self.layout.panels["first_column"].searchsorted(columns, "right") - 1]
+        return self.storage[panels["offset"] + (columns - panels["first_column"]) * (panels["stride"] + 1)]
+
     def set_floors(self, fraction: float, shift: float) -> None:
         """Report a pivot once it has fallen to this fraction of what it is now."""
         _set_floors(self.layout.diagonal, self.entries, self.reciprocals, shift, fraction, self.floors)
 
     def arrays(self) -> dict[str, Floats]:
         """All that a step leaves, besides the panels."""
-        names = ("signs", "swaps", "turns") if self.pivoting.signs.size else ()
-        pivots = {name: getattr(self.pivoting, name) for name in names}
-        return {"reciprocals": self.reciprocals, "entries": self.entries, **pivots}
+        if self._product == DEFINITE:
+            return {"reciprocals": self.reciprocals, "entries": self.entries}
+        names = ("signs", "swaps", "turns", "findings", "limits")
+        return {"reciprocals": self.reciprocals} | {name: getattr(self.pivoting, name) for name in names}
 
     def copy_from(self, other: "DenseStore") -> None:
         self.storage[:] = other.storage
@@ -92,7 +105,7 @@ def _set_floors(
 @cache
 def _no_pivots(dtype: Dtype) -> Pivoting:
     numbers, indices = np.empty(0, dtype), np.empty(0, np.int32)
-    return Pivoting(numbers, indices, numbers, indices, numbers)
+    return Pivoting(numbers, indices, numbers, indices, numbers, numbers, np.empty(0))
 
 
 def _blank_pivots(schedule: Schedule, dtype: Dtype) -> Pivoting:
@@ -100,7 +113,15 @@ def _blank_pivots(schedule: Schedule, dtype: Dtype) -> Pivoting:
     rows, leads = panels["height"].astype(np.int64), tasks[(tasks["slabs"] > 1) & (tasks["first_row"] == 0)]
     rows[leads["first_panel"]] = leads["end_row"]
     backup = np.empty((rows * panels["width"]).max(initial=0), dtype)
-    return Pivoting(np.ones(n, dtype), np.zeros(n, np.int32), np.zeros(n, dtype), np.zeros(2 * n, np.int32), backup)
+    return Pivoting(
+        np.ones(n, dtype),
+        np.zeros(n, np.int32),
+        np.zeros(n, dtype),
+        np.zeros(FLAGS_PER_COLUMN * n, np.int32),
+        backup,
+        np.zeros(2, dtype),
+        np.ones(n),
+    )
 
 
 def require_memory(size: int, purpose: str) -> None:

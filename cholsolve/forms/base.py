@@ -12,7 +12,7 @@ from cholsolve.errors import CholsolveError, IllConditionedWarning
 from cholsolve.forms.state import FactorState, OneWriter, require_success
 from cholsolve.inputs.rows import Rows
 from cholsolve.numeric.method import Progress
-from cholsolve.records import Floats, Inertia, Ints, Slogdet, Values
+from cholsolve.records import COMPLEX_SYMMETRIC, Floats, Inertia, Ints, Slogdet, Values
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.solves.sparse import in_stripes
 
@@ -24,8 +24,12 @@ class Form(ABC):
     """A factor on any engine. Vectors are those of this rank's rows, and the methods are collective."""
 
     def __init__(self, engine: Engine, rows: Rows) -> None:
-        self.engine, self.rows, self.dtype, self.product = engine, rows, engine.dtype, engine.product
+        self.rows, self.dtype, self.product = rows, engine.dtype, engine.product
         self.step, self.writer = FactorState(), OneWriter()
+
+    @property
+    @abstractmethod
+    def engine(self) -> Engine: ...
 
     @abstractmethod
     def factor(self, values: Values, incremental: bool = False, progress: Progress | None = None) -> Doubt: ...
@@ -73,6 +77,17 @@ class Form(ABC):
             return x
 
         return in_stripes(solve, b) if stays_sparse else solve(b.toarray())
+
+    def selected_inverse(self) -> sp.csr_array:
+        return self.local.structure.matrix_of(self.inverse_entries(), self.product != COMPLEX_SYMMETRIC)
+
+    def inverse_diagonal(self) -> Floats:
+        diagonal = self.engine.by_unknown(self.inverse_entries()[self.engine.store.layout.diagonal[:-1]])
+        return diagonal if self.product == COMPLEX_SYMMETRIC else diagonal.real
+
+    @abstractmethod
+    def inverse_entries(self) -> Floats:
+        """A^-1 on the pattern of the permuted lower triangle."""
 
     @abstractmethod
     def perm(self) -> Ints: ...

@@ -32,7 +32,11 @@ LEAST_SINGLE_ENTRY = 1e-33  # a soft pivot over the root of a stiff one; weaker 
 class Cholesky(Form):
     def __init__(self, engine: Engine, rows: Rows) -> None:
         super().__init__(engine, rows)
-        self.is_regular = False  # whether the last matrix was found not to be singular
+        self._engine, self.is_regular = engine, False  # whether the last matrix was found not to be singular
+
+    @property
+    def engine(self) -> Engine:
+        return self._engine
 
     def factor(self, values: Values, incremental: bool = False, progress: Progress | None = None) -> Doubt:
         may_reuse = incremental and self.step.failure is None and values.shift == self.step.shift
@@ -109,15 +113,13 @@ class Cholesky(Form):
     def schur(self, last: Ints) -> Floats:
         return trailing_product(self.engine.store.layout.panels, self.engine.store.storage, len(last))
 
-    def selected_inverse(self) -> sp.csr_array:
-        return self.local.structure.matrix_of(self.local.inverse_entries())
-
-    def inverse_diagonal(self) -> Floats:
-        return self.engine.by_unknown(self.local.inverse_entries().real[self.engine.store.layout.diagonal[:-1]])
+    def inverse_entries(self) -> Floats:
+        return self.local.inverse_entries()
 
     def copy(self) -> "Cholesky":
         duplicate = Cholesky(self.local.rebuilt(lambda same: same), self.rows)
         duplicate.engine.store.copy_from(self.engine.store)
+        duplicate.step = FactorState(self.step.failure, self.step.shift)
         return duplicate
 
     def packed(self) -> dict[str, Any]:
@@ -155,7 +157,7 @@ class Cholesky(Form):
         columns = (b[:, None] if b.ndim == 1 else b).astype(np.result_type(dtype, float))
         x, error, _ = self.read(lambda: Refinement(self._inverse, self.measure()).answer(columns, goal))
         x = x.astype(dtype, copy=False).reshape(b.shape)
-        doubt = None if error <= goal.acceptable else shortfall(error, dtype)
+        doubt = None if error <= goal.acceptable else shortfall(error, float(np.finfo(dtype).eps))
         if out is None:
             return x if steps else x.astype(solution_dtype(self.dtype, b.dtype), copy=False), doubt
         out[...] = x

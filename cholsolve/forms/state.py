@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from cholsolve.accuracy.backward_error import ErrorMeasure
 from cholsolve.errors import CholsolveError, NotPositiveDefiniteError
@@ -20,6 +20,8 @@ class FactorState:
     shift: float = 0.0
     measure: ErrorMeasure | None = None  # made when it is first needed, like `needs_refinement`
     needs_refinement: bool | None = None  # whether every solve has to be refined
+    numbers: Any = None  # of a form that pivots, which a solve may replace by better ones
+    failed_rungs: tuple[object, ...] = ()  # those that have been tried for this matrix, in vain
 
 
 def require_success(failure: int | None) -> None:

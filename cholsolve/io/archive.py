@@ -12,7 +12,9 @@ from cholsolve.errors import InputError
 from cholsolve.io.atomic import replacing
 
 MAGIC = b"\x89cholsolve\r\n"
-VERSION = 2  # it added indefinite factors and kept orders. Other files are written as version 1, for older releases
+# Version 2 added indefinite factors and kept orders, and 3 changed those factors. A file is written in the first
+# version that can hold it, for older releases.
+VERSION = 3
 PREAMBLE = struct.Struct("<12sIQQ")  # magic, version, bytes of JSON, bytes of arrays
 DIGEST_SIZE = 32
 ARRAY_TYPES = ("<i4", "<i8", "<f4", "<f8", "<c8", "<c16")
@@ -31,7 +33,9 @@ def write_archive(path: str | os.PathLike[str], sections: Sections) -> None:
             else:
                 fields[section][name] = value
     header = json.dumps({"fields": fields, "arrays": listing}, default=lambda number: number.item()).encode()
-    version = VERSION if {"form", "kept_order"} & set(sections["analysis"]) else 1
+    version = (
+        3 if "matrix" in sections.get("factor", ()) else 2 if {"form", "kept_order"} & set(sections["analysis"]) else 1
+    )
     preamble, digest = PREAMBLE.pack(MAGIC, version, len(header), sum(a.nbytes for a in arrays)), hashlib.sha256()
     with replacing(path) as file:
         for part in (memoryview(preamble + header), *(array.view(np.uint8).data for array in arrays)):

@@ -9,7 +9,7 @@ from cholsolve.records import Floats
 from cholsolve.runtime.jit import inlined
 from cholsolve.runtime.pointers import Pointer, at, call_fortran, fill_zero, scalar_like
 
-PLAIN, ADJOINT, LOWER, RIGHT = (ord(letter) for letter in "NCLR")
+PLAIN, ADJOINT, TRANSPOSED, LOWER, RIGHT = (ord(letter) for letter in "NCTLR")
 
 
 class Blas(NamedTuple):

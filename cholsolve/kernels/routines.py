@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 from cholsolve.kernels.blas import Blas, View
 from cholsolve.kernels.factor_tiles import cdiv_by_tiles, update_by_tiles
-from cholsolve.kernels.pivoting import pivot_unknowns, pivoted_cdiv
+from cholsolve.kernels.pivoting import pivoted_cdiv
 from cholsolve.kernels.solve_many import backward_many, forward_many
 from cholsolve.kernels.solve_one import backward_one, forward_one
-from cholsolve.records import DEFINITE, Dtype, Floats, Ints, Operands, Pivoting, Record
+from cholsolve.kernels.symmetric_pivots import pivot_unknowns
+from cholsolve.records import DEFINITE, FLAGS_PER_COLUMN, Dtype, Floats, Ints, Pivoting, Record
 from cholsolve.runtime.jit import inlined
 from cholsolve.runtime.libraries import Library
 from cholsolve.runtime.pointers import Pointer, at, call_routine
@@ -84,16 +85,27 @@ def tile_update(
 
 @inlined
 def tile_cdiv(
-    routines: DenseRoutines, panel: View, sizes: tuple[int, int, int], operands: Operands, first: int
+    routines: DenseRoutines,
+    panel: View,
+    sizes: tuple[int, int, int],
+    reciprocals: Floats,
+    pivoting: Pivoting,
+    first: int,
 ) -> None:
     """`sizes` are the panel's width, and the first and end of the rows to finish. `first` is its first column."""
-    signs, swaps, turns, growth, backup = operands.pivoting
-    shared = (panel.start, panel.stride) + sizes + (at(operands.reciprocals, first), at(signs, first))
+    shared = (panel.start, panel.stride) + sizes + (at(reciprocals, first), at(pivoting.signs, first))
     if routines.pivoted_cdiv == ABSENT:
         call_routine(routines.cdiv_tiles, shared + (UNREAD,))
     else:
-        own = (at(swaps, first), at(turns, first), at(growth, 2 * first), at(backup, 0), routines.cdiv_tiles, UNREAD)
-        call_routine(routines.pivoted_cdiv, shared + own)
+        pivots = (at(pivoting.swaps, first), at(pivoting.turns, first), at(pivoting.findings, FLAGS_PER_COLUMN * first))
+        others = (at(pivoting.backup, 0), at(pivoting.limits, 0), routines.cdiv_tiles, UNREAD)
+        call_routine(routines.pivoted_cdiv, shared + pivots + others)
+
+
+@inlined
+def pivots_of(pivoting: Pivoting, first: int) -> tuple[Pointer, Pointer, Pointer]:
+    """As `pivot_unknowns` takes them, for the panel that begins at a column."""
+    return at(pivoting.swaps, first), at(pivoting.turns, first), at(pivoting.signs, first)
 
 
 @inlined
@@ -101,7 +113,7 @@ def pivot_panel(routines: SolveRoutines, stage: int, panel: Record, pivoting: Pi
     """Call `pivot_unknowns`, if the factor is indefinite."""
     if routines.pivots != ABSENT:
         first = panel.first_column
-        pivots = (at(pivoting.swaps, first), at(pivoting.turns, first), at(pivoting.signs, first), stage, UNREAD)
+        pivots = pivots_of(pivoting, first) + (stage, UNREAD)
         call_routine(routines.pivots, (at(x, first * routines.breadth), routines.breadth, panel.width) + pivots)
 
 

@@ -59,7 +59,7 @@ class Tile:
             column, remaining, results = self.read(left(k)), iter(totals), []
             if signs is not None:
                 sign = self.simd.sign(self.simd.at(signs, k))
-                column = [self.simd.times(vector, sign) for vector in column]
+                column = [self.simd.signed(vector, sign) for vector in column]
             for j in range(self.width):
                 number = right(k, j)
                 results += [self.simd.subtract_multiple(next(remaining), vector, number) for vector in column]

@@ -4,18 +4,24 @@ From the root down, for a panel J with the rows R below it, at about twice a fac
 
     Z[R, J] = -Z[R, R] L[R, J] L[J, J]^-1
     Z[J, J] = (L[J, J]^-H - Z[R, J]^H L[R, J]) L[J, J]^-1
+
+For W S W^H the first term of the last line is also divided by S, and the result is turned back by the panel's pivots.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cholsolve.kernels.blas import ADJOINT, PLAIN, Blas, View, clear, gemm, moved, trsm, view
+from cholsolve.kernels.blas import ADJOINT, PLAIN, TRANSPOSED, Blas, View, clear, gemm, moved, trsm, view
+from cholsolve.kernels.routines import ABSENT, UNREAD, pivots_of, solve_routines
+from cholsolve.kernels.symmetric_pivots import AFTER_BACKWARD
 from cholsolve.numeric.panel import panel_view
-from cholsolve.records import NONE, Floats, Ints, Layout, Record, Schedule, Subtrees
+from cholsolve.records import COMPLEX_SYMMETRIC, NONE, Floats, Ints, Layout, Pivoting, Record, Schedule, Subtrees
 from cholsolve.runtime.atomics import atomic_add, wait_until
 from cholsolve.runtime.jit import as_int64, inlined, kernel
 from cholsolve.runtime.libraries import Library
+from cholsolve.runtime.pointers import at as pointer_at
+from cholsolve.runtime.pointers import call_routine
 from cholsolve.runtime.threads import KERNELS_OWN, claim_task, finish_task, new_counters, run_with_helpers
 
 STRIP = 128  # the columns of Z[R, R] that are gathered at once, unless a single update has more
@@ -26,11 +32,18 @@ class Arrays(NamedTuple):
     factor: Floats
     inverse: Floats  # laid out like the factor
     entries: Floats  # the result, on A's lower triangle
+    pivoting: Pivoting
+    pivot_unknowns: int  # ABSENT for a definite factor
+    mirror: int  # ADJOINT or TRANSPOSED
 
 
-def inverse_entries(schedule: Schedule, storage: Floats, library: Library, threads: int) -> Floats:
+def inverse_entries(
+    schedule: Schedule, storage: Floats, pivoting: Pivoting, product: int, library: Library, threads: int
+) -> Floats:
     layout, count, limit = schedule.layout, len(schedule.subtrees.subtrees), library.limit()
-    arrays = Arrays(storage, np.empty_like(storage), np.empty(len(layout.places), storage.dtype))
+    mirror = TRANSPOSED if product == COMPLEX_SYMMETRIC else ADJOINT
+    pivots = pivoting, solve_routines(storage.dtype, 1, True, product).pivots, mirror
+    arrays = Arrays(storage, np.empty_like(storage), np.empty(len(layout.places), storage.dtype), *pivots)
     threads = library.admit(max(min(threads, (count + 1) // 2, len(storage) // ENTRIES_PER_THREAD), 1))
     room = max(STRIP, int(layout.panels["width"].max(initial=0))) * int(layout.panels["height"].max(initial=0))
     blas = Blas(*library.routines(storage.dtype))
@@ -82,20 +95,46 @@ def _invert_panel(layout: Layout, arrays: Arrays, blas: Blas, panel: Record, scr
     trsm(blas, PLAIN, width, width, factor, minus_inverse)
     clear(numerators, 0, height * width)
     for j in range(width):
+        sign = 1 if arrays.pivot_unknowns == ABSENT else arrays.pivoting.signs[panel.first_column + j].conjugate()
         for i in range(j + 1):
-            numerators[i + j * height] = -negated[j + i * width].conjugate()
+            numerators[i + j * height] = -_mirrored(arrays, negated[j + i * width]) * sign
 
     if below > 0:
         factor, bottom = moved(factor, width, 0), moved(top, width, 0)
-        _subtract_ancestors(layout, arrays.inverse, blas, panel, factor, bottom, scratch[2])
+        _subtract_ancestors(layout, arrays, blas, panel, factor, bottom, scratch[2])
         gemm(blas, (PLAIN, PLAIN), (below, width, width), bottom, minus_inverse, moved(inverse, width, 0), 0.0)
-        gemm(blas, (ADJOINT, PLAIN), (width, width, below), moved(inverse, width, 0), factor, top, 1.0)
+        gemm(blas, (arrays.mirror, PLAIN), (width, width, below), moved(inverse, width, 0), factor, top, 1.0)
     gemm(blas, (PLAIN, PLAIN), (width, width, width), top, minus_inverse, inverse, 0.0)
+    if arrays.pivot_unknowns != ABSENT:
+        _turn_back(arrays, panel)
+
+
+@inlined
+def _mirrored(arrays: Arrays, number: complex) -> complex:
+    return number.conjugate() if arrays.mirror == ADJOINT else number
+
+
+@inlined
+def _turn_back(arrays: Arrays, panel: Record) -> None:
+    """Multiply the panel by Q^H from the right, and its diagonal block by Q from the left."""
+    inverse, first, width = arrays.inverse, panel.first_column, as_int64(panel.width)
+    pivots = pivots_of(arrays.pivoting, first) + (as_int64(AFTER_BACKWARD), UNREAD)
+    for turn in range(2):
+        for place in range(panel.offset, panel.offset + width * panel.stride):
+            inverse[place] = _mirrored(arrays, inverse[place])
+        if turn == 0:
+            call_routine(
+                arrays.pivot_unknowns, (pointer_at(inverse, panel.offset), as_int64(panel.stride), width) + pivots
+            )
+    for j in range(width):
+        call_routine(
+            arrays.pivot_unknowns, (pointer_at(inverse, panel.offset + j * panel.stride), as_int64(1), width) + pivots
+        )
 
 
 @inlined
 def _subtract_ancestors(
-    layout: Layout, inverse: Floats, blas: Blas, panel: Record, factor: View, result: View, strip: Floats
+    layout: Layout, arrays: Arrays, blas: Blas, panel: Record, factor: View, result: View, strip: Floats
 ) -> None:
     """result -= Z[R, R] L[R, J], gathering Z[R, R] from the panels that J updates, a strip of columns at a time."""
     width, at = as_int64(panel.width), panel.first_update + 0
@@ -103,16 +142,16 @@ def _subtract_ancestors(
         skipped, columns = layout.updates[at].first_row - width, 0
         rows = panel.height - width - skipped
         while at < panel.end_update and (columns == 0 or columns + layout.updates[at].columns <= STRIP):
-            _gather_columns(layout, inverse, layout.updates[at], strip[columns * (rows + 1) :], rows)
+            _gather_columns(layout, arrays.inverse, layout.updates[at], strip[columns * (rows + 1) :], rows)
             columns, at = columns + layout.updates[at].columns, at + 1
         for j in range(columns):
             for i in range(j):
-                strip[np.uint64(i + j * rows)] = strip[np.uint64(j + i * rows)].conjugate()
+                strip[np.uint64(i + j * rows)] = _mirrored(arrays, strip[np.uint64(j + i * rows)])
         block, mine, target = view(strip, 0, rows), moved(factor, skipped, 0), moved(result, skipped, 0)
         gemm(blas, (PLAIN, PLAIN), (rows, width, columns), block, mine, target, 1.0)
         if columns < rows:
             sizes = (columns, width, rows - columns)
-            gemm(blas, (ADJOINT, PLAIN), sizes, moved(block, columns, 0), moved(mine, columns, 0), target, 1.0)
+            gemm(blas, (arrays.mirror, PLAIN), sizes, moved(block, columns, 0), moved(mine, columns, 0), target, 1.0)
 
 
 @inlined

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cholsolve.numeric.export import as_csc
-from cholsolve.records import GROWTH, NONE, Floats, Ints, Layout, Pivoting
+from cholsolve.records import FINDING, NONE, Floats, Ints, Layout, Pivoting
 from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.indexing import inverse_of, owners
 
@@ -18,9 +18,25 @@ def pivot_order(swaps: Ints) -> Ints:
 
 def large_columns(layout: Layout, pivoting: Pivoting) -> Ints:
     """Those that can be delayed, in the layout's numbering. The two columns of a 2x2 pivot go together."""
-    is_large, first = pivoting.growth.view(GROWTH)["is_large"] > 0, np.flatnonzero(pivoting.turns)
+    is_large, first = pivoting.findings.view(FINDING)["is_large"] > 0, np.flatnonzero(pivoting.turns)
     is_large[first] = is_large[first + 1] = is_large[first] | is_large[first + 1]
     return pivot_order(pivoting.swaps)[is_large & (layout.panels["parent"] != NONE)[owners(layout.panels["width"])]]
+
+
+def swaps_for(order: Ints) -> Ints:
+    """The reverse of `pivot_order`."""
+    swaps = np.empty_like(order)
+    held = np.arange(len(order), dtype=np.int32)
+    place = np.arange(len(order), dtype=np.int32)
+    _find_swaps(order, held, place, swaps)
+    return swaps
+
+
+@kernel
+def _find_swaps(order: Ints, held: Ints, place: Ints, swaps: Ints) -> None:
+    for j in range(len(order)):
+        other = place[order[j]]
+        swaps[j], held[other], place[held[j]] = other - j, held[j], other
 
 
 @kernel

@@ -6,7 +6,7 @@ from cholsolve.kernels.blas import ADJOINT, View, clear, moved, potrf, trsm, vie
 from cholsolve.kernels.routines import ABSENT, DenseRoutines, tile_cdiv
 from cholsolve.records import NONE, Floats, Index, Ints, Layout, Operands, Record
 from cholsolve.runtime.atomics import atomic_min
-from cholsolve.runtime.jit import as_int64, inlined
+from cholsolve.runtime.jit import as_int64, inlined, subroutine
 from cholsolve.runtime.pointers import prefetch
 from cholsolve.runtime.threads import FAILED, WEAK
 
@@ -23,7 +23,10 @@ def panel_view(storage: Floats, panel: Record) -> View:
 def load(layout: Layout, operands: Operands, panel: Record) -> None:
     """Set a panel to its part of A + shift I."""
     first, end = np.uint64(panel.first_entry), np.uint64(panel.end_entry)
-    if operands.is_preloaded:
+    if len(operands.pivoting.scale):
+        clear(operands.storage, panel.offset, np.int64(panel.stride) * panel.width)
+        _load_scaled(layout, operands, panel, as_int64(0), as_int64(panel.height))
+    elif operands.is_preloaded:
         for entry in range(first, end):
             _copy_entry(layout, operands, panel, entry)
     else:
@@ -51,15 +54,33 @@ def prefetch_loads(layout: Layout, operands: Operands, source: int) -> None:
 @inlined
 def load_slab(layout: Layout, operands: Operands, panel: Record, first_row: int, end_row: int) -> None:
     """`load` for some rows only."""
+    for j in range(0 if operands.is_preloaded else panel.width):
+        clear(operands.storage, panel.offset + j * panel.stride + first_row, end_row - first_row)
+    if len(operands.pivoting.scale):
+        _load_scaled(layout, operands, panel, as_int64(first_row), as_int64(end_row))
+        return
     for j in range(panel.width):
         top = j * panel.stride
-        if not operands.is_preloaded:
-            clear(operands.storage, panel.offset + top + first_row, end_row - first_row)
         for entry in range(layout.diagonal[panel.first_column + j], layout.diagonal[panel.first_column + j + 1]):
             if first_row <= layout.places[entry] - top < end_row:
                 _copy_entry(layout, operands, panel, np.uint64(entry))
     if first_row == 0:
         _add_shift(operands, panel)
+
+
+@subroutine
+def _load_scaled(layout: Layout, operands: Operands, panel: Record, first_row: int, end_row: int) -> None:
+    scale, last = operands.pivoting.scale, np.uint64(len(layout.sources) - 1)
+    for j in range(panel.width):
+        column, top = panel.first_column + j, j * panel.stride
+        for entry in range(np.uint64(layout.diagonal[column]), np.uint64(layout.diagonal[column + 1])):
+            prefetch(operands.values, layout.sources[min(entry + AHEAD, last)])
+            if first_row <= layout.places[entry] - top < end_row:
+                value = _entry_value(layout, operands, entry)
+                row = np.uint64(layout.rows[np.uint64(panel.row_start + layout.places[entry] - top)])
+                operands.storage[np.uint64(panel.offset + layout.places[entry])] = value * scale[row] * scale[column]
+                if len(operands.entries):
+                    operands.entries[entry] = value
 
 
 @inlined
@@ -109,7 +130,14 @@ def cdiv(operands: Operands, routines: DenseRoutines, panel: Record, first_row: 
         if below < end_row:
             trsm(routines.blas, ADJOINT, end_row - below, panel.width, matrix, moved(matrix, below, 0))
     else:
-        tile_cdiv(routines, matrix, (panel.width, first_row, end_row), operands, panel.first_column)
+        tile_cdiv(
+            routines,
+            matrix,
+            (panel.width, first_row, end_row),
+            operands.reciprocals,
+            operands.pivoting,
+            panel.first_column,
+        )
 
 
 @inlined

@@ -40,12 +40,14 @@ MESH_DEGREES = 6  # times the mean, which no vertex of a mesh exceeds
 FLOPS_PER_CUBE = 5  # of the first separator's weight; a mesh takes at least about this many
 
 
-def choose_ordering(graph: Graph, ordering: str | Ints, last: Ints, steps: int, threads: int = 1) -> Ordering:
+def choose_ordering(
+    graph: Graph, ordering: str | Ints, last: Ints, steps: int, threads: int = 1, partner: Ints | None = None
+) -> Ordering:
     """The name of the ordering used, and its tree. "auto" expects the pattern to be factored `steps` times."""
     if not isinstance(ordering, str) or ordering == "natural":
         tree = tree_in_order(graph, given_order(len(graph.indptr) - 1, ordering, last))
         return Ordering(ordering if isinstance(ordering, str) else "given", tree)
-    compressed = compress(graph, last)
+    compressed = compress(graph, last, partner)
     if ordering == "auto":
         return _best_ordering(compressed, steps, threads)
     if ordering == "dissection":

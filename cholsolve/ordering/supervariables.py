@@ -11,7 +11,7 @@ import numpy as np
 from cholsolve.records import NONE, EliminationTree, Flags, Graph, Ints
 from cholsolve.runtime.jit import as_int64, kernel
 from cholsolve.symbolic.counts import counted_tree
-from cholsolve.symbolic.graph import are_indistinguishable, prefetch_list, subgraph
+from cholsolve.symbolic.graph import are_indistinguishable, contracted, prefetch_list, subgraph
 from cholsolve.symbolic.indexing import offsets, owners, ranges, sorting_order
 
 Method = Callable[[Graph, Ints, Flags], Ints]  # from a graph, its weights and the vertices to leave out
@@ -25,12 +25,13 @@ class Compressed:
     `unknowns`.
     """
 
-    def __init__(self, graph: Graph, leader: Ints, unknowns: Ints, last: Ints) -> None:
+    def __init__(self, graph: Graph, leader: Ints, unknowns: Ints, last: Ints, are_alike: bool = True) -> None:
         is_leader = leader == np.arange(len(leader))
         self.vertex_of = (np.cumsum(is_leader, dtype=np.int32) - 1)[leader]
-        self.graph = subgraph(graph, np.flatnonzero(is_leader), loops=False)
         self.weights = np.bincount(self.vertex_of)
         self._members = unknowns[sorting_order(self.vertex_of[unknowns])]
+        sets = Graph(offsets(self.weights), self._members)
+        self.graph = subgraph(graph, np.flatnonzero(is_leader), loops=False) if are_alike else contracted(graph, sets)
         self._last, self.is_last = self.vertex_of[last], np.zeros(len(self.weights), bool)
         self.is_last[self._last] = True
 
@@ -58,13 +59,16 @@ class Compressed:
         return EliminationTree(perm, parent, colcount.astype(np.int32))
 
 
-def compress(graph: Graph, last: Ints) -> Compressed:
-    """Find the supervariables. Each of the `last` unknowns stays alone."""
+def compress(graph: Graph, last: Ints, partner: Ints | None = None) -> Compressed:
+    """Find the supervariables. Each of the `last` unknowns stays alone, and each two partners form a set."""
     n = len(graph.indptr) - 1
     leader = np.full(n, NONE, np.int32)
     leader[last] = last
+    paired = last[:0] if partner is None else np.flatnonzero(partner != NONE)
+    if partner is not None:
+        leader[paired] = np.minimum(paired, partner[paired])
     _find_leaders(graph, np.empty(n, np.int32), leader)
-    return Compressed(graph, leader, np.arange(n, dtype=np.int32), last)
+    return Compressed(graph, leader, np.arange(n, dtype=np.int32), last, are_alike=not len(paired))
 
 
 def tree_in_order(graph: Graph, perm: Ints) -> EliminationTree:

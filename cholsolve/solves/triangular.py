@@ -10,6 +10,7 @@ import numpy as np
 
 from cholsolve.kernels.blas import clear
 from cholsolve.kernels.routines import SolveRoutines, pivot_panel, solve_routines, sweep_panel
+from cholsolve.kernels.symmetric_pivots import AFTER_BACKWARD, AFTER_FORWARD, BEFORE_FORWARD
 from cholsolve.records import DEFINITE, NONE, SLACK, Dtype, Floats, Ints, Layout, Pivoting, Record, Subtrees, Table
 from cholsolve.runtime.atomics import atomic_add, wait_until
 from cholsolve.runtime.jit import as_int64, inlined, kernel
@@ -182,9 +183,9 @@ def _sweep(
         if backward and routines.prefetches:
             _prefetch_earlier(factor, work, routines.breadth, panel)
         if not backward:
-            pivot_panel(routines, as_int64(0), panel, factor.pivoting, work)
+            pivot_panel(routines, as_int64(BEFORE_FORWARD), panel, factor.pivoting, work)
         sweep_panel(routines, backward, panel, arrays, work, scratch)
-        pivot_panel(routines, as_int64(1 + backward), panel, factor.pivoting, work)
+        pivot_panel(routines, as_int64(AFTER_BACKWARD if backward else AFTER_FORWARD), panel, factor.pivoting, work)
 
 
 @inlined

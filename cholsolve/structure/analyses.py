@@ -9,15 +9,16 @@ from numpy.typing import ArrayLike
 from cholsolve.errors import InputError
 from cholsolve.inputs.arrays import numeric_array
 from cholsolve.inputs.canonical import CanonicalPattern, canonical_form
-from cholsolve.inputs.options import AnalysisOptions
+from cholsolve.inputs.options import AnalysisOptions, product_for
 from cholsolve.inputs.pattern import Pattern, checked_copy, missing_diagonal, split_matrix
 from cholsolve.inputs.rows import Rows
 from cholsolve.inputs.vectors import checked_shift
-from cholsolve.records import DEFINITE, Floats, MatrixLike
+from cholsolve.records import DEFINITE, INDEFINITE, Floats, MatrixLike
 from cholsolve.runtime.caps import needing_about
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.structure.indefinite import analyze_indefinite
 from cholsolve.structure.record import Structure
+from cholsolve.structure.scaling import sizes_of_values
 from cholsolve.structure.steps import analyze_pattern
 
 BYTES_PER_ROW, BYTES_PER_ENTRY = 400, 25  # at the peak of an analysis, within a factor of two or three
@@ -38,8 +39,10 @@ def analyze_matrix(
         values = numeric_array(values, "the matrix")
         if values.shape != (pattern.entry_map.size,):
             raise InputError(f"the matrix has {pattern.entry_map.size} indices, but {values.size} values")
-        sizes = Rows(pattern).canonical(np.ascontiguousarray(values, np.result_type(values, float)), False)
-        return analyze_indefinite(pattern, sizes, options, steps), values
+        sizes = sizes_of_values(
+            Rows(pattern).canonical(np.ascontiguousarray(values, np.result_type(values, float)), False)
+        )
+        return analyze_indefinite(pattern, sizes, options, steps, product_for(False, options.hermitian)), values
 
 
 def _room_for(given: Pattern) -> AbstractContextManager[None]:
@@ -66,6 +69,6 @@ class Analyses:
         if options.definite:
             structure = analyze_pattern(self.pattern, options, steps)
         else:
-            structure = analyze_indefinite(self.pattern, values, options, steps)
+            structure = analyze_indefinite(self.pattern, sizes_of_values(values), options, steps, INDEFINITE)
         self._structures[product == DEFINITE] = structure
         return structure

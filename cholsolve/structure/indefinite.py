@@ -1,76 +1,92 @@
-"""The analysis of an indefinite matrix: the usual steps, in an order that makes good pivots likely."""
+"""The analysis for a form that pivots: the usual steps, in an order that makes good pivots likely."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from cholsolve.inputs.canonical import CanonicalPattern
-from cholsolve.inputs.options import AnalysisOptions, product_for
-from cholsolve.inputs.rows import Rows
-from cholsolve.inputs.scaling import equilibrate
+from cholsolve.inputs.options import AnalysisOptions
 from cholsolve.ordering.choice import choose_ordering
-from cholsolve.ordering.pairs import SMALL, match, strengths_of, with_pairs_joined
+from cholsolve.ordering.pairs import Pairing, earliest_partners, pair_up
 from cholsolve.ordering.supervariables import tree_in_order
-from cholsolve.records import NONE, Elimination, Flags, Floats, Graph, Ints, Supernodes
+from cholsolve.records import NONE, Elimination, Ints
+from cholsolve.runtime.machine import return_freed_memory
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.structure.record import Structure, summarize
-from cholsolve.structure.steps import complete_structure, schedule_of
-from cholsolve.symbolic.delays import ancestors, move_columns
+from cholsolve.structure.scaling import Balance, balance_of
+from cholsolve.structure.steps import DOUBLE, complete_structure, schedule_of
+from cholsolve.symbolic.delays import move_columns
 from cholsolve.symbolic.indexing import inverse_of, owners
 from cholsolve.symbolic.layout import TASK_PANEL_WIDTH, panel_bounds
 from cholsolve.symbolic.reordering import reorder_columns
 from cholsolve.symbolic.rows import stored_sizes
 from cholsolve.symbolic.supernodes import find_supernodes
 
-COSTLY_WAITING = 1.2  # if waiting for partners raises the flops by more, ordering the pairs as one is tried too
+COSTLY_WAITING = 1.2  # if waiting for partners raises the flops by more, ordering all pairs as one is tried too
+
+
+class _Candidate(NamedTuple):
+    name: str
+    elimination: Elimination
+    flops: int
+    flops_without_waiting: int
 
 
 @without_any_traps
-def analyze_indefinite(pattern: CanonicalPattern, values: Floats, options: AnalysisOptions, steps: int) -> Structure:
-    """The values are canonical, and only their sizes count."""
-    last, asked, graph = options.last_unknowns(pattern.n), options.ordering_for(pattern.n), pattern.graph
-    strengths = _strengths(pattern, values)
-    strengths[np.isin(graph.indices, last)] = 0  # they are nobody's partner, since they must stay where they are
-    is_small = strengths[pattern.symmetry.diagonal] < SMALL
-    is_small[last] = False
+def analyze_indefinite(
+    pattern: CanonicalPattern, sizes: Ints, options: AnalysisOptions, steps: int, product: int
+) -> Structure:
+    """`sizes` are those of the canonical values."""
+    last, graph, threads = options.last_unknowns(pattern.n), pattern.graph, options.threads_for(pattern.n)
+    pairing = pairing_of(pattern, sizes, balance := balance_of(graph, sizes), last)
 
-    def eliminate(ordered: Graph) -> tuple[str, Elimination, float]:
-        ordering = choose_ordering(ordered, asked, last, steps, options.threads_for(pattern.n))
-        plain = find_supernodes(ordered, ordering.tree, last, options.merge, pivots=True)
-        plain = reorder_columns(plain, options.reorder, len(last))
-        return ordering.name, _after_partners(graph, plain, strengths, is_small), _flops(plain.supernodes)
+    def eliminate(asked: str | Ints, joined: Ints) -> _Candidate:
+        name, tree = choose_ordering(graph, asked, last, steps, threads, joined)
+        plain = reorder_columns(
+            find_supernodes(graph, tree, last, options.merge, pivots=True), options.reorder, len(last)
+        )
+        bounds = panel_bounds(plain.supernodes, TASK_PANEL_WIDTH)
+        panel = owners(np.diff(bounds))[inverse_of(plain.perm)]
+        offered = panel.copy()
+        offered[last] = NONE
+        partner = earliest_partners(graph, sizes, balance.exponents, pairing, plain.perm, offered)
+        target = np.where(pairing.is_small & (partner != NONE), np.maximum(panel, panel[partner]), panel)
+        is_moved = (target != panel).any()
+        moved = (
+            move_columns(graph, plain, bounds, target[plain.perm]) if is_moved else plain._replace(panel_bounds=bounds)
+        )
+        return _Candidate(name, moved, stored_sizes(moved.supernodes)[1], stored_sizes(plain.supernodes)[1])
 
-    name, elimination, plain_flops = eliminate(graph)
-    if (flops := _flops(elimination.supernodes)) > COSTLY_WAITING * plain_flops and name not in ("given", "natural"):
-        fewest_choices_first = np.argsort(np.diff(graph.indptr), kind="stable")
-        partner = match(graph, strengths, is_small, fewest_choices_first, np.zeros(pattern.n))
-        if _flops((paired := eliminate(with_pairs_joined(graph, partner)))[1].supernodes) < flops:
-            name, elimination, _ = paired
-    summary = summarize(name, tree_in_order(graph, elimination.perm), len(last))
-    return complete_structure(pattern, elimination, summary, product_for(options.definite, options.hermitian))
+    best = eliminate(options.ordering_for(pattern.n), pairing.tied)
+    if best.flops > COSTLY_WAITING * best.flops_without_waiting and best.name not in ("given", "natural"):
+        best = min(best, eliminate(best.name, pairing.partner), key=lambda candidate: candidate.flops)
+    summary = summarize(best.name, tree_in_order(graph, best.elimination.perm), len(last))
+    structure = complete_structure(pattern, best.elimination, summary, product, threads)
+    return_freed_memory(structure.factor_bytes(DOUBLE))
+    return structure
 
 
-def with_delays(structure: Structure, columns: Ints, levels: Ints) -> Structure:
-    """A structure in which some columns lie that many panels further up the tree."""
-    panels, bounds = schedule_of(structure).layout.panels, structure.panel_bounds
+def pairing_of(pattern: CanonicalPattern, sizes: Ints, balance: Balance, last: Ints) -> Pairing:
+    diagonal = sizes[pattern.symmetry.diagonal] + balance.exponents.rows + balance.exponents.columns
+    return pair_up(pattern.graph, diagonal, balance.matched, last)
+
+
+def split_pairs(structure: Structure, sizes: Ints, balance: Balance) -> int:
+    """How many unknowns need a partner that lies in another panel. None do in an order that the caller has fixed."""
+    if structure.panel_bounds is None or structure.summary.ordering in ("given", "natural"):
+        return 0
+    last = structure.perm[structure.n - structure.summary.num_last :]
+    panel = owners(np.diff(structure.panel_bounds))[structure.place]
+    tied = pairing_of(structure.pattern, sizes, balance, last).tied
+    return int(np.count_nonzero((tied != NONE) & (panel != panel[tied])))
+
+
+def with_delays(structure: Structure, columns: Ints, targets: Ints) -> Structure:
+    """A structure in which some columns lie in other panels, further up the tree."""
+    target, bounds = owners(schedule_of(structure).layout.panels["width"]), structure.panel_bounds
     assert bounds is not None
-    target = owners(panels["width"])
-    target[columns] = ancestors(panels["parent"], target[columns], levels)
+    if (target[columns] == targets).all():
+        return structure
+    target[columns] = targets
     moved = move_columns(structure.pattern.graph, Elimination(structure.perm, structure.supernodes), bounds, target)
     return complete_structure(structure.pattern, moved, structure.summary, structure.product)
-
-
-def _strengths(pattern: CanonicalPattern, values: Floats) -> Floats:
-    sizes = np.nan_to_num(abs(values), posinf=0)  # the factorization will say what is wrong with them
-    return strengths_of(pattern.graph, sizes * equilibrate(Rows(pattern), sizes)[pattern.graph.indices])
-
-
-def _after_partners(graph: Graph, elimination: Elimination, strengths: Floats, is_small: Flags) -> Elimination:
-    """Move each unknown that has a small diagonal to its partner's panel, if that comes later."""
-    perm, bounds = elimination.perm, panel_bounds(elimination.supernodes, TASK_PANEL_WIDTH)
-    panel = owners(np.diff(bounds))[inverse_of(perm)]
-    partner = match(graph, strengths, is_small, perm, panel)
-    target = np.where(is_small & (partner != NONE), np.maximum(panel, panel[partner]), panel)
-    return move_columns(graph, elimination, bounds, target[perm])
-
-
-def _flops(supernodes: Supernodes) -> int:
-    return stored_sizes(supernodes)[1]

@@ -60,8 +60,8 @@ class Structure(NamedTuple):
         """L, the reciprocal pivots and their floors, two work vectors, and a copy of A's lower triangle."""
         copy_of_matrix = len(self.lower.indices) * np.result_type(dtype, np.float64).itemsize
         sums = 0 if self.pattern.entry_map.slots is None else 2 * copy_of_matrix
-        if self.product != DEFINITE:  # the scaled matrix, and the pivots
-            sums += 2 * copy_of_matrix + self.n * (2 * dtype.itemsize + 44)
+        if self.product != DEFINITE:  # it copies both triangles, and has the pivots and the scale
+            sums += copy_of_matrix + self.n * (2 * dtype.itemsize + 64)
         return (self.storage_size + 3 * self.n) * dtype.itemsize + 4 * self.n + copy_of_matrix + sums
 
     def refactor_time(self) -> float:
@@ -69,10 +69,10 @@ class Structure(NamedTuple):
         schedule = self.schedules.usual
         return float("inf") if schedule is None else float(schedule.task_graph.tasks["work"].sum())
 
-    def matrix_of(self, entries: Floats) -> sp.csr_array:
-        """The Hermitian matrix, in the caller's numbering, whose permuted lower triangle holds these entries."""
+    def matrix_of(self, entries: Floats, is_hermitian: bool = True) -> sp.csr_array:
+        """The matrix, in the caller's numbering, whose permuted lower triangle holds these entries."""
         rows, columns = self.pattern.graph.indices[self.lower.indices], self.perm[owners(np.diff(self.lower.indptr))]
-        is_below = rows != columns
-        data = np.concatenate([np.where(is_below, entries, entries.real), entries[is_below].conj()])
+        is_below, mirrors = rows != columns, entries.conj() if is_hermitian else entries
+        data = np.concatenate([np.where(is_below | (not is_hermitian), entries, entries.real), mirrors[is_below]])
         coordinates = np.concatenate([rows, columns[is_below]]), np.concatenate([columns, rows[is_below]])
         return sp.csr_array((data, coordinates), shape=(self.n, self.n))

@@ -5,7 +5,7 @@ import numpy as np
 from cholsolve.records import NONE, Graph, Ints
 from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.runtime.pointers import prefetch
-from cholsolve.symbolic.indexing import offsets, sizes_of
+from cholsolve.symbolic.indexing import offsets, owners, sizes_of
 
 LISTS_AHEAD = 8
 
@@ -34,6 +34,15 @@ def subgraph(graph: Graph, vertices: Ints, loops: bool) -> Graph:
     result = Graph(np.zeros(len(vertices) + 1, np.int64), np.empty(room, np.int32))
     _keep_named(graph, new_name, loops, result)
     return Graph(result.indptr, result.indices[: result.indptr[-1]])
+
+
+def contracted(graph: Graph, sets: Graph) -> Graph:
+    """The graph without loops that has one vertex for each set of vertices."""
+    count, set_of = len(sets.indptr) - 1, np.empty(len(sets.indices), np.int32)
+    set_of[sets.indices] = owners(sizes_of(sets.indptr))
+    result = Graph(np.zeros(count + 1, np.int64), np.empty(len(graph.indices) + 1, np.int32))
+    _unite_lists(graph, sets, set_of, np.full(count, NONE, np.int32), result)
+    return transposed(Graph(result.indptr, result.indices[: result.indptr[-1]]), count)
 
 
 @inlined
@@ -78,6 +87,19 @@ def _drop_duplicates(graph: Graph, seen_by: Ints) -> None:
             kept += seen_by[neighbour] != v
             seen_by[neighbour] = v
         first, graph.indptr[v + 1] = graph.indptr[v + 1], kept
+
+
+@kernel
+def _unite_lists(graph: Graph, sets: Graph, set_of: Ints, seen_by: Ints, result: Graph) -> None:
+    kept = 0
+    for own in range(len(seen_by)):
+        seen_by[own] = own
+        for v in sets.indices[sets.indptr[own] : sets.indptr[own + 1]]:
+            for neighbour in graph.indices[graph.indptr[v] : graph.indptr[v + 1]]:
+                result.indices[np.uint64(kept)] = other = set_of[np.uint64(neighbour)]
+                kept += seen_by[np.uint64(other)] != own
+                seen_by[np.uint64(other)] = own
+        result.indptr[own + 1] = kept
 
 
 @kernel

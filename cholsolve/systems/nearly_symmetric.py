@@ -39,7 +39,7 @@ class NearlySymmetric:
         refinement, goal = Refinement(precondition, self._measures[is_mirrored]), Goal.rounding(eps, MOST_STEPS)
         x, error, _ = refinement.answer(columns, goal)
         if not error <= goal.acceptable:  # the asymmetry outweighs the lowest modes, which GMRES can learn
-            x, error, _ = refinement.by_gmres(columns, goal, x, np.ones(1))
+            x, error, _ = refinement.by_gmres(columns, goal, x)
         if not error <= eps**0.5:
             raise NotSymmetricError(
                 "the matrix is nearly symmetric, but too ill-conditioned for its symmetric part to stand for it"

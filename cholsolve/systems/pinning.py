@@ -6,7 +6,7 @@ out zero, so the solution also solves the matrix itself.
 
 import numpy as np
 
-from cholsolve.accuracy.null_space import orthonormal_by_rows, tall_qr
+from cholsolve.accuracy.bases import orthonormal_by_rows, tall_qr
 from cholsolve.inputs.rows import Rows
 from cholsolve.ranks.team import Team
 from cholsolve.records import Floats, Ints

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cholsolve.accuracy.bases import without
 from cholsolve.errors import Message, NoSolutionWarning, NotPositiveDefiniteError, Remedy
 from cholsolve.forms.base import Doubt, Form
 from cholsolve.forms.choice import Choice, blank_form
@@ -175,10 +176,8 @@ class System:
 
     def _without_null_space(self, vectors: Floats, is_conjugate: bool) -> Floats:
         assert self.factored is not None
-        if not (basis := self.factored.null_basis).shape[1]:
-            return vectors
-        basis = basis.conj() if is_conjugate else basis
-        return vectors - basis @ self._rows.team.sum(basis.conj().T @ vectors)
+        basis = self.factored.null_basis
+        return without(self._rows.team, basis.conj() if is_conjugate else basis, vectors)
 
 
 def _fail_on(doubt: Doubt) -> None:

@@ -1,10 +1,24 @@
+import hard_systems
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from models import saddle_point, with_dirichlet_rows
 from petsc4py import PETSc
-from petsc_support import assert_failed, assert_solved, assign, context, make_ksp, model, right_side, solve, to_mat
+from petsc_support import (
+    SOLVER_TYPE,
+    assert_failed,
+    assert_solved,
+    assign,
+    context,
+    make_ksp,
+    model,
+    right_side,
+    solve,
+    to_mat,
+)
 from support import backward_error, neumann, poisson
+
+import petsc_plugin
 
 INDEFINITE = {"pc_cholsolve_definite": False}
 SADDLE = saddle_point(poisson(9, 8), 20)
@@ -42,3 +56,16 @@ def test_an_attached_null_space_gives_the_least_norm():
     (mat := to_mat(A := -neumann(9, 8))).setNullSpace(PETSc.NullSpace().create(constant=True))
     x = solve(make_ksp(mat, INDEFINITE))
     np.testing.assert_allclose(x, np.linalg.pinv(A.toarray(), 1e-10) @ right_side(72), atol=1e-9)
+
+
+@pytest.mark.parametrize("family", hard_systems.SYMMETRIC)
+def test_hard_runs_on_all_ranks(family):
+    petsc_plugin.register()
+    ksp = PETSc.KSP()
+    for system in family(np.random.default_rng(2)):
+        (truth, allowed), mat = hard_systems.reference(system), to_mat(system.A)
+        ksp = ksp or make_ksp(mat, {"mat_cholsolve_distribute": "yes", "mat_cholsolve_definite": False}, SOLVER_TYPE)
+        ksp.setOperators(mat)
+        if allowed < np.inf:
+            assert hard_systems.error_of(solve(ksp, system.b), truth, system) <= allowed
+            assert ksp.getPC().getFactorMatrix().getInertia() == tuple(np.roll(system.inertia, -1))
