@@ -7,6 +7,7 @@ import numpy as np
 
 from cholsolve.errors import Message, NotSymmetricError, Remedy
 from cholsolve.inputs.pattern import dirichlet_remedy, one_sided_remedies
+from cholsolve.inputs.row_scales import Couplings, cause_of_asymmetry
 from cholsolve.inputs.rows import Rows
 from cholsolve.inputs.scaling import row_roots
 from cholsolve.inputs.symmetry import ALIKE
@@ -94,8 +95,12 @@ def asymmetry_error(rows: Rows, values: Floats, asymmetry: Asymmetry, hermitian:
             "in finite differences: accept it with {}"
         )
         remedies = [Remedy(advice, check=float(f"1e{math.ceil(math.log10(gap)) + 1}"))]
+    elif i == j:
+        remedies = []
     else:
-        remedies = _structural_remedies(rows, values, (i, j))
+        remedies = _structural_remedies(rows, values, (i, j)) or [
+            _cause(rows, values, mirrors.conj() if hermitian else mirrors)
+        ]
     return NotSymmetricError(Message(f"the matrix is not {kind}: {found}", *remedies))
 
 
@@ -111,6 +116,16 @@ def _structural_remedies(rows: Rows, values: Floats, pair: tuple[int, int]) -> l
             Remedy("So only one triangle holds values"),
             *one_sided_remedies("lower" if left.any() else "upper", lone),
         ]
-    if lone is not None:
-        return [dirichlet_remedy(lone)]
-    return [Remedy("Fix the assembly: a boundary condition must change a row and its column alike")]
+    return [] if lone is None else [dirichlet_remedy(lone)]
+
+
+def _cause(rows: Rows, values: Floats, mirrors: Floats) -> Remedy:
+    """The first rank looks at the whole matrix."""
+    team = rows.team
+    names = np.arange(len(rows)) + sum(team.share(len(rows))[: team.rank])
+    row, column = names[rows.row_of_entries()], rows.halo.widened(names)[rows.graph.indices]
+    couplings = Couplings(*(team.gather(each[row != column]) for each in (row, column, values, mirrors)))
+    diagonal = team.gather(values[rows.diagonal])
+    remedy = team.first(None if team.rank else cause_of_asymmetry(couplings, diagonal, ROUNDING))
+    assert remedy is not None
+    return remedy
