@@ -1,13 +1,14 @@
 """Why a step failed, in PETSc's reason codes and in its spelling of the options."""
 
 import copy
+import logging
 from collections.abc import Mapping
 
 from cholsolve import NotPositiveDefiniteError, NotSymmetricError, PatternError
 from cholsolve.errors import Message, NotFiniteError, Remedy, value_text
 from petsc_plugin.options import OURS
 
-ONE_TRIANGLE = Remedy("To read only one triangle, as PCCHOLESKY does, use {}", triangle="upper")
+LOG = logging.getLogger("petsc_plugin")
 
 # PCFailedReason. Ranks combine these by maximum.
 NO_ERROR, STRUCTURAL_ZERO_PIVOT, NUMERIC_ZERO_PIVOT, OUT_OF_MEMORY, OTHER = range(5)
@@ -18,7 +19,7 @@ BAD_MATRICES = (NotPositiveDefiniteError, NotSymmetricError, NotFiniteError)
 FAILURES = (*BAD_MATRICES, MemoryError)
 
 
-def reason_for(failure: Exception | None) -> int:
+def reason_for(failure: BaseException | None) -> int:
     kinds = {MemoryError: OUT_OF_MEMORY, PatternError: STRUCTURAL_ZERO_PIVOT, NotSymmetricError: OTHER}
     other = NO_ERROR if failure is None else NUMERIC_ZERO_PIVOT
     return next((reason for kind, reason in kinds.items() if isinstance(failure, kind)), other)
@@ -29,13 +30,11 @@ def in_petsc_spelling(error: Exception, prefix: str, family: str) -> Exception:
 
     def spell(options: Mapping[str, object]) -> str | None:
         if "shift" in options:
-            return f"-{prefix}pc_factor_shift_type positive_definite"
+            return f"-{prefix}pc_factor_shift_type positive_definite and a Krylov method, as preonly keeps the shift"
         words = (f"-{prefix}{family}_{name} {value_text(value).lower()}" for name, value in options.items())
         return " ".join(words) if options.keys() <= OURS.keys() else None
 
     message, result = Message.of(error), MemoryError() if isinstance(error, MemoryError) else copy.copy(error)
-    if isinstance(error, NotSymmetricError) and not any("triangle" in each.options for each in message.remedies):
-        message = message.advising(ONE_TRIANGLE)
     if isinstance(error, MemoryError):
         message = (message or Message("out of memory")).advising(Remedy("On more ranks, give {}", distribute="yes"))
     result.args = (message.worded(spell),)

@@ -73,9 +73,10 @@ FOR_STEPS = {
 }
 ORDERINGS = dict.fromkeys(("nd", "metisnd"), "metis" if find_spec("pymetis") else "dissection") | {"qmd": "amd"}
 ORDERINGS |= dict.fromkeys(("external", "natural_or_nd", "1wd", "rowlength", "spectral", "wbm"), "auto")
+SHIFT_TYPES = ("none", "nonzero", "positive_definite", "inblocks")  # in the order of MatFactorShiftType
 LIKE_PCCHOLESKY = {
     "mat_ordering_type": _one_of("The ordering, by PETSc's name", "natural", "amd", "rcm", **ORDERINGS),
-    "shift_type": _one_of("The shifts to try after a failure", "none", "nonzero", "positive_definite", "inblocks"),
+    "shift_type": _one_of("The shifts to try after a failure", *SHIFT_TYPES),
     "shift_amount": _number("The first of those shifts", float, 0),
     "zeropivot": _number("Fail on a pivot that is no larger", float, 0),
 }
@@ -98,6 +99,11 @@ def read_options(owner: PETSc.Object, family: str) -> dict[str, Any]:
             except (KeyError, ValueError):
                 raise InputError(f"-{prefix}{spelling} must be {option.valid}, not {text!r}") from None
     return found
+
+
+def without_withdrawn(options: Mapping[str, Any]) -> dict[str, Any]:
+    """A PCFactorSet call withdraws an option of PCCHOLESKY by setting it to None."""
+    return {name: value for name, value in options.items() if value is not None or name not in LIKE_PCCHOLESKY}
 
 
 def analysis_options(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,12 +10,14 @@ from cholsolve import Analysis, Factor
 from cholsolve.inputs.pattern import Pattern, no_diagonal
 from cholsolve.inputs.rows import Rows, SpreadRows
 from cholsolve.ordering.choice import MANY_STEPS
-from cholsolve.ranks.mpi import MpiTeam
+from cholsolve.ranks.mpi import MpiTeam, Scatter
 from cholsolve.records import DEFINITE, INDEFINITE, Floats, Inertia
 from cholsolve.structure.record import Structure
+from cholsolve.systems.dropped import DroppedTriangle
 from cholsolve.systems.system import Solve, System
 from petsc_plugin.cache import entry_for
 from petsc_plugin.cores import default_threads
+from petsc_plugin.failures import LOG
 from petsc_plugin.gather import Ranks
 from petsc_plugin.options import analysis_options, settings_from
 from petsc_plugin.placement import Placement, choose_placement, settled_placement
@@ -42,6 +44,11 @@ class Problem:
         self._placement: Placement | None = None
         self._system: System | None = None  # on the first rank alone, unless it is distributed
         self._factor: Factor | None = None
+        self._dropped: DroppedTriangle | None = None  # on the first rank
+        self._watches_dropped = False
+        if options.get("triangle") and options.get("check") is not False:
+            self._dropped = self._known and DroppedTriangle(self._known.pattern, options["triangle"])
+            self._watches_dropped = self._team.any(self._dropped and self._dropped.is_stored)
         self.sizes = Sizes(0, 0, 0)  # of what this rank holds
 
     def analyze(self, values: Floats) -> None:
@@ -74,6 +81,8 @@ class Problem:
     def set_matrix(self, values: Floats, null_vectors: Floats) -> None:
         if self._placement is None:
             self.analyze(values)
+        if self._watches_dropped:
+            self._warn_of_dropped(self._team.gather(values))
         if self._is_distributed:
             self._set_matrix(values, null_vectors)
         else:
@@ -82,7 +91,13 @@ class Problem:
         self._share_sizes()
 
     def solve(self, kind: Solve, b: Floats, x: Floats) -> None:
-        if self._is_distributed or self._team.size == 1:
+        """The rows of b and x may be split among the ranks in any way."""
+        team, n = self._team, self.pattern.n
+        if self._is_distributed and team.any(len(b) != n or len(x) != n):
+            own = self._resplit(b, n)
+            self._solve(kind, own, own)
+            x[...] = self._resplit(own, len(x))
+        elif self._is_distributed or team.size == 1:
             self._solve(kind, b, x)
         else:
             whole = self._team.gather(b)
@@ -93,6 +108,10 @@ class Problem:
         inertia = self._team.first(None if self._system is None else self._system.inertia())
         assert inertia is not None
         return inertia
+
+    def schur(self) -> tuple[Floats, bool]:
+        assert self._system is not None
+        return self._system.schur(np.array(self._options["last"]))
 
     def forget_factor(self) -> None:
         self._system = self._factor = None
@@ -139,6 +158,18 @@ class Problem:
         assert self._system is not None
         with self._stats.timing(SOLVE):
             self._system.solve(kind, b, x)
+
+    def _resplit(self, rows: Floats, count: int) -> Floats:
+        assert isinstance(self._team, MpiTeam)
+        first = self._team.bounds_of(count)[self._team.rank]
+        return Scatter(self._team, len(rows), np.arange(first, first + count)).fetch(rows)
+
+    def _warn_of_dropped(self, values: Floats) -> None:
+        """Once for each pattern."""
+        if complaint := self._dropped and self._dropped.complaint(values):
+            LOG.warning("cholsolve: %s", complaint)
+        if self._team.any(complaint):
+            self._dropped, self._watches_dropped = None, False
 
     def _new_system(self) -> System:
         pattern, own = self._known and self._known.analyses.pattern, self.pattern

@@ -1,6 +1,6 @@
 """What both doors share: factoring a Mat, solving with it, and reporting its failures in PETSc's way."""
 
-import logging
+import copy
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any
@@ -14,12 +14,10 @@ from cholsolve.records import Floats
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.systems.system import Solve
 from petsc_plugin.bindings.matrices import as_aij, local_rows, null_vectors, require_readable
-from petsc_plugin.failures import BAD_MATRICES, FAILURES, in_petsc_spelling
+from petsc_plugin.failures import BAD_MATRICES, FAILURES, LOG, in_petsc_spelling
 from petsc_plugin.gather import Ranks
 from petsc_plugin.problem import Problem, Sizes
 from petsc_plugin.stats import ANALYZE, FACTOR, SOLVE, Stats
-
-LOG = logging.getLogger("petsc_plugin")
 
 
 class Solver:
@@ -75,6 +73,16 @@ class Solver:
                 self.failure, self.has_failed_solve = self._reported(error), True
         if self.failure is not None:
             x[...] = np.inf
+
+    def raise_failure(self) -> None:
+        if self.failure is not None:
+            raise copy.copy(self.failure)  # the one that we keep must have no traceback
+
+    @without_any_traps
+    def schur(self) -> tuple[Floats, bool]:
+        """On the unknowns of the option `last`, and whether it is Hermitian. It needs one rank."""
+        assert self._problem is not None
+        return self._problem.schur()
 
     def forget_failed_solve(self) -> None:
         """The factor is sound, and the next right-hand side may be too."""

@@ -13,6 +13,8 @@ OURS = {"pc_type": "python", "pc_python_type": "petsc_plugin.CholeskyPC"}
 DIRECT = {"ksp_type": "preonly", **OURS}
 SOLVER_TYPE = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholsolve"}
 
+DOORS = {"pc": DIRECT | {"pc_cholsolve_definite": "auto"}, "mat": SOLVER_TYPE}  # by how their options begin
+
 
 def model(*sides):
     return hermitian_like(poisson(*(sides or (9, 8))), PETSc.ScalarType)
@@ -66,6 +68,39 @@ def make_ksp(mat, options=None, base=DIRECT, prefix=""):
     ksp.setOperators(mat)
     ksp.setFromOptions()
     return ksp
+
+
+def door_ksp(door, A, options=None, **ours):
+    """`ours` are the door's own options."""
+    mat = A if isinstance(A, PETSc.Mat) else to_mat(A)
+    return make_ksp(mat, (options or {}) | prefixed(f"{door}_cholsolve_", ours), DOORS[door])
+
+
+def factor_of(ksp):
+    ksp.getPC().setUp()
+    return ksp.getPC().getFactorMatrix()
+
+
+def call(routine, *arguments):
+    """A routine that petsc4py lacks."""
+    handles = (ctypes.c_void_p(each.handle) if isinstance(each, PETSc.Object) else each for each in arguments)
+    if code := getattr(library := ctypes.CDLL(PETSc.__file__), routine)(*handles):
+        library.PetscErrorMessage(code, None, ctypes.byref(text := ctypes.c_char_p()))
+        (error := PETSc.Error(code))._traceback = [text.value.decode()]  # newer versions do not fill it in
+        raise error
+
+
+def to_dense(B, rows=None):
+    rows = len(np.array_split(B, WORLD.size)[WORLD.rank]) if rows is None else rows
+    mat = PETSc.Mat().createDense(((rows, len(B)), (PETSc.DECIDE, B.shape[1])))
+    mat.setUp()
+    mat.getDenseArray()[:] = B[slice(*mat.getOwnershipRange())]
+    mat.assemble()
+    return mat
+
+
+def from_dense(mat):
+    return np.vstack(WORLD.allgather(mat.getDenseArray().copy()))
 
 
 def context(ksp):

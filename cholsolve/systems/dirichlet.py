@@ -38,6 +38,10 @@ class DirichletRows:
         self._in_columns = np.flatnonzero(is_off & rows.halo.widened(is_dirichlet)[column])
         self._positions = row[self._in_columns], column[self._in_columns]
 
+    def matter(self, values: Floats) -> bool:
+        """Whether their columns hold anything. If not, no step need pay for splitting them off."""
+        return self._rows.team.any(values[self._in_columns].any())
+
     def split(self, values: Floats, shift: float | Floats) -> tuple[Floats, Lifting | None]:
         """The values of S, and N. Values that do not fit are left as they are, for the checks to judge."""
         rows, coupling = self._rows, values[self._in_columns]

@@ -48,7 +48,9 @@ class Reader:
         if (reading := self._read_as(self._sense, values, given)) is not None:
             return reading
         if self._rows.triangle is None:
-            self._dirichlet = DirichletRows(self._rows, self._rows.canonical(values, True), self._settings.shift)
+            canonical = self._rows.canonical(values, True)
+            dirichlet = DirichletRows(self._rows, canonical, self._settings.shift)
+            self._dirichlet = dirichlet if dirichlet.matter(canonical) else None
         for sense in self._senses:
             if (reading := self._read_as(sense, values, given)) is not None:
                 self._sense = sense

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cholsolve.accuracy.bases import without
-from cholsolve.errors import Message, NoSolutionWarning, NotPositiveDefiniteError, Remedy
+from cholsolve.errors import InputError, Message, NoSolutionWarning, NotFiniteError, NotPositiveDefiniteError, Remedy
 from cholsolve.forms.base import Doubt, Form
 from cholsolve.forms.choice import Choice, blank_form
 from cholsolve.forms.cholesky import as_cholesky
 from cholsolve.inputs.checks import require_range
 from cholsolve.inputs.rows import Rows
 from cholsolve.inputs.vectors import is_finite
-from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, Dtype, Floats, Inertia, Values
+from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, Dtype, Floats, Inertia, Ints, Values
 from cholsolve.solves.triangular import BACKWARD, FORWARD
 from cholsolve.stepping.reuse import Incoming, Reuse
 from cholsolve.structure.record import Structure
@@ -79,13 +79,26 @@ class System:
         stiffened = self.factored.null_basis.shape[1] * (form.product == DEFINITE)
         return Inertia(positive - stiffened, negative, zero + stiffened)
 
+    def schur(self, last: Ints) -> tuple[Floats, bool]:
+        """The Schur complement on the unknowns that were analysed as `last`, and whether it is Hermitian."""
+        assert self.factored is not None
+        if self._inexact is not None:
+            raise InputError("the matrix is only nearly symmetric, so its factor does not hold its Schur complement")
+        if self._lifting is not None and self._lifting.coupling[:, last].count_nonzero():
+            raise InputError(
+                "a row of the Schur complement holds only its diagonal, but its column holds more: clear that too"
+            )
+        if self.reuse is not None:
+            self.reuse.bring_up_to_date()
+        form = self.factored.form
+        return form.read(lambda: form.schur(last)), self._is_hermitian
+
     def solve(self, kind: Solve, b: Floats, x: Floats) -> None:
-        """If b is not finite, neither is x, so that the iteration above us sees it."""
+        """It raises unless both b and x are finite."""
         assert self.factored is not None
         form, lifting, is_mirrored = self.factored.form, self._lifting, kind is Solve.TRANSPOSE
-        if self._rows.team.any(not is_finite(b.ravel("K"))):
-            x[...] = np.inf
-            return
+        if not is_finite(b.ravel("K")):
+            raise NotFiniteError("the right-hand side holds NaN or Inf")
         if is_mirrored:
             b = b.conj() if self._is_hermitian else b
         elif lifting is not None and kind is not Solve.RIGHT:
@@ -110,6 +123,8 @@ class System:
             result = result if lifting is None else lifting.lift_transposed(result)
         if result is not x:
             x[...] = result
+        if not is_finite(x.ravel("K")):
+            raise NotFiniteError(f"the solution overflows {form.dtype}: scale the matrix or the right-hand side")
 
     def _products_for(self, reading: Reading) -> list[int]:
         rows, settings = self._rows, self._settings

@@ -1,7 +1,7 @@
 """The few PETSc routines that petsc4py lacks, or wraps only with a copy, called through ctypes."""
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
@@ -14,6 +14,11 @@ from cholsolve.inputs.pattern import Pattern
 from cholsolve.records import Floats
 
 INITIAL_MATRIX = 0
+ERR_LIB = 76  # an error in a library that PETSc calls; any code but 0 would do
+POINTER = ctypes.c_void_p
+ENUM = ctypes.c_int
+INTEGER: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+REAL: Any = np.ctypeslib.as_ctypes_type(PETSc.RealType)
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
 _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
@@ -71,7 +76,8 @@ def aij_rows(mat: PETSc.Mat) -> Iterator[tuple[Pattern, Floats]]:
     with ExitStack() as stack:
         if mat.getType() == "mpiaij":
             whole, handle = handle, ctypes.c_void_p()
-            call("MatMPIAIJGetLocalMat", whole, INITIAL_MATRIX, ctypes.byref(handle))
+            with unviewed():
+                call("MatMPIAIJGetLocalMat", whole, INITIAL_MATRIX, ctypes.byref(handle))
             stack.callback(call, "MatDestroy", ctypes.byref(handle))
         indptr, indices, values = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
         count, done = ctypes.c_int64(), ctypes.c_int()
@@ -108,12 +114,65 @@ def wrapped(kind: str, handle: int) -> Iterator[Any]:
         wrapper.destroy()
 
 
-def raise_in_petsc(handle: int, routine: str, code: int, message: str) -> int:
-    """Begin an error in PETSc's own way, for a callback to return."""
-    (comm_of := library().PetscObjectComm).restype = ctypes.c_void_p  # an MPI_Comm that is an int fits too
-    comm, text = ctypes.c_void_p(comm_of(ctypes.c_void_p(handle))), message.replace("%", "%%").encode()
-    library().PetscError(comm, 0, routine.encode(), b"cholsolve", code, 0, text)
-    return code
+def handed_over(owned: PETSc.Object) -> int:
+    """Its handle, with our reference, for PETSc to destroy."""
+    handle: int = owned.handle
+    owned.incRef()
+    owned.destroy()
+    return handle
+
+
+def callback(routine: Callable[..., None], *kinds: type) -> Any:
+    """A C function whose first argument is a PETSc object. An exception becomes PETSc's error."""
+
+    def guarded(handle: int, *arguments: object) -> int:
+        try:
+            routine(handle, *arguments)
+        except BaseException as error:
+            text = f"{type(error).__name__}: {error}".replace("%", "%%").encode()
+            library().PetscError(POINTER(comm_of(handle)), 0, b"cholsolve", b"cholsolve", ERR_LIB, 0, text)
+            return ERR_LIB
+        return 0
+
+    return ctypes.CFUNCTYPE(ctypes.c_int, POINTER, *kinds)(guarded)
+
+
+def compose(handle: int, name: str, function: object) -> None:
+    call("PetscObjectComposeFunction_Private", POINTER(handle), name.encode(), function)
+
+
+def comm_of(handle: int) -> int | None:
+    (routine := library().PetscObjectComm).restype = POINTER  # an MPI_Comm that is an int fits too
+    comm: int | None = routine(POINTER(handle))
+    return comm
+
+
+def identity(handle: int) -> int:
+    """Unlike a handle, it is never used again, and it moves with the object in MatHeaderReplace."""
+    call("PetscObjectGetId", POINTER(handle), ctypes.byref(number := ctypes.c_int64()))
+    return number.value
+
+
+def factor_of(pc: POINTER) -> int | None:
+    """None for a PC that has no factored Mat, which to PETSc is an error."""
+    call("PetscPushErrorHandler", library().PetscReturnErrorHandler, None)
+    library().PCFactorGetMatrix(pc, ctypes.byref(factor := POINTER()))
+    call("PetscPopErrorHandler")
+    return factor.value
+
+
+@contextmanager
+def unviewed() -> Iterator[None]:
+    """Hide the Mats that we assemble from -mat_view, which would write each over the user's file."""
+    names = [f"PetscOptions{{}}{verb}ViewerOff" for verb in ("Get", "Create")]
+    if (name := next((each for each in names if hasattr(library(), each.format("Push"))), None)) is None:
+        yield
+        return
+    call(name.format("Push"), 1)
+    try:
+        yield
+    finally:
+        call(name.format("Pop"))
 
 
 def new_tag(owner: PETSc.Object) -> int:

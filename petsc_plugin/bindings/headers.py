@@ -13,7 +13,6 @@ from cholsolve import CholsolveError
 from petsc_plugin.bindings import capi
 
 SCALARS = {"PetscLogDouble": np.dtype(float), "PetscReal": np.dtype(PETSc.RealType)}
-LONGEST_SEARCH = 4096  # integers, far more than a Mat holds
 
 
 class UnknownPetscError(CholsolveError):
@@ -85,34 +84,3 @@ def struct_at(name: str, address: int) -> np.ndarray[tuple[int], np.dtype[np.voi
     """A view of such a structure, as an array of one record."""
     kind = _struct_type(name)
     return np.frombuffer(memoryview((ctypes.c_char * kind.itemsize).from_address(address)), kind)
-
-
-@cache
-def factor_error_offset() -> int:
-    """Where a Mat keeps what MatFactorGetError returns, for which there is no setter.
-
-    PETSc is made to fail on a zero pivot. Each integer of that factor that holds the error's code is then changed in
-    turn, until the getter follows. So the search ends within the Mat.
-    """
-    zero = PETSc.Mat().createAIJ(1, csr=([0, 1], [0], [0]), comm=PETSc.COMM_SELF)
-    (pc := PETSc.PC().create(PETSc.COMM_SELF)).setOperators(zero)
-    pc.setType("cholesky")
-    pc.setFactorSolverType("petsc")
-    pc.setOptionsPrefix("cholsolve_probe_")  # so that the user's options do not reach it
-    pc.setUp()
-    factor, reported = pc.getFactorMatrix(), ctypes.c_int()
-    getter = ("MatFactorGetError", ctypes.c_void_p(factor.handle), ctypes.byref(reported))
-    try:
-        capi.call(*getter)
-        code = reported.value
-        for offset in range(0, 4 * LONGEST_SEARCH if code else 0, 4):
-            if (field := ctypes.c_int.from_address(factor.handle + offset)).value == code:
-                field.value = code + 1
-                capi.call(*getter)
-                field.value = code
-                if reported.value == code + 1:
-                    return offset
-    finally:
-        for each in (factor, pc, zero):
-            each.destroy()
-    raise UnknownPetscError("it does not keep a factor's error where we can find it")

@@ -1,7 +1,7 @@
 """Reading a PETSc Mat, without ever changing it."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 
 import numpy as np
 from petsc4py import PETSc
@@ -40,7 +40,7 @@ def as_aij(mat: PETSc.Mat) -> Iterator[PETSc.Mat]:
             if mat.getType() not in AIJ:
                 converted = PETSc.Mat()
                 stack.callback(converted.destroy)
-                with _without_option("matconvert_type"):  # it would override the type that we ask for
+                with capi.unviewed(), _without_option("matconvert_type"):  # it would override the type that we ask for
                     mat = mat.convert("seqaij" if mat.getType().startswith("seq") else "aij", converted)
         if mat.getType() not in AIJ:
             raise InputError(f"PETSc does not convert a Mat of type {mat.getType()!r} to AIJ: is -matconvert_type set?")
@@ -56,6 +56,20 @@ def local_rows(aij: PETSc.Mat) -> Iterator[tuple[Pattern, Floats]]:
     else:
         indptr, indices, values = aij.getValuesCSR()
         yield Pattern("csr", len(indptr) - 1, indptr, indices), values
+
+
+@contextmanager
+def dense_rows(mat: PETSc.Mat, is_transposed: bool = False) -> Iterator[Floats]:
+    """This rank's rows of some right-hand sides, which may be sparse. All ranks must enter together."""
+    with ExitStack() as stack:
+        with capi.unviewed(), _without_option("matconvert_type") if "dense" not in mat.getType() else nullcontext():
+            if is_transposed:
+                stack.callback((transposed := PETSc.Mat()).destroy)
+                mat = mat.transpose(transposed)
+            if "dense" not in mat.getType():
+                stack.callback((dense := PETSc.Mat()).destroy)
+                mat = mat.convert("dense", dense)
+        yield mat.getDenseArray(readonly=True)
 
 
 def null_space_of(pc: PETSc.PC) -> PETSc.NullSpace:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
 from petsc4py import PETSc
 
 from petsc_plugin.bindings import shutdown
@@ -45,7 +44,5 @@ def _apply_once(ksp: PETSc.KSP, apply: Callable[[PETSc.Vec, PETSc.Vec], None], b
     ksp.setIterationNumber(1)
     if _context(ksp).failure is not None:
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
-    elif not np.isfinite(x.norm(PETSc.NormType.NORM_1)):
-        ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_NANORINF)
     else:
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)

@@ -2,60 +2,133 @@
 
    PETSc loads this while it initializes, which is too early to start Python. So the solver type is first registered with
    a stand-in. At first use that starts Python, has it register the real one, and asks PETSc again. */
-#include <petscmat.h>
+#define _GNU_SOURCE /* for RTLD_DEFAULT */
+#include <dlfcn.h>
+#include <petscksp.h>
 #include <stdlib.h>
-#include <string.h>
 
-#include "settings.h" /* PYTHON, PYTHON_PATH, REGISTRATION and MAT_TYPES */
+#include "settings.h" /* PYTHON_LIBRARY, PYTHON_PATH, REGISTRATION, MAT_TYPES and FACTOR_TYPES */
 
 #define CHECK(call) do { PetscErrorCode code = (call); CHKERRQ(code); } while (0)
+#define COUNT(array) (sizeof(array) / sizeof(*(array)))
 
+PETSC_EXTERN PetscErrorCode KSPCreate_PREONLY(KSP);
+
+/* The KSPs of type preonly that were made before Python started: see bindings/preonly.py. Each shares its token with us,
+   so a token with one reference has lost its KSP. */
+typedef struct Note {
+  KSP            ksp;
+  PetscContainer token;
+  struct Note   *next;
+} Note;
+
+static Note *notes;
+
+static PetscErrorCode DropNotes(PetscBool all)
+{
+  PetscFunctionBeginUser;
+  for (Note **link = &notes, *note; (note = *link);) {
+    PetscInt references;
+
+    CHECK(PetscObjectGetReference((PetscObject)note->token, &references));
+    if (all || references == 1) {
+      *link = note->next;
+      CHECK(PetscContainerDestroy(&note->token));
+      CHECK(PetscFree(note));
+    } else link = &note->next;
+  }
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode DropAllNotes(void)
+{
+  return DropNotes(PETSC_TRUE);
+}
+
+static PetscErrorCode CreatePreonly(KSP ksp)
+{
+  Note *note;
+
+  PetscFunctionBeginUser;
+  CHECK(KSPCreate_PREONLY(ksp));
+  CHECK(DropNotes(PETSC_FALSE));
+  CHECK(PetscNew(&note));
+  CHECK(PetscContainerCreate(PETSC_COMM_SELF, &note->token));
+  CHECK(PetscObjectCompose((PetscObject)ksp, "cholsolve_token", (PetscObject)note->token));
+  note->ksp  = ksp;
+  note->next = notes;
+  notes      = note;
+  PetscFunctionReturn(0);
+}
+
+/* Python is never shut down, which is why PETSc must not be the one to start it. NumPy cannot be loaded twice, and
+   petsc4py's exit would wait for ranks that have never come here. */
 static PetscErrorCode StartPython(void)
 {
-  int (*is_initialized)(void) = NULL;
+  int (*is_initialized)(void) = (int (*)(void))dlsym(RTLD_DEFAULT, "Py_IsInitialized");
+  void *python;
   char *own_path;
 
   PetscFunctionBeginUser;
-  CHECK(PetscDLSym(NULL, "Py_IsInitialized", (void **)&is_initialized));
   if (is_initialized && is_initialized()) PetscFunctionReturn(0);
-  /* PETSc imports petsc4py at once, and older versions take no notice of a virtual environment. */
+  if (!(python = dlopen(PYTHON_LIBRARY, RTLD_NOW | RTLD_GLOBAL))) SETERRQ(PETSC_COMM_SELF, PETSC_ERR_LIB, "cholsolve cannot load Python: %s", dlerror());
   CHECK(PetscStrallocpy(getenv("PYTHONPATH"), &own_path));
-  setenv("PYTHONPATH", PYTHON_PATH, 1);
-  CHECK(PetscFPTrapPush(PETSC_FP_TRAP_OFF)); /* NumPy springs them as it loads */
-  CHECK(PetscPythonInitialize(PYTHON, NULL));
-  CHECK(PetscFPTrapPop());
+  setenv("PYTHONPATH", PYTHON_PATH, 1); /* an embedded Python takes no notice of a virtual environment */
+  ((void (*)(int))dlsym(python, "Py_InitializeEx"))(0);
+  ((void *(*)(void))dlsym(python, "PyEval_SaveThread"))(); /* any thread may be the next to solve */
   if (own_path) setenv("PYTHONPATH", own_path, 1);
   else unsetenv("PYTHONPATH");
   CHECK(PetscFree(own_path));
   PetscFunctionReturn(0);
 }
 
-static PetscErrorCode GetFactorAtFirstUse(Mat mat, MatFactorType type, Mat *factor)
+static PetscErrorCode RunPython(const char *program)
 {
-  int (*take_lock)(void), (*run)(const char *), state, status;
-  void (*release_lock)(int);
+  int (*take_lock)(void)    = (int (*)(void))dlsym(RTLD_DEFAULT, "PyGILState_Ensure");
+  void (*release_lock)(int) = (void (*)(int))dlsym(RTLD_DEFAULT, "PyGILState_Release");
+  int (*run)(const char *)  = (int (*)(const char *))dlsym(RTLD_DEFAULT, "PyRun_SimpleString");
+  int state, status;
 
   PetscFunctionBeginUser;
-  CHECK(StartPython());
-  CHECK(PetscDLSym(NULL, "PyGILState_Ensure", (void **)&take_lock));
-  CHECK(PetscDLSym(NULL, "PyGILState_Release", (void **)&release_lock));
-  CHECK(PetscDLSym(NULL, "PyRun_SimpleString", (void **)&run));
   if (!take_lock || !release_lock || !run) SETERRQ(PETSC_COMM_SELF, PETSC_ERR_LIB, "cholsolve cannot reach Python");
   state  = take_lock();
-  status = run(REGISTRATION);
+  status = run(program);
   release_lock(state);
   if (status) SETERRQ(PETSC_COMM_SELF, PETSC_ERR_LIB, "cholsolve could not be loaded: see Python's message above");
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode GetFactorAtFirstUse(Mat mat, MatFactorType type, Mat *factor)
+{
+  PetscFunctionBeginUser;
+  CHECK(PetscFPTrapPush(PETSC_FP_TRAP_OFF)); /* NumPy springs them as it loads */
+  CHECK(StartPython());
+  CHECK(RunPython(REGISTRATION));
+  CHECK(PetscFPTrapPop());
+  CHECK(DropNotes(PETSC_FALSE));
+  for (Note *note = notes; note; note = note->next) {
+    char program[128];
+
+    snprintf(program, sizeof(program), "__import__('petsc_plugin').bindings.preonly.watch(%p)", (void *)note->ksp);
+    CHECK(RunPython(program));
+  }
+  CHECK(DropAllNotes());
   CHECK(MatGetFactor(mat, "cholsolve", type, factor));
   PetscFunctionReturn(0);
 }
 
 PETSC_EXTERN PetscErrorCode PetscDLLibraryRegister_cholsolve(void)
 {
-  const char *types[] = {MAT_TYPES};
+  const char         *mat_types[]    = {MAT_TYPES};
+  const MatFactorType factor_types[] = {FACTOR_TYPES};
 
   PetscFunctionBeginUser;
   CHECK(MatInitializePackage()); /* or else registering would lose PETSc's own solver types */
-  for (size_t k = 0; k < sizeof(types) / sizeof(*types); k++)
-    CHECK(MatSolverTypeRegister("cholsolve", types[k], MAT_FACTOR_CHOLESKY, GetFactorAtFirstUse));
+  for (size_t k = 0; k < COUNT(mat_types); k++)
+    for (size_t j = 0; j < COUNT(factor_types); j++)
+      CHECK(MatSolverTypeRegister("cholsolve", mat_types[k], factor_types[j], GetFactorAtFirstUse));
+  CHECK(KSPRegister("preonly", CreatePreonly));
+  CHECK(KSPRegister("none", CreatePreonly));
+  CHECK(PetscRegisterFinalize(DropAllNotes));
   PetscFunctionReturn(0);
 }

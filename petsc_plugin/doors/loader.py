@@ -13,12 +13,13 @@ import re
 import shlex
 import subprocess
 import sys
+import sysconfig
 import tempfile
 from pathlib import Path
 
 from cholsolve import CholsolveError, info
 from petsc_plugin.bindings import capi, headers
-from petsc_plugin.doors.solver_type import MAT_TYPES, register
+from petsc_plugin.doors.solver_type import FACTOR_TYPES, MAT_TYPES, register
 
 SOURCE = Path(__file__).with_name("loader.c")
 SELECTION = "-pc_type cholesky -pc_factor_mat_solver_type cholsolve"
@@ -28,7 +29,7 @@ def build_loader(folder: Path) -> Path:
     """The library, in a subfolder that is named after all that goes into it."""
     petsc, settings = _petsc_library(), _settings()
     command = [*_variable("CC"), *_variable("PETSC_CC_INCLUDES"), "-shared", "-fPIC", str(SOURCE), str(petsc)]
-    command.append(f"-Wl,-rpath,{petsc.parent}")
+    command += [f"-Wl,-rpath,{petsc.parent}", "-ldl"]
     digest = hashlib.sha256(f"{command}{settings}{SOURCE.read_text()}".encode()).hexdigest()[:16]
     library = folder.resolve() / f"petsc-{digest}" / f"libcholsolve.{'dylib' if sys.platform == 'darwin' else 'so'}"
     if not library.exists():
@@ -44,10 +45,29 @@ def _settings() -> str:
     """This interpreter and its packages, so that the program needs nothing in its environment."""
     folders = [str(SOURCE.resolve().parents[2]), *(path for path in sys.path[1:] if os.path.isdir(path))]
     registration = f"import sys; sys.path += [p for p in {folders!r} if p not in sys.path]\n"
-    registration += "__import__('petsc_plugin').register()"
-    texts = {"PYTHON": sys.executable, "PYTHON_PATH": os.pathsep.join(folders), "REGISTRATION": registration}
+    registration += "__import__('petsc_plugin.doors.host').doors.host.join()"
+    texts = {
+        "PYTHON_LIBRARY": str(_python_library()),
+        "PYTHON_PATH": os.pathsep.join(folders),
+        "REGISTRATION": registration,
+    }
     lines = [f"#define {name} {_c_string(text)}" for name, text in texts.items()]
-    return "\n".join([*lines, f"#define MAT_TYPES {', '.join(map(_c_string, MAT_TYPES))}", ""])
+    lines += [
+        f"#define MAT_TYPES {', '.join(map(_c_string, MAT_TYPES))}",
+        f"#define FACTOR_TYPES {', '.join(FACTOR_TYPES)}",
+    ]
+    return "\n".join([*lines, ""])
+
+
+def _python_library() -> Path:
+    """Where the interpreter is linked statically, its configuration names only the static library."""
+    stem = f"libpython{sysconfig.get_config_var('LDVERSION')}"
+    folder = Path(sysconfig.get_config_var("LIBDIR"))
+    for place in (folder, folder / (sysconfig.get_config_var("MULTIARCH") or ""), Path(sys.base_prefix, "lib")):
+        for suffix in (".so.1.0", ".so", ".dylib"):
+            if (path := place / (stem + suffix)).is_file():
+                return path
+    raise CholsolveError(f"a compiled program needs Python as a shared library, but {folder} has no {stem}")
 
 
 def _c_string(text: str) -> str:

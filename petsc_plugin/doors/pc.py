@@ -1,7 +1,8 @@
 """The preconditioner that PETSc calls."""
 
 import weakref
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 from petsc4py import PETSc
 
@@ -9,10 +10,12 @@ import cholsolve
 from cholsolve.records import Floats
 from cholsolve.systems.system import Solve
 from petsc_plugin.bindings import shutdown
-from petsc_plugin.bindings.capi import option_text, set_failed_reason
+from petsc_plugin.bindings.capi import identity, is_available, option_text, set_failed_reason
+from petsc_plugin.bindings.fields import wants_errors
 from petsc_plugin.bindings.matrices import null_space_of
+from petsc_plugin.doors import factor_calls
 from petsc_plugin.failures import reason_for
-from petsc_plugin.options import print_help_if_asked, read_options
+from petsc_plugin.options import print_help_if_asked, read_options, without_withdrawn
 from petsc_plugin.solver import Solver
 from petsc_plugin.stats import ANALYZE, FACTOR
 
@@ -32,6 +35,8 @@ class CholeskyPC:
 
     def __init__(self) -> None:
         self._solver, self._has_options, self._null_space = Solver(FAMILY), False, 0
+        self._owner = 0
+        self._raises = self._is_within_ksp = False
         self._predecessor: tuple[int, CholeskyPC] | None = None
         CholeskyPC._newest = weakref.ref(self)
 
@@ -55,7 +60,11 @@ class CholeskyPC:
 
     def create(self, pc: PETSc.PC) -> None:
         CholeskyPC._newest = None
+        if self._owner != (owner := identity(pc.handle) if is_available() else pc.handle):
+            self._owner = owner
+            self.reset(pc)  # another PC's communicator may be gone
         shutdown.watch(pc)
+        factor_calls.offer(pc, is_live=True)
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         prefix, (handle, old), self._predecessor = pc.getOptionsPrefix() or "", self._predecessor or (0, self), None
@@ -64,27 +73,35 @@ class CholeskyPC:
             return old.setFromOptions(pc)
         if not self._has_options:
             print_help_if_asked(pc, FAMILY)
-        options = self._solver.options | read_options(pc, FAMILY)  # as in PETSc, an option that is gone keeps its value
-        if options != self._solver.options:
-            self.reset(pc)
-        self._solver.options, self._has_options = options, True
+        self.change_options(pc, read_options(pc, FAMILY))  # as in PETSc, an option that is gone keeps its value
+        self._has_options = True
         return None
+
+    def change_options(self, pc: PETSc.PC, changes: Mapping[str, Any]) -> None:
+        if (options := without_withdrawn({**self._solver.options, **changes})) != self._solver.options:
+            self.reset(pc)
+            self._solver.options = options
 
     def setUp(self, pc: PETSc.PC) -> None:
         solver, self._predecessor, null_space = self._solver, None, null_space_of(pc)
         if not self._has_options:
-            solver.options, self._has_options = read_options(pc, FAMILY), True
-        self._null_space = null_space.handle
-        solver.set_up(pc, pc.getOperators()[1], null_space)
+            solver.options, self._has_options = read_options(pc, FAMILY) | solver.options, True
+        mat = pc.getOperators()[1]
+        self._null_space, self._raises = null_space.handle, wants_errors(mat)
+        solver.set_up(pc, mat, null_space)
         set_failed_reason(pc, reason_for(self.failure))
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """KSPSolve has just read the last step's failed reason, perhaps without setting us up for the new matrix."""
+        self._is_within_ksp = True
         if self.failure is not None:
             pc.setUp()
             self._catch_up(pc)
             if self.failure is None:
                 ksp.setConvergedReason(PETSc.KSP.ConvergedReason.ITERATING)
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._is_within_ksp = False
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._solve(pc, Solve.WHOLE, b.array_r, x.array_w)
@@ -114,6 +131,7 @@ class CholeskyPC:
 
     def destroy(self, pc: PETSc.PC) -> None:
         shutdown.forget(pc)
+        factor_calls.offer(pc, is_live=False)
         if CholeskyPC._newest is not None and (successor := CholeskyPC._newest()) is not None:
             successor._predecessor = pc.handle, self  # noqa: SLF001  (it is one of this class)
         else:
@@ -133,3 +151,5 @@ class CholeskyPC:
         self._solver.solve(kind, b, x)
         if self.failure is not None:
             set_failed_reason(pc, reason_for(self.failure))
+            if self._raises and not self._is_within_ksp:  # KSPSolve raises by itself, once it has tidied up
+                self._solver.raise_failure()

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 from petsc_support import (
     DIRECT,
     WORLD,
+    assert_failed,
     assert_solved,
     assign,
     context,
@@ -208,11 +209,10 @@ def test_a_slight_convection_that_plain_refinement_cannot_follow():
     assert_solved(make_ksp(to_mat(A), {"pc_cholsolve_definite": False}), A)
 
 
-def test_a_nearly_symmetric_matrix_that_one_triangle_cannot_stand_for():
+def test_a_nearly_symmetric_matrix_whose_symmetric_part_is_not_definite():
     A = np.array([[1, -1 + 1e-9], [-1 - 1e-4, 1 + 1e-4 + 1e-9]])
-    ksp = make_ksp(to_mat(A))
-    x = solve(ksp)
-    assert ksp.getConvergedReason() < 0 or backward_error(A, x, right_side(2)) < 1e-14
+    assert_failed(ksp := make_ksp(to_mat(A)))
+    assert isinstance(context(ksp).failure, cholsolve.NotPositiveDefiniteError)
 
 
 @pytest.mark.parametrize("has_dirichlet_rows", [False, True])

@@ -12,6 +12,7 @@ from petsc_support import (
     assert_failed,
     assert_solved,
     assign,
+    factor_of,
     failed_reason,
     make_ksp,
     model,
@@ -32,11 +33,6 @@ petsc_plugin.register()
 
 def ksp_for(A, options=None, **how):
     return make_ksp(A if isinstance(A, PETSc.Mat) else to_mat(A), options, SOLVER_TYPE, **how)
-
-
-def factor_of(ksp):
-    ksp.getPC().setUp()
-    return ksp.getPC().getFactorMatrix()
 
 
 @pytest.mark.parametrize("kind", ["aij", "baij", "sbaij", "dense"])
@@ -160,15 +156,15 @@ def test_misuse_is_an_error_of_petscs():
 def test_a_destroyed_factor_is_forgotten():
     gc.collect()
     PETSc.garbage_cleanup()
-    before = len(solver_type._solvers)
+    before = len(solver_type._factors)
     assert_solved(ksp := ksp_for(mat := to_mat(model())), model())
     assign(mat, wider := model() + 0.1 * (sp.eye(72, k=30) + sp.eye(72, k=-30)) + sp.eye(72))
     assert_solved(ksp, wider)
-    assert len(solver_type._solvers) == before + 1
+    assert len(solver_type._factors) == before + 1
     ksp.destroy()
     gc.collect()
     PETSc.garbage_cleanup()
-    assert len(solver_type._solvers) == before
+    assert len(solver_type._factors) == before
 
 
 @pytest.mark.parametrize("version", [None, "#define PETSC_VERSION_MAJOR 2"])

@@ -114,9 +114,24 @@ def test_spectrum_slicing_finds_the_eigenvalues_that_it_does_with_mumps(tutorial
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
-def test_a_block_triangular_pmat_is_refused_with_the_option_that_takes_it(tutorial, loading, ranks):
+def test_a_block_triangular_pmat_is_refused_unless_one_triangle_is_asked_for(tutorial, loading, ranks):
     options = f"{reports('stokes_')} -stokes_ksp_max_it 500 {solver_options('cholsolve', 'stokes_', loading)}"
     printed = tutorial("ksp/ex43.c", ranks, options)
     assert "DIVERGED_PC_FAILED" in printed
-    assert "-stokes_mat_cholsolve_triangle upper" in printed
-    assert worst_residual(tutorial("ksp/ex43.c", ranks, f"{options} -stokes_mat_cholsolve_triangle upper")) < 1e-6
+    printed = tutorial("ksp/ex43.c", ranks, f"{options} -stokes_mat_cholsolve_triangle upper")
+    assert worst_residual(printed) < 1e-6
+    assert "serves only as a preconditioner" in printed
+
+
+@pytest.mark.parametrize("ranks", [3, 4])
+def test_bddc_with_deluxe_scaling_takes_as_many_iterations_as_with_mumps(tutorial, loading, ranks):
+    bddc = "-pde_type Elasticity -dim 3 -cells 7,9,8 -pc_bddc_monolithic -pc_bddc_use_deluxe_scaling"
+    bddc += " -pc_bddc_coarse_redundant_pc_type svd -ksp_converged_reason -log_view"
+    counts = []
+    for solver, extra in (("mumps", ""), ("cholsolve", loading)):
+        inner = " ".join(solver_options(solver, f"pc_bddc_{part}_") for part in ("dirichlet", "neumann"))
+        printed = tutorial("ksp/ex71.c", ranks, f"{extra.strip()} {bddc} {inner} -sub_schurs_mat_solver_type {solver}")
+        counts += re.findall(r"converged due to CONVERGED_RTOL iterations (\d+)", printed)
+        assert printed.endswith("status 0"), printed
+    assert re.search(r"^CholsolveFactor +[1-9]", printed, re.MULTILINE)
+    assert len(counts) == 2 and counts[0] == counts[1]

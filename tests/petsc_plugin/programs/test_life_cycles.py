@@ -1,0 +1,49 @@
+"""The solver type in a compiled host that does more than start, solve and stop."""
+
+import os
+import re
+import sys
+from pathlib import Path
+
+import pytest
+from support import run
+
+pytestmark = pytest.mark.parametrize("ranks", [1, 3])
+
+
+@pytest.fixture(scope="module")
+def host(tmp_path_factory):
+    folder, search = tmp_path_factory.mktemp("host"), {"PKG_CONFIG_PATH": f"{os.environ['PETSC_DIR']}/lib/pkgconfig"}
+    flags = run("pkg-config", "--cflags", "--libs", "PETSc", env=search).stdout.split()
+    run("mpicc", Path(__file__).with_name("life_cycles.c"), *flags, "-pthread", "-o", folder / "host")
+    ours = run(sys.executable, "-m", "petsc_plugin", "--folder", folder).stdout.split()
+
+    def launch(ranks, ways, *options):
+        return run(
+            "mpiexec", "-n", ranks, folder / "host", ways, *ours, *options, env={"MPIEXEC_TIMEOUT": "120"}
+        ).stdout
+
+    return launch
+
+
+def outcomes(printed):
+    return re.findall(r"^outcome (\w+)", printed, re.MULTILINE)
+
+
+def test_only_one_rank_solves(host, ranks):
+    assert outcomes(host(ranks, "alone", "-log_view")) == ["solved"]
+
+
+def test_each_solve_comes_from_another_thread(host, ranks):
+    assert outcomes(host(ranks, "threads,plain")) == ["solved"] * 3
+
+
+def test_petsc_is_initialized_again_and_preonly_hears_of_each_failure(host, ranks):
+    printed = host(ranks, "again,singular,plain", "-log_view")
+    assert outcomes(printed) == ["diverged", "solved"] * 3
+    assert len(re.findall(r"^CholsolveSolve +2 ", printed, re.MULTILINE)) == 3
+
+
+def test_starting_does_not_write_over_the_file_of_mat_view(host, ranks, tmp_path):
+    assert outcomes(host(ranks, "plain", "-mat_view", f"binary:{tmp_path}/A.bin")) == ["solved"]
+    assert int.from_bytes((tmp_path / "A.bin").read_bytes()[12:16], "big") == 88  # its entries
