@@ -1,7 +1,7 @@
 """Bringing a Mat's pattern to the first rank, and lending that rank the others' cores while it works alone."""
 
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from typing import TypeVar
 
 import numpy as np
@@ -47,6 +47,14 @@ class Ranks:
         return Pattern("csr", len(lengths), np.append(0, np.cumsum(lengths, dtype=np.int64)), indices)
 
 
+def _runner() -> Generator[None, Callable[[], None], None]:
+    while True:
+        (yield)()
+
+
+_idle_runners: list[Generator[None, Callable[[], None], None]] = []  # from Python 3.12, closing one links its frame
+
+
 def _detached(work: Callable[[], Result]) -> Result:
     """Call `work` from a generator that never finishes. Only such a frame forgets its caller's in every Python.
 
@@ -56,14 +64,18 @@ def _detached(work: Callable[[], Result]) -> Result:
     results: list[Result] = []
     errors: list[BaseException] = []
 
-    def run() -> Iterator[None]:
+    def job() -> None:
         try:
             results.append(work())
         except BaseException as error:
             errors.append(error)
-        yield
 
-    next(run())
+    try:
+        runner = _idle_runners.pop()
+    except IndexError:
+        next(runner := _runner())
+    runner.send(job)
+    _idle_runners.append(runner)
     if errors:
         raise errors.pop()
     return results.pop()
