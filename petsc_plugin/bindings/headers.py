@@ -70,7 +70,7 @@ def enum(name: str) -> dict[str, int]:
 
 
 @cache
-def _struct_type(name: str) -> np.dtype[np.void]:
+def struct_type(name: str) -> np.dtype[np.void]:
     """The floating-point fields with which a structure in petscmat.h begins."""
     fields = []
     for kind, names in re.findall(r"(\S+)\s+([^;]*);", _members("struct", name)):
@@ -82,5 +82,5 @@ def _struct_type(name: str) -> np.dtype[np.void]:
 
 def struct_at(name: str, address: int) -> np.ndarray[tuple[int], np.dtype[np.void]]:
     """A view of such a structure, as an array of one record."""
-    kind = _struct_type(name)
+    kind = struct_type(name)
     return np.frombuffer(memoryview((ctypes.c_char * kind.itemsize).from_address(address)), kind)

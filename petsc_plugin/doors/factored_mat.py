@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -90,7 +91,7 @@ class FactoredMat:
 
     def _follow(self, info: int) -> None:
         """The PCFactorSet calls reach us in a MatFactorInfo at every step. One that has changed overrides an option."""
-        settings = _settings_in(info)
+        settings = _settings_in(headers.struct_at("MatFactorInfo", info).tobytes())
         self._options |= {name: value for name, value in settings.items() if value != self._settings.get(name)}
         self._options |= {name: None for name in self._settings if name not in settings}
         self._settings = settings
@@ -118,9 +119,10 @@ class FactoredMat:
             raise InputError("MUMPS's ICNTL(26) asks for part of a solve, but cholsolve solves with the whole matrix")
 
 
-def _settings_in(info: int) -> dict[str, Any]:
+@lru_cache
+def _settings_in(info: bytes) -> dict[str, Any]:
     """Those that differ from PETSc's defaults, which are absolute. Ours do not depend on scaling."""
-    fields, settings = headers.struct_at("MatFactorInfo", info)[0], dict[str, Any]()
+    fields, settings = np.frombuffer(info, headers.struct_type("MatFactorInfo"))[0], dict[str, Any]()
     for name, number in headers.enum("MatFactorShiftType").items():
         if number and number == fields["shifttype"]:
             settings["shift_type"] = name.removeprefix("MAT_SHIFT_").lower()
