@@ -15,7 +15,7 @@ from cholsolve.errors import (
 from cholsolve.factor import Factor
 from cholsolve.gram import Gram
 from cholsolve.io.matrices import read_matrix
-from cholsolve.oneshot import cholesky, ldl, solve
+from cholsolve.oneshot import cholesky, ldl, lu, solve
 from cholsolve.runtime.environment import info
 from cholsolve.saving import load, save
 from cholsolve.stepper import Stepper
@@ -38,6 +38,7 @@ __all__ = [
     "info",
     "ldl",
     "load",
+    "lu",
     "read_matrix",
     "save",
     "solve",

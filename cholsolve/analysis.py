@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from cholsolve.errors import InputError
 from cholsolve.factor import Factor
-from cholsolve.forms.choice import blank_form
 from cholsolve.inputs.arrays import read_only
 from cholsolve.inputs.options import (
     ANALYSIS_OPTIONS,
@@ -18,16 +17,16 @@ from cholsolve.inputs.options import (
     refuse_unknown,
     whole_number,
 )
-from cholsolve.inputs.rows import Rows
 from cholsolve.inputs.values import split_step
 from cholsolve.ordering.choice import MANY_STEPS
-from cholsolve.records import DEFINITE, Blocks, Ints, MatrixLike, Supernodes
+from cholsolve.records import DEFINITE, UNSYMMETRIC, Blocks, Ints, MatrixLike, Supernodes
 from cholsolve.runtime.machine import readable_size
 from cholsolve.runtime.traps import without_traps
-from cholsolve.structure.analyses import analyze_matrix
+from cholsolve.structure.analyses import Analyses
 from cholsolve.structure.record import Structure
 from cholsolve.structure.snapshot import Snapshot, restore_structure, snapshot_structure
 from cholsolve.symbolic.blocks import find_blocks, relative_indices
+from cholsolve.systems.auto import Analyzed, analyzed
 
 
 def analyze(
@@ -42,16 +41,18 @@ def analyze(
     hermitian: bool = True,
     threads: int | None = None,
     keep_order: bool = False,
+    form: str | None = None,
     **unknown: object,
 ) -> "Analysis":
-    """Order a symmetric sparsity pattern and plan its factorization. Stored zeros count as entries.
+    """Order a sparsity pattern and plan its factorization. Stored zeros count as entries.
 
+    form:     "cholesky", "ldl", "lu", or "auto" for the cheapest that is right at each step. None follows `definite`.
     ordering: "auto", "dissection", "metis", "amd", "amf", "natural", or a permutation.
     reorder:  "pr", "tsp" or None: how columns are reordered within supernodes to form large blocks.
     merge:    None merges supernodes for speed; a number is the share by which that may grow L.
     triangle: None if both triangles are stored; "lower" or "upper" reads only that one.
     last:     unknowns to eliminate last, for `Factor.schur` and cheap incremental refactorization.
-    definite: False takes any symmetric matrix: negative, indefinite or singular. Only then are A's values read.
+    definite: False takes any symmetric matrix: negative, indefinite or singular. It means `form="ldl"`.
     hermitian: False takes a complex matrix that equals its plain transpose. It needs `definite=False`.
     threads:  the most threads to analyse on, which has no effect on the result. None is as in `Analysis.factor`.
     keep_order: True gives `perm`, `L` and the half solves in exactly the `ordering` given, "natural" or a permutation.
@@ -61,19 +62,20 @@ def analyze(
         x = factor.refactor(new_values).solve(b)
     """
     refuse_unknown(unknown, ANALYSIS_OPTIONS)
-    options = AnalysisOptions(ordering, reorder, merge, triangle, last, definite, hermitian, threads, keep_order)
-    return Analysis(analyze_matrix(A, options, MANY_STEPS)[0])
+    options = AnalysisOptions(ordering, reorder, merge, triangle, last, definite, hermitian, threads, keep_order, form)
+    return Analysis(*analyzed(A, options, MANY_STEPS)[0])
 
 
 class Analysis:
     """The symbolic factorization of one pattern, made by `analyze`. Any number of factors and threads may share it."""
 
     _structure: Structure
+    _analyzed: Analyzed
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, analyses: Analyses | None = None) -> None:
         if not isinstance(structure, Structure):
             raise InputError("an Analysis is made by cholsolve.analyze(A)")
-        self.__dict__["_structure"] = structure
+        self.__dict__.update(_structure=structure, _analyzed=Analyzed(structure, analyses))
 
     @without_traps
     def factor(
@@ -106,11 +108,10 @@ class Analysis:
         """
         refuse_unknown(unknown, FACTOR_OPTIONS)
         options = FactorOptions(method, blas, threads, schedule, kernels, dtype, check)
-        structure, product = self._structure, self._structure.product
-        product = product if hermitian is None else product_for(product == DEFINITE, hermitian)
-        form = blank_form(
-            Rows(structure.pattern), structure, options, options.dtype_for(split_step(A)[1].dtype), product
-        )
+        product, is_open = self._structure.product, self._analyzed.analyses is not None
+        if hermitian is not None and product != UNSYMMETRIC and not is_open:
+            product = product_for(product == DEFINITE, hermitian)
+        form = self._analyzed.blank_form(options, options.dtype_for(split_step(A)[1].dtype), product)
         return Factor(self, form).refactor(A, shift=shift, progress=progress)
 
     @property
@@ -184,7 +185,8 @@ class Analysis:
         raise AttributeError("an Analysis is immutable")
 
     def __getstate__(self) -> Snapshot:
-        return snapshot_structure(self._structure)
+        return snapshot_structure(self._structure) | ({} if self._analyzed.analyses is None else {"is_auto": True})
 
     def __setstate__(self, snapshot: Snapshot) -> None:
-        self.__dict__["_structure"] = restore_structure(snapshot)
+        structure = restore_structure(snapshot)
+        Analysis.__init__(self, structure, Analyses.around(structure) if snapshot.get("is_auto") else None)

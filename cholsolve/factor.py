@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,19 +13,17 @@ from numpy.typing import ArrayLike
 
 from cholsolve.errors import CholsolveError, InputError, Message, NoSolutionWarning, Remedy, warn_caller
 from cholsolve.forms.base import Doubt, Form
-from cholsolve.forms.choice import blank_form
 from cholsolve.forms.cholesky import as_cholesky
 from cholsolve.inputs.arrays import is_sparse
 from cholsolve.inputs.options import FactorOptions, check_progress, refuse_unknown, whole_number
-from cholsolve.inputs.rows import Rows
-from cholsolve.inputs.values import ValueReader
 from cholsolve.inputs.vectors import check_out, checked_shift, right_hand_side, sparse_right_hand_side
 from cholsolve.numeric.method import Progress
-from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, Dtype, Floats, Inertia, Ints, MatrixLike, Slogdet
+from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, Dtype, Floats, Inertia, Ints, MatrixLike, Slogdet
 from cholsolve.runtime.libraries import find_mkl, prepare_import
 from cholsolve.runtime.traps import without_any_traps, without_traps
+from cholsolve.solves.sparse import in_stripes
 from cholsolve.solves.triangular import BACKWARD, FORWARD
-from cholsolve.structure.record import Structure
+from cholsolve.systems.auto import Analyzed
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -33,17 +32,15 @@ NO_INVERSE = "the matrix is singular and the vector is far from its range, so th
 
 
 class Factor:
-    """The factor of a matrix, made by `Analysis.factor`, `cholesky` or `ldl`.
+    """The factor of a matrix, made by `Analysis.factor`, `cholesky`, `ldl` or `lu`.
 
     Any number of threads may solve with it at once, but not while it is being refactored.
     """
 
     def __init__(self, analysis: Any, form: Form) -> None:
-        self._analysis, self._form, engine = analysis, form, form.engine
-        self._structure: Structure = analysis._structure  # noqa: SLF001  (a factor is its analysis's friend)
-        self._reader = ValueReader(
-            self._structure.pattern, form.dtype, engine.options.check, engine.threads, form.product
-        )
+        self._analysis, self._form = analysis, form
+        self._analyzed: Analyzed = analysis._analyzed  # noqa: SLF001  (a factor is its analysis's friend)
+        self._structure, self._reader = self._analyzed.structure, self._analyzed.reader_for(form)
 
     @without_traps
     def refactor(
@@ -71,19 +68,29 @@ class Factor:
 
     @without_traps
     def solve(
-        self, b: MatrixLike, *, out: Floats | None = None, refine: int = 0, sparse: bool = False, **unknown: object
+        self,
+        b: MatrixLike,
+        *,
+        out: Floats | None = None,
+        refine: int = 0,
+        sparse: bool = False,
+        trans: str = "N",
+        **unknown: object,
     ) -> Floats:
         """Solve A x = b, for b of shape (n,) or (n, k).
 
         out:    an array for x, which may be `b`.
         refine: the most steps of iterative refinement to take.
         sparse: True returns x as a SciPy CSC array, for a sparse b. Otherwise x is dense.
+        trans:  "T" or "H" solves with the transpose or the adjoint of A instead.
         """
-        refuse_unknown(unknown, ("out", "refine", "sparse"))
+        refuse_unknown(unknown, ("out", "refine", "sparse", "trans"))
         self._form.whole_step()
         steps = 0 if type(refine) is int and refine == 0 else whole_number(refine, "refine", 0)
         if sparse and out is not None:
             raise InputError("a sparse solution cannot be written into `out`")
+        if trans != "N":
+            return self._solve_transposed(b, out, steps, bool(sparse), trans)
         if sparse or (out is None and is_sparse(b) and b.ndim == 2):
             return self._solve_sparse(sparse_right_hand_side(b, self._structure.n, bool(sparse)), steps, sparse)
         b = right_hand_side(b, self._structure.n)
@@ -106,7 +113,7 @@ class Factor:
         prepare_import("scipy.sparse.linalg")
         from scipy.sparse.linalg import LinearOperator
 
-        n, adjoint, calls = self._structure.n, self._adjoint_solve, itertools.count()
+        n, adjoint, calls = self._structure.n, partial(self.solve, trans="H"), itertools.count()
 
         def solve(b: Floats) -> Floats:
             x, doubt = self._solve(right_hand_side(b, n))
@@ -151,8 +158,23 @@ class Factor:
         return self._form.perm()
 
     @property
+    def row_perm(self) -> Ints:
+        """The order of the rows. Only for L U does it differ from `perm`."""
+        return self._form.row_perm()
+
+    @property
+    def form(self) -> str:
+        """The form in use: "cholesky", "ldl" or "lu"."""
+        return self._form.name
+
+    @property
+    def U(self) -> sp.csr_array:
+        """A copy of the upper triangular factor: in every form, `L @ U` is `A[row_perm][:, perm]`."""
+        return self._form.read(self._form.U)
+
+    @property
     def D(self) -> sp.csr_array:
-        """The middle of `L @ D @ L.conj().T`: the identity for a definite factor, and else 1x1 and 2x2 blocks."""
+        """The middle of `L @ D @ L.conj().T`: 1x1 and 2x2 blocks for L D L^H, and else the identity."""
         return self._form.read(self._form.D)
 
     @property
@@ -165,7 +187,7 @@ class Factor:
         return self._form.read(self._form.slogdet)
 
     def null_space(self) -> Floats:
-        """An orthonormal basis of the null space, as n x k. Only a factor with `definite=False` can have one."""
+        """An orthonormal basis of the null space, as n x k. A Cholesky factor has none."""
         return self._form.read(self._form.null_space)
 
     @property
@@ -174,7 +196,7 @@ class Factor:
         return self._form.read(self._form.L)
 
     def pivots(self) -> Floats:
-        """The squares of L's diagonal, in the caller's numbering."""
+        """For Cholesky they are the squares of L's diagonal. They are in the caller's numbering."""
         return self._form.read(self._form.pivots)
 
     def logdet(self) -> float:
@@ -198,7 +220,7 @@ class Factor:
         return self._form.read(self._form.selected_inverse)
 
     def inverse_diagonal(self) -> Floats:
-        """The diagonal of A^-1, which is real unless A is complex symmetric."""
+        """The diagonal of A^-1, which is real if A is Hermitian."""
         return self._form.read(self._form.inverse_diagonal)
 
     @without_any_traps
@@ -215,7 +237,10 @@ class Factor:
     def __getstate__(self) -> dict[str, Any]:
         form, step = self._form, self._form.step
         options = dataclasses.asdict(dataclasses.replace(form.engine.options, dtype=self.dtype.name))
-        state = {"analysis": self._analysis, "options": options, "shift": step.shift, "failure": step.failure}
+        analysis, analyses = self._analysis, self._analyzed.analyses
+        if analyses is not None:  # that of the form in use is the one to keep
+            analysis = type(analysis)(analyses.known(form.product), analyses)
+        state = {"analysis": analysis, "options": options, "shift": step.shift, "failure": step.failure}
         state |= {} if form.product == DEFINITE else {"form": int(form.product)}
         return form.unless_disturbed(step, state | (form.packed() if step.failure is None else {}))
 
@@ -224,10 +249,13 @@ class Factor:
         analysis, options = state["analysis"], FactorOptions(**state["options"])
         if options.blas == "mkl" and find_mkl() is None:
             options = dataclasses.replace(options, blas="auto")
-        structure, product = analysis._structure, state.get("form", DEFINITE)  # noqa: SLF001  (as above)
-        if (product == DEFINITE) != (structure.product == DEFINITE):
+        analyzed, product = analysis._analyzed, state.get("form", DEFINITE)  # noqa: SLF001  (as above)
+        if {product, analyzed.structure.product} - {
+            INDEFINITE,
+            COMPLEX_SYMMETRIC,
+        } and product != analyzed.structure.product:
             raise InputError("the saved factor does not fit its own analysis")
-        form = blank_form(Rows(structure.pattern), structure, options, np.dtype(options.dtype), product)
+        form = analyzed.blank_form(options, np.dtype(options.dtype), product)
         if state["failure"] is None:
             form.unpack(state)
         form.step = dataclasses.replace(form.step, failure=state["failure"], shift=state["shift"])
@@ -245,8 +273,23 @@ class Factor:
     def _solve(self, b: Floats) -> tuple[Floats, Doubt]:
         return self._form.solve(b)
 
-    def _adjoint_solve(self, b: Floats) -> Floats:
-        return self.solve(np.conj(b)).conj() if self._form.product == COMPLEX_SYMMETRIC else self.solve(b)
+    def _solve_transposed(self, b: MatrixLike, out: Floats | None, refine: int, is_sparse: bool, trans: str) -> Floats:
+        if not isinstance(trans, str) or trans not in ("T", "H"):
+            raise InputError(f"trans must be 'N', 'T' or 'H', not {trans!r}")
+
+        def solve(columns: Floats) -> Floats:
+            x, doubt = self._form.solve_adjoint(columns.conj() if trans == "T" else columns, refine)
+            warn_caller(doubt)
+            return x.conj() if trans == "T" else x
+
+        if is_sparse:
+            return in_stripes(solve, sparse_right_hand_side(b, self._structure.n, True))
+        b = right_hand_side(b, self._structure.n)
+        if out is None:
+            return solve(b)
+        check_out(out, b, self.dtype)
+        out[...] = solve(b)
+        return out
 
     def _solve_sparse(self, b: sp.csc_array, refine: int, stays_sparse: bool) -> Floats:
         return self._form.read(lambda: self._form.solve_sparse(b, refine, stays_sparse, warn_caller))

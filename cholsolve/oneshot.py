@@ -8,7 +8,7 @@ from cholsolve.inputs.arrays import numeric_array
 from cholsolve.inputs.options import split_options
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.records import Floats, MatrixLike
-from cholsolve.structure.analyses import analyze_matrix
+from cholsolve.systems.auto import analyzed
 
 
 def cholesky(A: MatrixLike, **options: Any) -> Factor:
@@ -25,6 +25,11 @@ def ldl(A: MatrixLike, **options: Any) -> Factor:
     return _factor(A, {"definite": False, **options}, MANY_STEPS)
 
 
+def lu(A: MatrixLike, **options: Any) -> Factor:
+    """Analyse and factor any square `A`, as L U with pivoting. It is `cholesky` with `form="lu"`."""
+    return _factor(A, {"form": "lu", **options}, MANY_STEPS)
+
+
 def solve(A: MatrixLike, b: MatrixLike, *, refine: int = 0, sparse: bool = False, **options: Any) -> Floats:
     """Solve A x = b once, with the ordering chosen for the least total time.
 
@@ -37,5 +42,5 @@ def solve(A: MatrixLike, b: MatrixLike, *, refine: int = 0, sparse: bool = False
 
 def _factor(A: MatrixLike, options: dict[str, Any], steps: int) -> Factor:
     for_analysis, for_factor = split_options(options)
-    structure, values = analyze_matrix(A, for_analysis, steps, options.get("shift", 0.0))
-    return Analysis(structure).factor(numeric_array(values, "the matrix"), **for_factor)
+    result, values = analyzed(A, for_analysis, steps, options.get("shift", 0.0))
+    return Analysis(*result).factor(numeric_array(values, "the matrix"), **for_factor)

@@ -200,8 +200,9 @@ class Schedule(NamedTuple):
     simplicial: SimplicialProgram | None
 
 
-# How A is factored: as L L^H; as W S W^H with signs in S; or, if complex symmetric, as W S W^T with phases in S.
-DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC = range(3)
+# How A is factored: as L L^H; as W S W^H with signs in S; if complex symmetric, as W S W^T with phases in S;
+# or as W V^H.
+DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC, UNSYMMETRIC = range(4)
 
 
 # What cdiv has found of a column of W. Threads set each flag without a lock. See kernels/pivot_rules.py.
@@ -223,7 +224,11 @@ class Pivoting(NamedTuple):
     findings: Ints  # a table of FINDING, as plain numbers
     backup: Floats  # room for one task's rows of a panel; each thread has its own
     limits: Floats  # on |W_ij|^2, beyond which a column is large, and too large to use
-    scale: Floats  # of each unknown's row and column of A, in double precision
+    scale: Floats  # of the columns of A, in double precision
+    row_scale: Floats  # the same array, if A is symmetric
+    row_swaps: Ints  # likewise
+    upper: int  # how much further on each panel's second half lies, or 0. See kernels/lu_pivots.py
+    mirrors: Ints  # for that case: as `Layout.sources`, but the places of the entries themselves
 
 
 class Inertia(NamedTuple):
@@ -247,7 +252,7 @@ class Values(NamedTuple):
     data: Floats  # canonical, in double precision
     by_rows: bool = True  # whether they are A's, and not its transpose's
     shift: float = 0.0
-    scale: Floats | None = None  # of the rows and the columns, for a form that pivots
+    scales: tuple[Floats, Floats] | None = None  # of the rows and of the columns, for a form that pivots
 
 
 class Operands(NamedTuple):

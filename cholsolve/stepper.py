@@ -9,13 +9,11 @@ import numpy as np
 from cholsolve.analysis import Analysis
 from cholsolve.errors import InputError, warn_caller
 from cholsolve.factor import Factor
-from cholsolve.forms.choice import blank_form
 from cholsolve.forms.state import OneWriter
 from cholsolve.inputs.arrays import numeric_array
 from cholsolve.inputs.entry_map import EntryMap
 from cholsolve.inputs.options import FactorOptions, check_progress, real_number, split_options
 from cholsolve.inputs.pattern import Pattern, checked_copy, split_matrix
-from cholsolve.inputs.rows import Rows
 from cholsolve.inputs.values import ValueReader
 from cholsolve.inputs.vectors import checked_shift, right_hand_side
 from cholsolve.ordering.choice import MANY_STEPS
@@ -23,9 +21,10 @@ from cholsolve.records import Dtype, Floats, Ints, MatrixLike
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.stepping.extension import with_entries
 from cholsolve.stepping.reuse import ACTIONS, ANALYZED, EXTENDED, REUSED, Incoming, Reuse, Step
-from cholsolve.structure.analyses import analyze_matrix
+from cholsolve.structure.analyses import Analyses
 from cholsolve.structure.record import Structure
 from cholsolve.symbolic.cost import analysis_time, extension_time
+from cholsolve.systems.auto import Analyzed, analyzed
 
 MOST_ADDED = 0.25  # new entries, as a share of the analysed ones, that an analysis is extended by
 FEWEST_KEPT = 0.6  # a matrix with a smaller share of the analysed entries wastes work
@@ -34,10 +33,14 @@ FEWEST_KEPT = 0.6  # a matrix with a smaller share of the analysed entries waste
 class _Current(NamedTuple):
     """All that a stepper has for one analysis and one dtype."""
 
-    structure: Structure
+    analyzed: Analyzed
     reader: ValueReader
     reuse: Reuse
     factor: Factor
+
+    @property
+    def structure(self) -> Structure:
+        return self.analyzed.structure
 
 
 class Stepper:
@@ -102,9 +105,10 @@ class Stepper:
         values = numeric_array(values, "the matrix")
         dtype = self._factor_options.dtype_for(values.dtype)
         b, shift = right_hand_side(b, pattern.n), checked_shift(self._shift, pattern.n)
-        structure, step = self._structure_for(A, pattern, shift)
+        result, step = self._analyzed_for(A, pattern, shift)
+        structure = result.structure
         is_kept = self._current is not None and step is None and self._current.factor.dtype == dtype
-        current = self._current if is_kept and self._current else self._begin(structure, dtype)
+        current = self._current if is_kept and self._current else self._begin(result, dtype)
         entry_map = self._mapped[2] if self._mapped and step is None else self._map_for(current, pattern)
         reuse, incoming = current.reuse, Incoming(entry_map, values, shift)
         checked = None if reuse.is_same(incoming) else current.reader.read_mapped(*incoming)
@@ -119,31 +123,37 @@ class Stepper:
         self._wasted_time += self._waste(structure, len(values)) * (step.action != REUSED)
         return x
 
-    def _structure_for(self, A: MatrixLike, pattern: Pattern, shift: float | Floats) -> tuple[Structure, Step | None]:
+    def _analyzed_for(self, A: MatrixLike, pattern: Pattern, shift: float | Floats) -> tuple[Analyzed, Step | None]:
         """The analysis to use, and if it is not the last one, why."""
         if self._current is None:
             reason = "it is the first matrix"
         elif (structure := self._current.structure).n != pattern.n:
             reason = "the size has changed"
         else:
-            entries = int(structure.pattern.symmetry.indptr[-1])
-            rows, columns = _new_entries(structure, self._map_for(self._current, pattern))
+            entries = int(structure.given_pattern.symmetry.indptr[-1])
+            rows, columns = _new_entries(structure, entry_map := self._map_for(self._current, pattern))
             price = analysis_time(pattern.n, entries) - extension_time(pattern.n, entries) * (len(rows) > 0)
-            if self._wasted_time + self._waste(structure, len(pattern.inner)) > price:
+            is_permuted = (
+                structure.row_order is not None or self._current.reuse.form.local.structure.row_order is not None
+            )
+            if is_permuted and entry_map is not structure.given_pattern.entry_map:
+                reason = "the pattern has changed"
+            elif self._wasted_time + self._waste(structure, len(pattern.inner)) > price:
                 reason = "the old ordering has wasted as much time as a new one takes"
             elif not len(rows):
-                return structure, None
+                return self._current.analyzed, None
             elif len(rows) > MOST_ADDED * entries or not self._may_extend():
                 reason = "the pattern has changed"
             else:
                 threads = self._analysis_options.threads_for(pattern.n)
                 extended = with_entries(structure, rows, columns, threads)
                 if self._waste(extended, entries) < analysis_time(pattern.n, entries):
-                    return extended, Step(EXTENDED, f"the pattern has {len(rows)} new entries")
+                    analyses = self._current.analyzed.analyses and Analyses.around(extended, self._analysis_options)
+                    return Analyzed(extended, analyses), Step(EXTENDED, f"the pattern has {len(rows)} new entries")
                 reason = "the new entries do not suit the old ordering"
         # A new pattern is expected to last as long as the one before it.
         steps = MANY_STEPS if self._current is None else min(max(self._uses, 1), MANY_STEPS)
-        return analyze_matrix(A, self._analysis_options, steps, shift)[0], Step(ANALYZED, reason)
+        return analyzed(A, self._analysis_options, steps, shift)[0], Step(ANALYZED, reason)
 
     def _may_extend(self) -> bool:
         """An order that the caller has fixed must not be changed."""
@@ -152,20 +162,23 @@ class Stepper:
 
     def _waste(self, structure: Structure, stored: int) -> float:
         """How much longer a refactorization takes than it would after a new analysis of a matrix with these entries."""
-        share = stored / max(structure.pattern.entry_map.size, 1) * (1 if structure.pattern.triangle is None else 2)
+        share = (
+            stored
+            / max(structure.given_pattern.entry_map.size, 1)
+            * (1 if structure.given_pattern.triangle is None else 2)
+        )
         return max(structure.refactor_time() - self._fresh_time * (share if share < FEWEST_KEPT else 1), 0)
 
-    def _begin(self, structure: Structure, dtype: Dtype) -> _Current:
+    def _begin(self, result: Analyzed, dtype: Dtype) -> _Current:
         options, form = self._factor_options, None
-        blank = partial(blank_form, Rows(structure.pattern), structure, options, dtype, structure.product)
+        blank = partial(result.blank_form, options, dtype)
         with suppress(MemoryError):
             form = blank()
         if form is None:
             self._current = None  # the old factor may be in the way
             form = blank()
-        reader = ValueReader(structure.pattern, dtype, options.check, form.engine.threads, form.product)
         reuse = Reuse(form, warn_caller, self._tolerance, self._progress)
-        return _Current(structure, reader, reuse, Factor(Analysis(structure), form))
+        return _Current(result, result.reader_for(form), reuse, Factor(Analysis(*result), form))
 
     def _map_for(self, current: _Current, pattern: Pattern) -> EntryMap:
         if self._mapped is None or self._mapped[0] is not current.structure or not self._mapped[1].equals(pattern):
@@ -179,5 +192,5 @@ def _new_entries(structure: Structure, entry_map: EntryMap) -> tuple[Ints, Ints]
     """The rows and columns of the stored entries that the analysis lacks."""
     if entry_map.strays is None:
         return np.empty(0, np.int32), np.empty(0, np.int32)
-    rows, columns = structure.pattern.pattern_of(entry_map).coordinates()
+    rows, columns = structure.given_pattern.pattern_of(entry_map).coordinates()
     return rows[entry_map.strays], columns[entry_map.strays]

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from cholsolve.inputs.canonical import canonical_form
 from cholsolve.inputs.options import AnalysisOptions
-from cholsolve.inputs.pattern import Pattern
+from cholsolve.inputs.pattern import Pattern, checked_copy, missing_diagonal
 from cholsolve.structure.analyses import Analyses
 
 CAPACITY = 8
@@ -17,6 +18,7 @@ class Entry(NamedTuple):
     pattern: Pattern
     options: dict[str, Any]
     analyses: Analyses
+    missing_diagonal: int | None
 
 
 _entries: list[Entry] = []
@@ -31,7 +33,10 @@ def entry_for(pattern: Pattern, options: dict[str, Any]) -> Entry:
                 _entries.insert(0, _entries.pop(index))
                 return entry
     ordering: dict[str, Any] = {"ordering": _cuthill_mckee(pattern)} if options.get("ordering") == "rcm" else {}
-    entry = Entry(pattern, options, Analyses(pattern, AnalysisOptions(**options | ordering)))
+    analysis_options = AnalysisOptions(**options | ordering)
+    canonical = canonical_form(checked_copy(pattern), analysis_options.triangle, True, may_be_one_sided=True)
+    missing = None if canonical.entry_map.slots is None else missing_diagonal(pattern.n, *pattern.coordinates())
+    entry = Entry(pattern, options, Analyses(canonical, analysis_options), missing)
     with _lock:
         _entries[:] = [entry, *_entries[: CAPACITY - 1]]
     return entry

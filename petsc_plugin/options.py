@@ -52,6 +52,9 @@ FOR_ANALYZE = {
     "last": Option(_indices, "a list of row numbers, such as 0,5,7", "The unknowns to eliminate last"),
 }
 FOR_CHOICES = {
+    "form": _one_of(
+        "The factorization, in place of definite; auto takes any square matrix", "cholesky", "ldl", "lu", AUTO
+    ),
     "definite": _one_of("False takes indefinite and singular matrices, by L D L^H with pivoting", AUTO, **TRUTH),
     "hermitian": _one_of("False takes a complex symmetric matrix", **TRUTH),
     "distribute": _one_of("Spread the factor over the ranks, or gather the matrix to one", AUTO, **TRUTH),
@@ -112,13 +115,16 @@ def analysis_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def settings_from(options: Mapping[str, Any], threads: int) -> Settings:
-    definite, hermitian = options.get("definite", True), options.get("hermitian")
+    form, hermitian = options.get("form"), options.get("hermitian")
+    definite: Any = options.get("definite", True) if form is None else {"cholesky": True, "ldl": False}.get(form, AUTO)
     product_for(definite is True, hermitian is not False)
     return Settings(
         FactorOptions(**_among({"threads": threads, **options}, FOR_FACTOR)),
         definite=hermitian is not False and (None if definite == AUTO else definite),
         hermitian=hermitian,
         may_be_inexact="check" not in options,
+        may_be_unsymmetric=form in ("lu", AUTO),
+        may_be_symmetric=form != "lu",
         **_among(options, FOR_STEPS),
         shift_type=options.get("shift_type", "none"),
         shift_amount=options.get("shift_amount"),

@@ -48,6 +48,8 @@ def choose_placement(
     distribute, dtype = options.get("distribute"), np.dtype(PETSc.ScalarType)
     if structure.n == 0:
         return Placement(False, "because it is empty")
+    if structure.row_order is not None:
+        return Placement(False, "because its rows have to be permuted")
     if distribute is True:
         return Placement(True, "as asked")
     # The first rank would also hold all the values.

@@ -9,10 +9,10 @@ from petsc4py import PETSc
 from cholsolve import Analysis, Factor
 from cholsolve.inputs.pattern import Pattern, no_diagonal
 from cholsolve.inputs.rows import Rows, SpreadRows
-from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.ranks.mpi import MpiTeam, Scatter
-from cholsolve.records import DEFINITE, INDEFINITE, Floats, Inertia
+from cholsolve.records import DEFINITE, INDEFINITE, Floats, Inertia, Values
 from cholsolve.structure.record import Structure
+from cholsolve.systems.auto import first_guess
 from cholsolve.systems.dropped import DroppedTriangle
 from cholsolve.systems.system import Solve, System
 from petsc_plugin.cache import entry_for
@@ -24,6 +24,11 @@ from petsc_plugin.placement import Placement, choose_placement, settled_placemen
 from petsc_plugin.stats import ANALYZE, FACTOR, SOLVE, Stats
 
 SCALAR = np.dtype(PETSc.ScalarType)
+FORMS = {
+    "cholesky": "factored as L L^H",
+    "ldl": "factored as L D L^H, with pivoting",
+    "lu": "factored as L U, with pivoting",
+}
 
 
 class Sizes(NamedTuple):
@@ -39,7 +44,7 @@ class Problem:
         whole = ranks.whole_pattern(own)
         self._known = ranks.on_first(lambda: entry_for(whole, analysis_options(options)))
         self.pattern = self._known.pattern if self._known and self._team.size == 1 else own.copy()
-        self._missing_diagonal = self._team.first(self._known and self._known.analyses.missing_diagonal)
+        self._missing_diagonal = self._team.first(self._known and self._known.missing_diagonal)
         self._structure: Structure | None = None  # the last that was used, on the first rank
         self._placement: Placement | None = None
         self._system: System | None = None  # on the first rank alone, unless it is distributed
@@ -59,21 +64,22 @@ class Problem:
         rows, columns = own.coordinates()
         diagonal = values[rows + sum(self._team.share(own.n)[: self._team.rank]) == columns]
         looks_definite = not self._team.any(len(diagonal) < own.n or (diagonal.real <= 0).any() or diagonal.imag.any())
-        is_definite = looks_definite if settings.definite is None else settings.definite
+        is_definite = (
+            looks_definite if settings.definite is None else settings.definite
+        ) and not settings.may_be_unsymmetric
         whole = values[:0] if is_definite else self._team.gather(values)
 
         def place() -> Placement:
             assert self._known is not None
-            sizes = (
-                whole
-                if is_definite
-                else Rows(self._known.analyses.pattern).canonical(whole.astype(np.result_type(whole, float)), False)
-            )
-            structure = self._analyzed(DEFINITE if is_definite else INDEFINITE, sizes)
+            product, data, rows = DEFINITE, whole, Rows(self._known.analyses.pattern)
+            if not is_definite:
+                product, data = INDEFINITE, rows.canonical(whole.astype(np.result_type(whole, float)), True)
+            if settings.may_be_unsymmetric:
+                product, data = first_guess(rows, Values(data, shift=settings.shift), settings)
+            structure = self._analyzed(product, data)
             threads = settings.factor.threads or 1, self._options.get("threads") or default_threads(1)
-            return settled_placement(self._options, self._team.size) or choose_placement(
-                self._options, structure, self._team.size, threads
-            )
+            settled = settled_placement(self._options, self._team.size)
+            return settled or choose_placement(self._options, structure, self._team.size, threads)
 
         self._placement = self._team.first(self._ranks.on_first(place))
         self._share_sizes()
@@ -109,7 +115,7 @@ class Problem:
         assert inertia is not None
         return inertia
 
-    def schur(self) -> tuple[Floats, bool]:
+    def schur(self) -> tuple[Floats, bool | None]:
         assert self._system is not None
         return self._system.schur(np.array(self._options["last"]))
 
@@ -138,7 +144,10 @@ class Problem:
             f"ordering: {summary.ordering}, n: {form.rows.n}, nnz(L): {summary.nnz}, flops: {summary.flops:.3g}"
         )
         lines.append(f"BLAS: {engine.library.name}, threads: {engine.threads}, dtype: {form.dtype}, shift: {largest:g}")
-        lines += ["factored as L D L^H, with pivoting"] * (form.product != DEFINITE)
+        lines += [
+            f"form: {form.name}, {FORMS[form.name]}"
+            + ", after undoing the scales of its rows" * self._system.has_scaled_rows
+        ]
         if self._is_distributed:
             lines.append("each rank's share of L: " + ", ".join(f"{share:.1%}" for share in engine.shares))
         return lines if self._system.reuse is None else [*lines, f"last step: {self._system.reuse.step}"]
@@ -181,16 +190,18 @@ class Problem:
 
     def _structure_for(self, product: int, values: Floats) -> Structure | None:
         if self._is_distributed and self._team.any(
-            product != DEFINITE and self._known and not self._known.analyses.known(product)
+            product != DEFINITE and self._known and not self._known.analyses.known(product, not self._is_distributed)
         ):
             values = self._team.gather(values)
         return self._known and self._analyzed(product, values)
 
     def _analyzed(self, product: int, values: Floats) -> Structure:
         assert self._known is not None
-        if (structure := self._known.analyses.known(product)) is None:
+        if (structure := self._known.analyses.known(product, not self._is_distributed)) is None:
             with self._stats.timing(ANALYZE):
-                structure = self._known.analyses.analyze(product, values, MANY_STEPS, self._settings.factor.threads)
+                structure = self._known.analyses.analyze(
+                    product, values, self._settings.factor.threads, not self._is_distributed
+                )
         self._structure = structure
         return structure
 

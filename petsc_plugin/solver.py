@@ -79,7 +79,7 @@ class Solver:
             raise copy.copy(self.failure)  # the one that we keep must have no traceback
 
     @without_any_traps
-    def schur(self) -> tuple[Floats, bool]:
+    def schur(self) -> tuple[Floats, bool | None]:
         """On the unknowns of the option `last`, and whether it is Hermitian. It needs one rank."""
         assert self._problem is not None
         return self._problem.schur()

@@ -157,3 +157,53 @@ SYMMETRIC = (
     noisy_rotations,
     floating_parts,
 )
+
+
+def upwind(N, speeds):
+    """The flux between an N x N grid's cells, given the speed across each face."""
+    edges = incidence(N)
+    return edges.T @ (
+        diagonal(np.minimum(speeds, 0)) @ edges.maximum(0) + diagonal(np.maximum(speeds, 0)) @ (-edges).maximum(0)
+    )
+
+
+def reacting_flow(rng):
+    """Two species that one flow carries, and a reaction that turns one into the other ever faster."""
+    edges = incidence(N := int(rng.integers(10, 18)))
+    transport = sp.eye(N * N) + 1e-3 * edges.T @ edges - upwind(N, 10 * rng.standard_normal(edges.shape[0]))
+    for rate in (0, 1, 1e6, 1e12):
+        turnover = diagonal(rate * rng.random(N * N))
+        A = sp.bmat([[transport + turnover, None], [-1e-9 * turnover, transport]])
+        yield System(A, np.r_[rng.random(N * N), 1e-9 * rng.random(N * N)], (N * N,))
+
+
+def flowsheet(rng):
+    """A plant's equations in no order, each in a unit of its own. Hardly any unknown is in its own equation."""
+    n = int(rng.integers(200, 400))
+    A = sp.csr_array(sp.random(n, n, 2 / n, random_state=int(rng.integers(1 << 30))) + 3 * sp.eye(n))[
+        rng.permutation(n)
+    ]
+    for decades in (0, 3, 8):
+        rows, units = 10 ** rng.uniform(-decades, decades, (2, n))
+        yield System(diagonal(rows) @ A @ diagonal(units), rows * rng.standard_normal(n), units=1 / units)
+
+
+def amplifier(rng):
+    """A circuit with voltage sources, and transistors whose gain rises. They start switched off."""
+    edges = incidence(N := int(rng.integers(10, 16)))[:, 1:]
+    G, sources = edges.T @ diagonal(10 ** rng.uniform(-6, 0, edges.shape[0])) @ edges, edges[N : N + 4]
+    outputs, inputs = (edges[rng.choice(edges.shape[0], 20, replace=False)] for _ in range(2))
+    for gain in (0, 1e-3, 1e3, 0):
+        yield System(saddle(G + gain * outputs.T @ inputs, sources), rng.standard_normal(N * N + 3), (N * N - 1,))
+
+
+def cell_volumes(rng):
+    """Insulated finite volumes on a graded mesh, each divided by its size, with and without a wind."""
+    edges = incidence(N := int(rng.integers(10, 18)))
+    for decades, wind in ((0, 0), (4, 0), (4, 0.5), (0, 5)):
+        flux = edges.T @ edges - upwind(N, wind * rng.standard_normal(edges.shape[0])).T
+        A = diagonal(10 ** rng.uniform(-decades, decades, N * N)) @ flux
+        yield System(A, A @ rng.random(N * N), null=np.ones((N * N, 1)))
+
+
+UNSYMMETRIC = (reacting_flow, flowsheet, amplifier, cell_volumes)

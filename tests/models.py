@@ -82,3 +82,10 @@ SHAPES = {
     "forest": lambda: sp.csr_array(sp.block_diag([poisson(9, 9), sp.eye(3), random_spd(40, 0.3)])),
     "wide": lambda: random_spd(700, 0.3),
 }
+
+
+def windy(A, strength=2.0):
+    """With a skew part on the same pattern, as convection adds."""
+    upper = sp.triu(A, 1, format="csr")
+    upper.data = upper.data * strength * np.sin(np.arange(upper.nnz) / 7)
+    return sp.csr_array(A + upper - upper.T)

@@ -42,9 +42,8 @@ class ErrorMeasure:
         self._body: Ints | None = None
 
     def norm(self) -> float:
-        """The largest sum of a row."""
-        sums = np.add.reduceat(abs(self.values), self.graph.indptr[:-1]) if len(self.values) else self.values
-        return float(sums.real.max(initial=0))
+        """The 1-norm, on one rank."""
+        return float(np.bincount(self.graph.indices, abs(self.values)).max(initial=0))
 
     def times(self, x: Floats) -> Floats:
         return -self.residual(x, np.zeros_like(x)).vectors

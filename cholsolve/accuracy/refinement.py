@@ -40,7 +40,8 @@ class Refinement(NamedTuple):
     solve: Callable[[Floats], Floats]
     measure: ErrorMeasure
     ignored: Ints | None = None  # the rows of a singular matrix that follow from the others
-    scale: Floats | float = 1.0  # rows times it are of like size, and so are unknowns over it
+    row_scale: Floats | float = 1.0  # that brings the rows to like size
+    scale: Floats | float = 1.0  # that the unknowns are in proportion to
 
     def answer(self, b: Floats, goal: Goal, start: Floats | None = None) -> Answer:
         """Solve for the columns of b, and correct each by its residual."""
@@ -77,7 +78,7 @@ class Refinement(NamedTuple):
 
     def by_gmres(self, b: Floats, goal: Goal, start: Floats) -> Answer:
         """It mends a factor that is wrong in a few directions."""
-        weights = self.scale
+        weights = self.row_scale
 
         def multiply(x: Floats) -> Floats:
             return -weights * self.measure.residual(x, np.zeros_like(x), self.ignored).vectors

@@ -60,7 +60,12 @@ def solve(options: Namespace) -> Report:
     error = backward_error(A, x, b)
     if options.output:
         _write_vectors(options.output, x)
-    inertia = {"inertia": factor.inertia._asdict()} if options.hermitian and not options.definite else {}
+    inertia: Report = (
+        {"inertia": factor.inertia._asdict()}
+        if options.hermitian and (not options.definite or options.form == "ldl") and options.form in (None, "ldl")
+        else {}
+    )
+    inertia |= {"form": factor.form} if options.form else {}
     return {**_sizes(A, analysis), **inertia, "threads": factor.threads, **times, "backward_error": error}
 
 
@@ -112,7 +117,7 @@ def _read_matrix(options: Namespace) -> Labelled:
 
 
 def _analyze(A: sp.csr_array, options: Namespace) -> cholsolve.Analysis:
-    form = {"definite": options.definite and options.hermitian, "hermitian": options.hermitian}
+    form = {"definite": options.definite and options.hermitian, "hermitian": options.hermitian, "form": options.form}
     return cholsolve.analyze(A, ordering=options.ordering, triangle=options.triangle, **form)
 
 

@@ -17,6 +17,7 @@ from cholsolve.runtime.machine import readable_size
 
 FAILED, INTERRUPTED = 1, 130  # argparse exits with 2
 FLAGS_WITH_VALUES = {
+    "form",
     "name",
     "rhs-name",
     "decimal",
@@ -93,6 +94,8 @@ def _parser() -> argparse.ArgumentParser:
     matrix.add_argument("--ordering", choices=CHOICES["ordering"], default="auto")
     indefinite = "take any symmetric matrix, by L D L^H with pivoting"
     matrix.add_argument("--indefinite", dest="definite", action="store_false", help=indefinite)
+    form = "auto takes any square matrix, by the cheapest form that is right"
+    matrix.add_argument("--form", choices=CHOICES["form"][1:], help=form)
     symmetric = "take a complex matrix that equals its plain transpose; implies --indefinite"
     matrix.add_argument("--complex-symmetric", dest="hermitian", action="store_false", help=symmetric)
     matrix.add_argument("--triangle", choices=("lower", "upper"), help="read only this triangle")

@@ -20,7 +20,7 @@ class DefiniteForm:
 
     def matrix(self) -> Sparse:
         form = as_cholesky(self.factor._form, "an update")  # noqa: SLF001  (users are not offered the factor's copy of A)
-        return form.rows.as_csr(form.read(form.measure).values)
+        return form.read(form.matrix)
 
     def diagonal(self) -> Floats:
         return self.factor.pivots()[self.perm]

@@ -51,6 +51,10 @@ class Engine(ABC):
         """From a number for each of the store's columns."""
 
     @abstractmethod
+    def by_column(self, numbers: Floats) -> Floats:
+        """The reverse."""
+
+    @abstractmethod
     def as_half(self, numbers: Floats) -> Floats:
         """The same numbers, lined up with the result of a forward solve."""
 

@@ -13,7 +13,7 @@ from cholsolve.inputs.options import FactorOptions
 from cholsolve.inputs.rows import SpreadRows
 from cholsolve.numeric.method import Progress
 from cholsolve.ranks.mpi import Scatter
-from cholsolve.records import NONE, Dtype, Floats, Ints, Values
+from cholsolve.records import NONE, UNSYMMETRIC, Dtype, Floats, Ints, Values
 from cholsolve.runtime.machine import return_freed_memory
 from cholsolve.runtime.threads import NO_COLUMN
 from cholsolve.structure.record import Structure
@@ -38,23 +38,29 @@ class FanIn(Engine):
         self._entries = Scatter(team, rows.indptr[-1], part.origins)
         vectors = self._vectors = Scatter(team, len(rows), np.where(part.is_owned, part.unknowns, NONE))
         cutter, part = None, part._replace(origins=part.origins[:0].copy())
-        return_freed_memory(size := part.storage_size * dtype.itemsize)
+        return_freed_memory(size := part.storage_size * dtype.itemsize * (2 if product == UNSYMMETRIC else 1))
         require_memory(size, f"rank {team.rank}'s part of the factor")
-        self.store = DenseStore(part.schedule, part.storage_size, dtype, product)
+        sources = part.schedule.layout.sources
+        self.store = DenseStore(part.schedule, part.storage_size, dtype, product, sources + len(sources))
         self.solver = self._jobs = RankJobs(
             team, part, self.store, self.backend_for(self.store.layout), vectors, product
         )
 
     def run(self, values: Values, may_reuse: bool, progress: Progress | None) -> Pivots:
-        rows = self._rows
-        if values.scale is None:
-            self._values = values.data.copy()
+        rows, data = self._rows, values.data
+        if values.scales is None:
+            self._values = data.copy()
         else:
-            scaled = (
-                values.data * values.scale[rows.row_of_entries()] * rows.halo.widened(values.scale)[rows.graph.indices]
+            data = (
+                data
+                * values.scales[0].repeat(np.diff(rows.indptr))
+                * rows.halo.widened(values.scales[1])[rows.graph.indices]
             )
-            values = Values(scaled)
-        failed, is_weak = self._jobs.factor(self.store.operands(values._replace(data=self._entries.fetch(values.data))))
+        entries = [
+            self._entries.fetch(each)
+            for each in ([data, rows.mirrored(data)] if self.product == UNSYMMETRIC else [data])
+        ]
+        failed, is_weak = self._jobs.factor(self.store.operands(Values(np.concatenate(entries), True, values.shift)))
         failure = None if failed == NO_COLUMN else (self._columns[failed], int(self._unknowns[failed]))
         failures, are_weak = zip(*self.team.share((failure, is_weak)), strict=True)
         return Pivots(min(filter(None, failures), default=(0, None))[1], any(are_weak))
@@ -71,6 +77,9 @@ class FanIn(Engine):
         return self._vectors.send_back(numbers)
 
     as_half = by_unknown
+
+    def by_column(self, numbers: Floats) -> Floats:
+        return self._vectors.fetch(numbers)
 
     def whole_columns(self, columns: Ints) -> Ints:
         return np.concatenate(self.team.share(self._columns[columns]))

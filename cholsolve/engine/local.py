@@ -19,12 +19,13 @@ from cholsolve.numeric.rehearsal import Plan, rehearse
 from cholsolve.numeric.schedule import Rlb
 from cholsolve.numeric.simplicial import SimplicialRlb
 from cholsolve.ranks.team import ALONE
-from cholsolve.records import DEFINITE, Dtype, Floats, Ints, Values
+from cholsolve.records import DEFINITE, UNSYMMETRIC, Dtype, Floats, Ints, Values
 from cholsolve.runtime.threads import FAILED, NO_COLUMN, WEAK
 from cholsolve.solves.simplicial import SimplicialSolver
 from cholsolve.solves.triangular import TriangularSolver
 from cholsolve.structure.record import Structure
 from cholsolve.structure.steps import schedule_of
+from cholsolve.symbolic.entries import mirrors_of
 from cholsolve.symbolic.layout import storage_size
 
 # Each compiles only when it is first used.
@@ -38,16 +39,19 @@ class LocalEngine(Engine):
 
     def __init__(self, structure: Structure, options: FactorOptions, dtype: Dtype, product: int) -> None:
         super().__init__(ALONE, options, dtype, product)
-        require_memory(size := structure.factor_bytes(dtype), "the factor")
+        require_memory(size := structure.factor_bytes(dtype, product), "the factor")
         self.structure = structure
         self._schedule = schedule = schedule_of(structure, options.is_serial)
         try:
-            self.store = DenseStore(schedule, storage_size(schedule.layout.panels), dtype, product)
+            mirrors = (
+                mirrors_of(structure.pattern.symmetry, structure.lower.indices) if product == UNSYMMETRIC else None
+            )
+            self.store = DenseStore(schedule, storage_size(schedule.layout.panels), dtype, product, mirrors)
         except MemoryError:
             raise too_large(size, "the factor", "which the system refused") from None
         self._backend = backend = self.backend_for(schedule.layout)
         self._incremental: Incremental | None = None
-        self._scale: Floats | None = None
+        self._scales: object = None
 
         triangle = self.store.triangle(structure.place)
         if schedule.simplicial is not None and backend.routines.update_tiles != ABSENT:
@@ -65,10 +69,11 @@ class LocalEngine(Engine):
         return self._incremental
 
     def run(self, values: Values, may_reuse: bool, progress: Progress | None) -> Pivots:
-        if values.scale is not None and values.scale is not self._scale:
-            self.store.pivoting.scale[:] = values.scale[self.structure.perm]
-            self._scale = values.scale
-            may_reuse = False
+        if values.scales is not None and values.scales is not self._scales:
+            pivoting, (rows, columns) = self.store.pivoting, values.scales
+            pivoting.row_scale[:], pivoting.scale[:] = rows[self.structure.perm], columns[self.structure.perm]
+            self._scales, may_reuse = values.scales, False
+        may_reuse &= self.product != UNSYMMETRIC
         if may_reuse and not len(self.store.entries):  # only from now on are they kept, to compare with
             self.store.entries, may_reuse = np.empty(len(self.store.layout.places), values.data.dtype), False
         operands = self.store.operands(values)
@@ -91,6 +96,9 @@ class LocalEngine(Engine):
 
     def by_unknown(self, numbers: Floats) -> Floats:
         return numbers[self.structure.place]
+
+    def by_column(self, numbers: Floats) -> Floats:
+        return numbers[self.structure.perm]
 
     def as_half(self, numbers: Floats) -> Floats:
         return numbers

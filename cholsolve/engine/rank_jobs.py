@@ -31,6 +31,7 @@ class RankJobs:
         self._rlb, self._is_finished = Rlb(part.schedule, backend), np.zeros(len(panels), bool)
         self._factor = store.triangle(np.empty(0, np.int32))
         self._scratch = aligned_empty(int(panels["height"].max(initial=0)) + 2 * SLACK, self.dtype)
+        self._halves = store.halves
         self._stop = np.ones(1, self.dtype)
         self._under_way: deque[tuple[list[Any], Floats]] = deque()
         self._error: BaseException | None = None
@@ -48,7 +49,8 @@ class RankJobs:
         for index, job in enumerate(jobs):
             given = operands if job.parent == NONE else operands._replace(shift=0.0)  # only the owner shifts
             self._attempt(partial(self._run, index, given, FETCH | FINISH if job.is_local else FETCH))
-            self._add_up(job, self._storage[job.numbers], inbox)
+            for half in self._halves:
+                self._add_up(job, half[job.numbers], inbox)
             if job.children and job.parent == NONE:
                 self._attempt(partial(self._run, index, operands, FINISH))
         self._end()
@@ -79,10 +81,10 @@ class RankJobs:
         for index, job in jobs if halves & FORWARD else ():
             self._add_up(job, work[job.columns].reshape(-1), inbox)
             if job.parent == NONE:
-                self._attempt(partial(sweep, index, False))
+                self._attempt(partial(sweep, index, halves & ~BACKWARD))
         for index, job in reversed(jobs) if halves & BACKWARD else ():
             if job.parent == NONE:
-                self._attempt(partial(sweep, index, True))
+                self._attempt(partial(sweep, index, halves & ~FORWARD))
             else:
                 wait_for(self._team.receive(work[job.columns], job.parent))
             self._under_way.extend((self._team.send(work[job.columns], rank), work) for rank in job.children)

@@ -12,6 +12,7 @@ from cholsolve.records import (
     FINDING,
     FLAGS_PER_COLUMN,
     SLACK,
+    UNSYMMETRIC,
     Dtype,
     Floats,
     Ints,
@@ -29,15 +30,17 @@ from cholsolve.solves.triangular import TriangularFactor, aligned_empty
 class DenseStore:
     """`floors` holds, for each column, the share of its diagonal entry below which the kernels report a pivot."""
 
-    def __init__(self, schedule: Schedule, size: int, dtype: Dtype, product: int) -> None:
+    def __init__(self, schedule: Schedule, size: int, dtype: Dtype, product: int, mirrors: Ints | None = None) -> None:
+        """`size` is that of one half. Only an unsymmetric matrix has a second, and needs `mirrors`."""
         self.layout, self._subtrees, self._product = schedule.layout, schedule.subtrees, product
         n = len(self.layout.diagonal) - 1
-        self.storage = aligned_empty(size, dtype)
-        self.storage[-SLACK:] = 0
+        upper = -(-size // SLACK) * SLACK * (product == UNSYMMETRIC)
+        self.storage = aligned_empty(upper + size, dtype)
+        self.storage[-SLACK:] = self.storage[size - SLACK : upper] = 0
         self.entries = np.empty(len(self.layout.places) * (product == DEFINITE), np.result_type(dtype, np.float64))
         self.reciprocals = np.ones(n, dtype)
         self.floors = np.full(n * (product == DEFINITE), np.finfo(np.float32).tiny, np.float32)
-        self.pivoting = _no_pivots(dtype) if product == DEFINITE else _blank_pivots(schedule, dtype)
+        self.pivoting = _no_pivots(dtype) if product == DEFINITE else _blank_pivots(schedule, dtype, upper, mirrors)
 
     def operands(self, values: Values) -> Operands:
         conjugate = values.by_rows and self._product != COMPLEX_SYMMETRIC
@@ -52,6 +55,10 @@ class DenseStore:
     def findings(self) -> Table:
         return self.pivoting.findings.view(FINDING)
 
+    @property
+    def halves(self) -> list[Floats]:
+        return [self.storage, self.storage[self.pivoting.upper :]][: 1 + (self.pivoting.upper != 0)]
+
     def diagonal_at(self, columns: Ints) -> Floats:
         panels = self.layout.panels[self.layout.panels["first_column"].searchsorted(columns, "right") - 1]
         return self.storage[panels["offset"] + (columns - panels["first_column"]) * (panels["stride"] + 1)]
@@ -64,7 +71,7 @@ class DenseStore:
         """All that a step leaves, besides the panels."""
         if self._product == DEFINITE:
             return {"reciprocals": self.reciprocals, "entries": self.entries}
-        names = ("signs", "swaps", "turns", "findings", "limits")
+        names = ("signs", "swaps", "turns", "findings", "limits", *["row_swaps"] * (self._product == UNSYMMETRIC))
         return {"reciprocals": self.reciprocals} | {name: getattr(self.pivoting, name) for name in names}
 
     def copy_from(self, other: "DenseStore") -> None:
@@ -75,21 +82,27 @@ class DenseStore:
     def packed(self) -> dict[str, Floats]:
         """The numbers, in a form that does not depend on how panels are laid out."""
         arrays = {name: array.copy() for name, array in self.arrays().items()}
-        return {"columns": packed_columns(self.layout.panels, self.storage), **arrays}
+        return {"columns": np.concatenate([packed_columns(self.layout.panels, half) for half in self.halves]), **arrays}
 
     def unpack(self, packed: dict[str, Floats]) -> None:
         panels, arrays = self.layout.panels, self.arrays()
-        sizes = {"columns": column_starts(panels)[-1], **{name: len(array) for name, array in arrays.items()}}
+        sizes = {
+            "columns": column_starts(panels)[-1] * len(self.halves),
+            **{name: len(array) for name, array in arrays.items()},
+        }
         if any(packed[name].shape != (size,) for name, size in sizes.items()):
             raise InputError("the saved factor does not fit its own analysis")
         if "swaps" in arrays:  # kernels follow these without looking
             room = np.repeat(panels["first_column"] + panels["width"], panels["width"]) - np.arange(sizes["swaps"])
-            if ((packed["swaps"] < 0) | (np.maximum(packed["swaps"], packed["turns"] != 0) >= room)).any():
+            swaps = np.array([packed["swaps"], packed.get("row_swaps", packed["swaps"]), packed["turns"] != 0])
+            if ((swaps < 0) | (swaps >= room)).any():
                 raise InputError("the saved factor's pivots do not fit its own panels")
         self.storage[:] = 0
         for name, array in arrays.items():
             array[:] = packed[name]
-        copy_columns(panels, self.storage, np.require(packed["columns"], self.storage.dtype, ["C", "A", "W"]), True)
+        columns = np.require(packed["columns"], self.storage.dtype, ["C", "A", "W"])
+        for half, part in zip(self.halves, np.split(columns, len(self.halves)), strict=True):
+            copy_columns(panels, half, part, True)
 
 
 @kernel
@@ -105,22 +118,26 @@ def _set_floors(
 @cache
 def _no_pivots(dtype: Dtype) -> Pivoting:
     numbers, indices = np.empty(0, dtype), np.empty(0, np.int32)
-    return Pivoting(numbers, indices, numbers, indices, numbers, numbers, np.empty(0))
+    return Pivoting(numbers, indices, numbers, indices, numbers, numbers, np.empty(0), np.empty(0), indices, 0, indices)
 
 
-def _blank_pivots(schedule: Schedule, dtype: Dtype) -> Pivoting:
+def _blank_pivots(schedule: Schedule, dtype: Dtype, upper: int, mirrors: Ints | None) -> Pivoting:
     panels, tasks, n = schedule.layout.panels, schedule.task_graph.tasks, len(schedule.layout.diagonal) - 1
     rows, leads = panels["height"].astype(np.int64), tasks[(tasks["slabs"] > 1) & (tasks["first_row"] == 0)]
     rows[leads["first_panel"]] = leads["end_row"]
-    backup = np.empty((rows * panels["width"]).max(initial=0), dtype)
+    swaps, scale = np.zeros(n, np.int32), np.ones(n)
     return Pivoting(
-        np.ones(n, dtype),
-        np.zeros(n, np.int32),
-        np.zeros(n, dtype),
-        np.zeros(FLAGS_PER_COLUMN * n, np.int32),
-        backup,
-        np.zeros(2, dtype),
-        np.ones(n),
+        signs=np.ones(n, dtype),
+        swaps=swaps,
+        turns=np.zeros(n, dtype),
+        findings=np.zeros(FLAGS_PER_COLUMN * n, np.int32),
+        backup=np.empty((rows * panels["width"]).max(initial=0) * (2 if upper else 1), dtype),
+        limits=np.zeros(2, dtype),
+        scale=scale,
+        row_scale=np.ones(n) if upper else scale,
+        row_swaps=np.zeros(n, np.int32) if upper else swaps,
+        upper=upper,
+        mirrors=schedule.layout.sources[:0] if mirrors is None else mirrors,
     )
 
 

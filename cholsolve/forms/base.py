@@ -23,6 +23,8 @@ Doubt: TypeAlias = IllConditionedWarning | None
 class Form(ABC):
     """A factor on any engine. Vectors are those of this rank's rows, and the methods are collective."""
 
+    name: str
+
     def __init__(self, engine: Engine, rows: Rows) -> None:
         self.rows, self.dtype, self.product = rows, engine.dtype, engine.product
         self.step, self.writer = FactorState(), OneWriter()
@@ -36,6 +38,12 @@ class Form(ABC):
 
     @abstractmethod
     def solve(self, b: Floats, out: Floats | None = None, refine: int = 0) -> tuple[Floats, Doubt]: ...
+
+    def solve_adjoint(self, b: Floats, refine: int = 0) -> tuple[Floats, Doubt]:
+        if self.product != COMPLEX_SYMMETRIC:
+            return self.solve(b, None, refine)
+        x, doubt = self.solve(b.conj(), None, refine)
+        return x.conj(), doubt
 
     @abstractmethod
     def inertia(self) -> Inertia: ...
@@ -78,16 +86,33 @@ class Form(ABC):
 
         return in_stripes(solve, b) if stays_sparse else solve(b.toarray())
 
-    def selected_inverse(self) -> sp.csr_array:
-        return self.local.structure.matrix_of(self.inverse_entries(), self.product != COMPLEX_SYMMETRIC)
+    @property
+    def in_use(self) -> "Form":
+        """The form that holds the numbers."""
+        return self
 
-    def inverse_diagonal(self) -> Floats:
-        diagonal = self.engine.by_unknown(self.inverse_entries()[self.engine.store.layout.diagonal[:-1]])
-        return diagonal if self.product == COMPLEX_SYMMETRIC else diagonal.real
+    def is_as_before(self, values: Values) -> bool:
+        """Whether the form in use would take these values as they are."""
+        return True
+
+    def plain(self, purpose: str) -> "Form":
+        """The form in use, which must be that of the matrix itself."""
+        return self
 
     @abstractmethod
-    def inverse_entries(self) -> Floats:
-        """A^-1 on the pattern of the permuted lower triangle."""
+    def matrix(self) -> sp.csr_array: ...
+
+    def row_perm(self) -> Ints:
+        return self.perm()
+
+    def U(self) -> sp.csr_array:
+        return sp.csr_array(self.D() @ (self.L().T if self.product == COMPLEX_SYMMETRIC else self.L().conj().T))
+
+    @abstractmethod
+    def selected_inverse(self) -> sp.csr_array: ...
+
+    @abstractmethod
+    def inverse_diagonal(self) -> Floats: ...
 
     @abstractmethod
     def perm(self) -> Ints: ...

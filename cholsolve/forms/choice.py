@@ -11,9 +11,10 @@ from cholsolve.errors import InputError, Message, NotPositiveDefiniteError, Reme
 from cholsolve.forms.base import Form
 from cholsolve.forms.cholesky import Cholesky
 from cholsolve.forms.ldl import Ldl
+from cholsolve.forms.lu import Lu
 from cholsolve.inputs.options import FactorOptions
 from cholsolve.inputs.rows import Rows, SpreadRows
-from cholsolve.records import DEFINITE, INDEFINITE, Dtype
+from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, UNSYMMETRIC, Dtype
 from cholsolve.structure.record import Structure
 
 Result = TypeVar("Result")
@@ -22,7 +23,7 @@ Result = TypeVar("Result")
 def blank_form(rows: Rows, structure: Structure | None, options: FactorOptions, dtype: Dtype, product: int) -> Form:
     """Only the first rank has the structure."""
     if product != DEFINITE:
-        product = product if dtype.kind == "c" else INDEFINITE
+        product = INDEFINITE if product == COMPLEX_SYMMETRIC and dtype.kind != "c" else product
         for name, value in (("method", "rlb"), ("schedule", "auto"), ("kernels", "auto")):
             if getattr(options, name) != value:
                 cause = f"the {name} {getattr(options, name)!r} needs a definite matrix"
@@ -32,15 +33,14 @@ def blank_form(rows: Rows, structure: Structure | None, options: FactorOptions, 
     else:
         assert structure is not None
         engine = LocalEngine(structure, options, dtype, product)
-    return Cholesky(engine, rows) if product == DEFINITE else Ldl(engine, rows)
+    return (Cholesky if product == DEFINITE else Lu if product == UNSYMMETRIC else Ldl)(engine, rows)
 
 
 class Choice(Generic[Result]):
     """Cholesky for as long as the matrices are definite, and else L D L^H."""
 
-    def __init__(self) -> None:
-        self.form: Form | None = None
-        self._may_return = True
+    def __init__(self, first: Form | None = None) -> None:
+        self.form, self._may_return = first, True
 
     def factor(
         self, products: Sequence[int], blank: Callable[[int], Form], attempt: Callable[[Form], Result]

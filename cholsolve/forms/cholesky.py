@@ -30,6 +30,8 @@ LEAST_SINGLE_ENTRY = 1e-33  # a soft pivot over the root of a stiff one; weaker 
 
 
 class Cholesky(Form):
+    name = "cholesky"
+
     def __init__(self, engine: Engine, rows: Rows) -> None:
         super().__init__(engine, rows)
         self._engine, self.is_regular = engine, False  # whether the last matrix was found not to be singular
@@ -91,6 +93,9 @@ class Cholesky(Form):
             return self.solve_half(b[inverse_of(kept)[structure.perm]], half)
         return self.solve_half(b, half)[structure.place[kept]]
 
+    def matrix(self) -> sp.csr_array:
+        return self.rows.as_csr(self.measure().values)
+
     def perm(self) -> Ints:
         return read_only(self.local.structure.shown_perm)
 
@@ -108,13 +113,16 @@ class Cholesky(Form):
         return Slogdet(1 + 0j if self.dtype.kind == "c" else 1.0, size)
 
     def condest(self) -> float:
-        return self.measure().norm() * inverse_norm(self._inverse, self.rows.n, self.dtype)
+        return self.measure().norm() * inverse_norm(self._inverse, self._inverse, self.rows.n, self.dtype)
 
     def schur(self, last: Ints) -> Floats:
         return trailing_product(self.engine.store.layout.panels, self.engine.store.storage, len(last))
 
-    def inverse_entries(self) -> Floats:
-        return self.local.inverse_entries()
+    def selected_inverse(self) -> sp.csr_array:
+        return self.local.structure.matrix_of(self.local.inverse_entries())
+
+    def inverse_diagonal(self) -> Floats:
+        return self.engine.by_unknown(self.local.inverse_entries().real[self.engine.store.layout.diagonal[:-1]])
 
     def copy(self) -> "Cholesky":
         duplicate = Cholesky(self.local.rebuilt(lambda same: same), self.rows)
@@ -165,6 +173,6 @@ class Cholesky(Form):
 
 
 def as_cholesky(form: Form, purpose: str) -> Cholesky:
-    if not isinstance(form, Cholesky):
-        raise InputError(f"{purpose} needs a Cholesky factor, but this one is L D L^H")
+    if not isinstance(form := form.plain(purpose), Cholesky):
+        raise InputError(f"{purpose} needs a Cholesky factor, but this one has the form {form.name!r}")
     return form

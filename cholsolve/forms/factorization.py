@@ -1,4 +1,4 @@
-"""One scaled matrix's W S W^H: choosing the scale, running the engine, and delaying what finds no pivot."""
+"""One scaled matrix's factor: choosing the scale, running the engine, and delaying what finds no pivot."""
 
 import copy
 from functools import partial
@@ -9,17 +9,16 @@ import numpy as np
 from cholsolve.accuracy.backward_error import ErrorMeasure
 from cholsolve.engine.base import Engine
 from cholsolve.engine.local import LocalEngine
-from cholsolve.inputs.options import AnalysisOptions
 from cholsolve.inputs.rows import Rows
 from cholsolve.numeric.ldl_export import large_columns, swaps_for
 from cholsolve.numeric.method import Progress
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.ordering.matching import PER_BIT
-from cholsolve.records import COMPLEX_SYMMETRIC, NONE, Dtype, Floats, Ints, Values
+from cholsolve.records import COMPLEX_SYMMETRIC, NONE, UNSYMMETRIC, Dtype, Floats, Ints, Values
 from cholsolve.runtime.machine import return_freed_memory
 from cholsolve.solves.conversion import solve_any
-from cholsolve.solves.triangular import BACKWARD, BOTH, FORWARD
-from cholsolve.structure.indefinite import analyze_indefinite, split_pairs, with_delays
+from cholsolve.solves.triangular import ADJOINT, BACKWARD, BOTH, FORWARD
+from cholsolve.structure.indefinite import analyze_indefinite, options_of, split_pairs, with_delays
 from cholsolve.structure.record import Structure
 from cholsolve.structure.scaling import balance_of, powers_of, sizes_of_values
 from cholsolve.structure.steps import schedule_of
@@ -34,7 +33,7 @@ MOST_SPLIT = 0.01  # the share of the unknowns that may have been parted from th
 
 
 class Scaling(NamedTuple):
-    factors: Floats  # powers of two
+    factors: tuple[Floats, Floats]  # powers of two, for the rows and for the columns
     watched: Ints  # the places of the matched entries
     sizes: Ints  # of those entries, when the scale was chosen
 
@@ -49,9 +48,9 @@ class Factorization:
     def __init__(self, engine: Engine, rows: Rows) -> None:
         self.engine, self.rows, self.team = engine, rows, rows.team
         self.values = np.empty(rows.indptr[-1], np.result_type(engine.dtype, float))  # the caller's, with the shift
-        self.scaling = Scaling(np.ones(len(rows)), rows.diagonal, np.full(len(rows), NEVER, np.int16))
+        self.scaling = Scaling((np.ones(len(rows)),) * 2, rows.diagonal, np.full(len(rows), NEVER, np.int16))
         self.is_fresh = False  # whether the scale was chosen for these very values
-        self.is_strict = False
+        self.is_strict, self.side = False, 0  # the side is ADJOINT in a view of the adjoint
         self._is_new, self._split_pairs = True, 0
 
     @property
@@ -60,8 +59,16 @@ class Factorization:
 
     @property
     def scale(self) -> Floats:
-        """As a column."""
-        return self.scaling.factors[:, None]
+        """Of the unknowns, as a column."""
+        return self.scaling.factors[1][:, None]
+
+    @property
+    def row_scale(self) -> Floats:
+        return self.scaling.factors[0][:, None]
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.engine.product != UNSYMMETRIC
 
     def factor(self, values: Values, may_reuse: bool, progress: Progress | None) -> None:
         """A first step delays every large column. Later ones leave that to refinement, unless a column is unusable."""
@@ -90,12 +97,12 @@ class Factorization:
             self._run()
         if isinstance(self.engine, LocalEngine) and len(self._large_columns()):
             self.engine = _as_rehearsed(self.engine, self._scaled())
-            self._run()
+            self._run(is_settling=True)
         # A rehearsal cannot cross ranks. There each round doubles the distance, and a root has no rows to grow in.
         levels = np.ones(self.rows.n * (self.team.rank == 0), np.int32)
         while len(columns := self._large_columns()):
             self.engine = self.engine.rebuilt(partial(_moved_up, columns, levels))
-            self._run()
+            self._run(is_settling=True)
 
     @property
     def is_settled(self) -> bool:
@@ -116,30 +123,44 @@ class Factorization:
         other.engine = engine
         return other
 
+    def adjoint(self, with_values: bool = True) -> "Factorization":
+        """A view of an unsymmetric one, to solve with. Without its values, it can only sweep."""
+        other = self.on(self.engine)
+        other.side, other.scaling = self.side ^ ADJOINT, self.scaling._replace(factors=self.scaling.factors[::-1])
+        other.values = self.rows.mirrored(self.values).conj() if with_values else self.values[:0]
+        return other
+
     def measure(self) -> ErrorMeasure:
         return ErrorMeasure(self.rows.graph, self.values, self.rows.halo)
 
     def inverse(self, b: Floats) -> Floats:
         """Of the scaled matrix, like the two halves that follow."""
-        return self._unconjugated(solve_any(self.engine.solver, b, None, BOTH))
+        return self._unconjugated(solve_any(self.engine.solver, b, None, BOTH | self.side))
 
     def forward(self, b: Floats) -> Floats:
-        return self._unconjugated(solve_any(self.engine.solver, b, None, FORWARD))
+        return self._unconjugated(solve_any(self.engine.solver, b, None, FORWARD | self.side))
 
     def backward(self, y: Floats) -> Floats:
-        return self._unconjugated(solve_any(self.engine.solver, self._unconjugated(y), None, BACKWARD))
+        return self._unconjugated(solve_any(self.engine.solver, self._unconjugated(y), None, BACKWARD | self.side))
 
     def times(self, x: Floats) -> Floats:
         """With the scaled matrix, in twice the precision."""
-        return -self.scale * self.measure().precise_residual(self.scale * x, np.zeros_like(x))
+        return -self.row_scale * self.measure().precise_residual(self.scale * x, np.zeros_like(x))
 
     def forces(self, x: Floats) -> Floats:
         """The same in absolute values, and without the diagonal."""
-        return self.scale * self.measure().forces(self.scale * x)
+        return self.row_scale * self.measure().forces(self.scale * x)
 
-    def left(self, directions: Floats) -> Floats:
-        """The left singular vectors that go with these right ones."""
-        return self._unconjugated(directions)
+    def left_backward(self, y: Floats) -> Floats:
+        """The same for the adjoint."""
+        return (
+            self._unconjugated(self.backward(self._unconjugated(y)))
+            if self.is_symmetric
+            else self.adjoint(False).backward(y)
+        )
+
+    def left_times(self, x: Floats) -> Floats:
+        return self._unconjugated(self.times(self._unconjugated(x))) if self.is_symmetric else self.adjoint().times(x)
 
     def random_loads(self, columns: int) -> Floats:
         loads = np.random.default_rng(self.team.rank).standard_normal((len(self.rows), columns))
@@ -156,27 +177,29 @@ class Factorization:
         return self.engine.whole_columns(large_columns(self.engine.store.layout, self.engine.store.pivoting))
 
     def _scaled(self) -> Values:
-        return Values(self.values, scale=self.scaling.factors)
+        return Values(self.values, scales=self.scaling.factors)
 
-    def _run(self, may_reuse: bool = False, progress: Progress | None = None) -> None:
-        limits = STRICT_LIMITS if self.is_strict else LIMITS[self.engine.dtype.char.lower()]
+    def _run(self, may_reuse: bool = False, progress: Progress | None = None, is_settling: bool = False) -> None:
+        large, unusable = STRICT_LIMITS if self.is_strict else LIMITS[self.engine.dtype.char.lower()]
         if not self.engine.store.pivoting.limits.any():  # its panels are about to be touched for the first time
             return_freed_memory(self.engine.store.storage.nbytes)
-        self.engine.store.pivoting.limits[:] = limits
+        self.engine.store.pivoting.limits[:] = large, large if is_settling else unusable
         self.engine.run(self._scaled(), may_reuse, progress)
 
     def _rescale(self) -> None:
         """The first rank has the pattern, and does it for all."""
         rows, team, structure = self.rows, self.team, self.engine.structure
-        sizes, whole, split = team.gather(sizes_of_values(self.values)), np.empty((0, 2), np.int64), None
+        sizes, whole, split = team.gather(sizes_of_values(self.values)), np.empty((0, 3), np.int64), None
         if structure is not None:
-            balance, starts = balance_of(structure.pattern.graph, sizes), structure.pattern.symmetry.indptr[:-1]
+            balance = balance_of(structure.pattern.graph, sizes, self.is_symmetric)
+            starts = structure.pattern.symmetry.indptr[:-1]
             watched = np.where(balance.matched == NONE, structure.pattern.symmetry.diagonal, balance.matched)
-            whole = np.column_stack([balance.exponents.rows, watched - starts])
+            whole = np.column_stack([*balance.exponents, watched - starts])
             split = split_pairs(structure, sizes, balance)
-        team.deal(whole, own := np.empty((len(rows), 2), np.int64))
-        watched = (own[:, 1] + rows.indptr[:-1]).astype(rows.diagonal.dtype)
-        self.scaling = Scaling(powers_of(own[:, 0]), watched, sizes_of_values(self.values[watched]))
+        team.deal(whole, own := np.empty((len(rows), 3), np.int64))
+        watched = (own[:, 2] + rows.indptr[:-1]).astype(rows.diagonal.dtype)
+        factors = (row_scale := powers_of(own[:, 0]), row_scale if self.is_symmetric else powers_of(own[:, 1]))
+        self.scaling = Scaling(factors, watched, sizes_of_values(self.values[watched]))
         self._split_pairs = team.first(split) or 0
         self.is_fresh = True
 
@@ -184,6 +207,8 @@ class Factorization:
 def _as_rehearsed(engine: LocalEngine, values: Values) -> LocalEngine:
     plan, old = engine.rehearse(values), engine.structure
     engine = engine.rebuilt(lambda _: with_delays(old, plan.column, plan.panel))
+    if engine.product == UNSYMMETRIC:  # it chooses its pivots anew at every step
+        return engine
     columns = engine.structure.place[old.perm[plan.column]]
     turn = np.argsort(owners(engine.store.layout.panels["width"])[columns], kind="stable")
     engine.store.pivoting.swaps[:], engine.store.pivoting.turns[:] = swaps_for(columns[turn]), plan.turns[turn]
@@ -198,6 +223,5 @@ def _moved_up(columns: Ints, levels: Ints, structure: Structure) -> Structure:
 
 
 def _ordered_anew(sizes: Ints, structure: Structure) -> Structure:
-    summary, last = structure.summary, structure.perm[structure.n - structure.summary.num_last :]
-    options = AnalysisOptions(summary.ordering, last=last, definite=False)
-    return analyze_indefinite(structure.pattern, sizes, options, MANY_STEPS, structure.product)
+    ordered = analyze_indefinite(structure.pattern, sizes, options_of(structure), MANY_STEPS, structure.product)
+    return ordered._replace(row_order=structure.row_order)

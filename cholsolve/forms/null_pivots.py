@@ -18,8 +18,9 @@ from cholsolve.accuracy.bases import orthonormal_by_rows, without
 from cholsolve.accuracy.singularity import ROW_ERROR, SPREAD_ERROR
 from cholsolve.engine.storage import require_memory
 from cholsolve.forms.factorization import Factorization
-from cholsolve.numeric.ldl_export import pivot_order
-from cholsolve.records import Flags, Floats, Ints
+from cholsolve.numeric.ldl_export import pivot_order, row_pivot_order
+from cholsolve.ranks.team import Team
+from cholsolve.records import INDEFINITE, UNSYMMETRIC, Flags, Floats, Ints
 from cholsolve.runtime.machine import fits_in_memory
 from cholsolve.symbolic.indexing import inverse_of
 
@@ -43,14 +44,16 @@ class Suspects:
         self.factorization, self.places, counts = factorization, places, factorization.team.share(len(places))
         self.count, self.own = sum(counts), slice(first := sum(counts[: factorization.team.rank]), first + len(places))
 
-    def directions(self, combinations: Floats) -> Floats:
+    def directions(self, combinations: Floats, is_left: bool = False) -> Floats:
         """Each column of `combinations` has a weight for every suspect."""
         units = np.zeros((len(self.factorization.rows), combinations.shape[1]), self.factorization.values.dtype)
         units[self.places] = combinations[self.own]
-        return self.factorization.backward(units)
+        return self.factorization.left_backward(units) if is_left else self.factorization.backward(units)
 
-    def some_directions(self, first: int) -> Floats:
-        return self.directions(np.eye(self.count, min(FEW, self.count - first), -first))
+    def pairs(self, first: int, most: int = FEW) -> tuple[Floats, Floats]:
+        """Some left directions and the right ones, which for a Hermitian matrix are the same."""
+        right = self.directions(units := np.eye(self.count, min(most, self.count - first), -first))
+        return right if self.factorization.engine.product == INDEFINITE else self.directions(units, True), right
 
     def inverse_without(self, b: Floats) -> Floats:
         y = self.factorization.forward(b)
@@ -83,7 +86,8 @@ class NullPivots:
         roots = np.sqrt(abs(self.soft.diagonal()))
         self.soft_inverse = np.linalg.inv(self.soft / roots / roots[:, None]) / roots / roots[:, None]
         if energies is not None:
-            self._directions = self._without_soft(energies.matrix)
+            self._directions = self._without_soft(energies.matrix, self.soft_inverse, False)
+            self._left = self._without_soft(energies.matrix.conj().T, self.soft_inverse.conj().T, True)
             self._basis = orthonormal_by_rows(self._team, self._directions)
         self.places = suspects.places[~self.is_soft[suspects.own]]
         self.rows = self._redundant_rows() if self.count else self.places
@@ -104,10 +108,17 @@ class NullPivots:
         x = factorization.backward(y)
         return x if self._energies is None else without(self._team, self._basis, x)
 
+    def left_inverse(self, b: Floats) -> Floats:
+        """The adjoint's, near enough for inverse iteration."""
+        if (product := self._factorization.engine.product) != UNSYMMETRIC:
+            return self.inverse(b) if product == INDEFINITE else self.inverse(b.conj()).conj()
+        return Suspects(self._factorization.adjoint(False), self.suspects.places).inverse_without(b)
+
     def signs(self) -> Floats:
         """Those that the factor has given the suspects."""
         engine = self._factorization.engine
-        return self.suspects.shared(engine.as_half(engine.store.pivoting.signs))
+        signs = self.suspects.shared(engine.as_half(engine.store.pivoting.signs))
+        return signs if self._factorization.is_symmetric else np.ones_like(signs)
 
     def imbalance(self, b: Floats) -> Imbalance:
         """Loads that are negligible beside their neighbours' are taken for noise, as in Newton's last steps."""
@@ -119,7 +130,7 @@ class NullPivots:
                 [_lengths(factorization, probes * each[:, None])[self.places] for each in loads.T]
             )
         else:
-            left = factorization.left(self._directions)
+            left = self._left
             gaps, sums = abs(team.sum(left.conj().T @ b)), team.sum(abs(left).T @ loads)
         own, near = np.hsplit(sums, 2)
         shares = np.nan_to_num(gaps / own)
@@ -130,7 +141,7 @@ class NullPivots:
         """The nearest loads that balance, for b in the caller's units. With very many null vectors, it is b itself."""
         if self._energies is None:
             return b
-        left = self._factorization.scale * self._factorization.left(self._directions)
+        left = self._factorization.row_scale * self._left
         return without(self._team, orthonormal_by_rows(self._team, left), b)
 
     def null_space(self) -> Floats:
@@ -139,19 +150,21 @@ class NullPivots:
         directions = self.suspects.directions(np.eye(self.count)) if self._energies is None else self._directions
         return orthonormal_by_rows(self._team, self._factorization.scale * directions)
 
-    def _without_soft(self, energies: Floats) -> Floats:
+    def _without_soft(self, energies: Floats, soft_inverse: Floats, is_left: bool) -> Floats:
         """The null directions, less what they have of the soft ones."""
         combinations = np.eye(self.suspects.count, dtype=energies.dtype)[:, ~self.is_soft]
-        combinations[self.is_soft] = -self.soft_inverse @ energies[np.ix_(self.is_soft, ~self.is_soft)]
-        return self.suspects.directions(combinations)
+        combinations[self.is_soft] = -soft_inverse @ energies[np.ix_(self.is_soft, ~self.is_soft)]
+        return self.suspects.directions(combinations, is_left)
 
     def _redundant_rows(self) -> Ints:
         engine, numbers = self._factorization.engine, np.arange(len(self._factorization.engine.store.reciprocals))
         is_null = np.zeros(len(numbers), np.int32)
         is_null[engine.as_half(numbers)[self.places]] = 1
-        first = np.flatnonzero(engine.store.pivoting.turns)  # a rotation spreads an equation over two rows
+        first = np.flatnonzero(engine.store.pivoting.turns * self._factorization.is_symmetric)  # it mixes two rows
         is_null[first] = is_null[first + 1] = is_null[first] | is_null[first + 1]
-        return np.flatnonzero(engine.by_unknown(is_null[inverse_of(pivot_order(engine.store.pivoting.swaps))]))
+        has_own_order = not (self._factorization.is_symmetric or self._factorization.side)
+        order = row_pivot_order(engine.store.pivoting) if has_own_order else pivot_order(engine.store.pivoting.swaps)
+        return np.flatnonzero(engine.by_unknown(is_null[inverse_of(order)]))
 
 
 def no_null_pivots(factorization: Factorization) -> NullPivots:
@@ -161,14 +174,16 @@ def no_null_pivots(factorization: Factorization) -> NullPivots:
 def find_suspects(factorization: Factorization) -> Suspects:
     engine, team, eps = factorization.engine, factorization.team, factorization.eps
     row_error, is_suspect = ROW_ERROR[engine.dtype.char.lower()], engine.as_half(engine.store.findings["is_pinned"]) > 0
-    lengths = _lengths(factorization, factorization.random_loads(PROBES))
-    long, verdicts = Suspects(factorization, np.flatnonzero(~is_suspect & ~(8 * eps * row_error * lengths**2 < 1))), []
+    lengths = _lengths(factorization, loads := factorization.random_loads(PROBES))
+    lengths *= lengths if factorization.is_symmetric else _lengths(factorization.adjoint(False), loads)
+    long, verdicts = Suspects(factorization, np.flatnonzero(~is_suspect & ~(8 * eps * row_error * lengths < 1))), []
     for first in range(0, long.count, FEW):
-        squares = abs(w := long.some_directions(first)) ** 2
-        total, forces = team.sum(squares.sum(axis=0)), team.sum((abs(factorization.times(w)) ** 2).sum(axis=0))
-        noise = eps * np.maximum(SPREAD_ERROR * total, row_error * team.max(squares.max(axis=0, initial=0)))
+        left, right = long.pairs(first)
+        peaks = np.prod([team.max(abs(each).max(axis=0, initial=0)) for each in (left, right)], axis=0)
+        noise = np.maximum(SPREAD_ERROR * np.sqrt(_squares(team, left) * _squares(team, right)), row_error * peaks)
         # In an indefinite matrix, a direction can lack energy without being anywhere near null.
-        verdicts += ((noise >= 1) & (forces <= eps**1.2 * total)).tolist()
+        is_near_null = _squares(team, factorization.times(right)) <= eps**1.2 * _squares(team, right)
+        verdicts += ((eps * noise >= 1) & is_near_null).tolist()
     is_suspect[long.places] = verdicts[long.own]
     return Suspects(factorization, np.flatnonzero(is_suspect))
 
@@ -177,23 +192,24 @@ def examined(suspects: Suspects) -> NullPivots:
     team, rows = suspects.factorization.team, len(suspects.factorization.rows)
     if not suspects.count or team.any(not fits_in_memory(100 * min(suspects.count, FEW) * rows)):
         return NullPivots(suspects)
-    energies = _energies_of(suspects, suspects.some_directions(0))
+    energies = _energies_of(suspects, *suspects.pairs(0))
     if suspects.count <= FEW:
         return NullPivots(suspects, energies)
     is_feasible = suspects.count <= MOST_EXAMINED and not team.any(not fits_in_memory(100 * suspects.count * rows))
     if is_feasible and _soft_among(energies.matrix, energies.noise).any():
-        return NullPivots(suspects, _energies_of(suspects, suspects.directions(np.eye(suspects.count))))
+        return NullPivots(suspects, _energies_of(suspects, *suspects.pairs(0, suspects.count)))
     return NullPivots(suspects)
 
 
-def _energies_of(suspects: Suspects, w: Floats) -> Energies:
+def _energies_of(suspects: Suspects, left: Floats, w: Floats) -> Energies:
     factorization, team, eps = suspects.factorization, suspects.factorization.team, suspects.factorization.eps
-    forces, shares = factorization.times(w), abs(w) * factorization.forces(w)
+    forces, shares = factorization.times(w), abs(left) * factorization.forces(w)
     # The directions are themselves inexact, which gives them energy in the second order.
-    inexact = abs(team.sum((factorization.left(forces).conj() * suspects.inverse_without(forces)).sum(axis=0)))
-    least = 2 * inexact + eps**1.6 * team.sum((abs(w) ** 2).sum(axis=0))
+    left_forces = forces if left is w else factorization.left_times(left)
+    inexact = abs(team.sum((left_forces.conj() * suspects.inverse_without(forces)).sum(axis=0)))
+    least = 2 * inexact + eps**1.6 * np.sqrt(_squares(team, left) * _squares(team, w))
     typical = RESOLVED * np.sqrt(team.sum((shares**2).sum(axis=0)))
-    matrix = team.sum(np.einsum("ni,nj->ij", factorization.left(w).conj(), forces, optimize=w.shape[1] > FEW))
+    matrix = team.sum(np.einsum("ni,nj->ij", left.conj(), forces, optimize=w.shape[1] > FEW))
     return Energies(matrix, 5 * least + eps * rounding_of(factorization, shares), least + eps * typical)
 
 
@@ -212,6 +228,10 @@ def _soft_among(energies: Floats, noise: Floats) -> Flags:
         energies -= np.outer(multipliers, energies[k])
         roots = np.hypot(roots, abs(multipliers) * roots[k])
     return is_soft
+
+
+def _squares(team: Team, vectors: Floats) -> Floats:
+    return team.sum((abs(vectors) ** 2).sum(axis=0))
 
 
 def _lengths(factorization: Factorization, loads: Floats) -> Floats:

@@ -47,17 +47,16 @@ def _measured(nulls: NullPivots) -> Numbers:
     """By inverse iteration, which goes on only while the matrix looks ill-conditioned."""
     factorization, root = nulls.suspects.factorization, math.sqrt(max(nulls.suspects.factorization.rows.n, 1))
 
-    def iterated(loads: Floats) -> tuple[Floats, float]:
-        x = nulls.inverse(factorization.left(loads))
+    def normalized(x: Floats) -> tuple[Floats, float]:
         return x / (length := math.hypot(*factorization.team.share(np.linalg.norm(x)))), length
 
-    x, length = iterated(factorization.random_loads(1))
+    x, length = normalized(nulls.inverse(factorization.random_loads(1)))
     if length / root < SECOND_LOOK:
         return Numbers(factorization, nulls, length / root)
-    x, largest = iterated(x)
+    left, largest = normalized(nulls.left_inverse(x))
     numbers = Numbers(factorization, nulls, max(length, largest) / root)
     if largest * factorization.eps < 1e-5:
         return numbers
-    x, largest = iterated(x)
-    noise = factorization.eps * rounding_of(factorization, abs(x) * factorization.forces(x))[0]
+    x, largest = normalized(nulls.inverse(left))
+    noise = factorization.eps * rounding_of(factorization, abs(left) * factorization.forces(x))[0]
     return numbers._replace(is_doubtful=not noise * largest < 1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cholsolve.errors import Message, NotSymmetricError, Remedy
-from cholsolve.inputs.pattern import dirichlet_remedy, one_sided_remedies
+from cholsolve.inputs.pattern import ANY_MATRIX, dirichlet_remedy, one_sided_remedies
 from cholsolve.inputs.row_scales import Couplings, cause_of_asymmetry
 from cholsolve.inputs.rows import Rows
 from cholsolve.inputs.scaling import row_roots
@@ -101,7 +101,7 @@ def asymmetry_error(rows: Rows, values: Floats, asymmetry: Asymmetry, hermitian:
         remedies = _structural_remedies(rows, values, (i, j)) or [
             _cause(rows, values, mirrors.conj() if hermitian else mirrors)
         ]
-    return NotSymmetricError(Message(f"the matrix is not {kind}: {found}", *remedies))
+    return NotSymmetricError(Message(f"the matrix is not {kind}: {found}", *remedies, ANY_MATRIX))
 
 
 def _structural_remedies(rows: Rows, values: Floats, pair: tuple[int, int]) -> list[Remedy]:

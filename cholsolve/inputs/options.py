@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from cholsolve.errors import InputError, Message, Remedy, UnknownOptionError
 from cholsolve.inputs.arrays import distinct_indices
-from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, Dtype, Ints
+from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, UNSYMMETRIC, Dtype, Ints
 from cholsolve.runtime.machine import default_threads
 
 CHOICES: dict[str, tuple[str | None, ...]] = {
     "ordering": ("auto", "metis", "amd", "amf", "natural", "dissection"),
+    "form": (None, "cholesky", "ldl", "lu", "auto"),
     "reorder": ("pr", "tsp", None),
     "triangle": (None, "lower", "upper"),
     "method": ("rlb", "rl", "ll", "mf", "column"),
@@ -38,16 +39,20 @@ class AnalysisOptions:
     hermitian: bool = True
     threads: int | None = None
     keep_order: bool = False
+    form: str | None = None
 
     def __post_init__(self) -> None:
-        product_for(self.definite, self.hermitian)
+        _check_choices(self, ["form"])
+        product_for(self.definite and self.form in (None, "cholesky"), self.hermitian)
+        if self.form == "cholesky" and not self.definite:
+            raise InputError("form='cholesky' needs a definite matrix, but definite=False was given")
         if not isinstance(self.keep_order, bool | np.bool_):
             raise InputError(f"keep_order must be True or False, not {self.keep_order!r}")
         if self.keep_order and isinstance(self.ordering, str) and self.ordering != "natural":
             raise InputError(
                 f"keep_order=True needs an order to keep: ordering='natural' or a permutation, not {self.ordering!r}"
             )
-        if self.keep_order and not self.definite:
+        if self.keep_order and self.product != DEFINITE:
             raise InputError("keep_order=True needs a definite matrix, because pivoting changes the order")
         if self.threads is not None:
             whole_number(self.threads, "threads", 1)
@@ -55,6 +60,13 @@ class AnalysisOptions:
         _check_choices(self, ["reorder", "triangle"] + ["ordering"] * is_named)
         if self.merge is not None and (isinstance(self.merge, bool) or real_number(self.merge, "merge") < 0):
             raise InputError(f"merge must be None or a storage budget of 0 or more, such as 0.125, not {self.merge!r}")
+
+    @property
+    def product(self) -> int:
+        """For "auto", the most general."""
+        if self.form in ("lu", "auto"):
+            return UNSYMMETRIC
+        return product_for(self.definite and self.form != "ldl", self.hermitian)
 
     def threads_for(self, n: int) -> int:
         return 1 if n < PARALLEL_FROM else int(self.threads or default_threads())

@@ -10,6 +10,7 @@ from cholsolve.records import Flags, Floats, Ints, MatrixLike
 from cholsolve.symbolic.indexing import owners
 
 LARGEST = 2**30  # rows are 32-bit, and a solve's work vector is somewhat longer than n
+ANY_MATRIX = Remedy("To solve with it as it stands, use {}", form="auto")
 
 
 class Pattern(NamedTuple):
@@ -88,7 +89,7 @@ def has_one_side(rows: Ints, columns: Ints, triangle: str | None, is_allowed: bo
         return True
     rows, columns = rows[sides[stored[0]]], columns[sides[stored[0]]]
     remedies = one_sided_remedies(stored[0], None if np.isin(columns, rows).any() else columns[0])
-    raise NotSymmetricError(Message(f"only the {stored[0]} triangle of the matrix is stored", *remedies))
+    raise NotSymmetricError(Message(f"only the {stored[0]} triangle of the matrix is stored", *remedies, ANY_MATRIX))
 
 
 def one_sided_remedies(side: str, lone_row: int | None) -> list[Remedy]:

@@ -41,7 +41,7 @@ def cause_of_asymmetry(couplings: Couplings, diagonal: Floats, tolerance: float)
     count = f"{differing} of its {len(values) // 2} pairs of entries differ"
     if differing <= FEW * len(values) / 2:
         return Remedy(f"Only {count}: fix their assembly, so that a row and its column change alike")
-    return Remedy(f"It is truly unsymmetric, as with convection: {count}. Such a matrix needs an LU factorization")
+    return Remedy(f"It is truly unsymmetric, as with convection: {count}")
 
 
 def _negated_rows(is_negated: Floats) -> Remedy:

@@ -32,6 +32,11 @@ class Rows:
     def graph(self) -> Graph:
         return self._pattern.graph
 
+    @property
+    def whole_graph(self) -> Graph | None:
+        """Only the first rank has it."""
+        return self._pattern.graph if self.team.rank == 0 else None
+
     def canonical(self, given: Floats, hermitian: bool) -> Floats:
         """From values that line up with the analysed matrix's."""
         entry_map = self._pattern.entry_map
@@ -102,6 +107,8 @@ class SpreadRows(Rows):
         self.n = bounds.item(-1)
         self.indptr, self.diagonal = symmetry.indptr[first : own.stop + 1] - start, symmetry.diagonal[own] - int(start)
         self.triangle, self.is_one_sided = facts
+        if pattern is not None:
+            self._pattern = pattern
         self._graph = Graph(self.indptr, share.square.indices[start : start + self.indptr[-1]])
         self._halo_values, self._is_mirror = Scatter(team, self.indptr[-1], share.halo_places), share.is_mirror
         self._given = None if share.origins is None else Scatter(team, entries, share.origins)

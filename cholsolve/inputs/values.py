@@ -9,7 +9,7 @@ from cholsolve.inputs.checks import ValueCheck, require_range
 from cholsolve.inputs.entry_map import EntryMap, map_entries
 from cholsolve.inputs.pattern import Pattern, checked_copy, has_one_side, split_matrix
 from cholsolve.inputs.rows import Rows
-from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, Dtype, Floats, Ints, MatrixLike, Values
+from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, UNSYMMETRIC, Dtype, Floats, Ints, MatrixLike, Values
 
 REORDERED = (
     "the analysed matrix has been reordered in place since, as SciPy does in operations such as abs(A).max(), so "
@@ -33,12 +33,14 @@ class ValueReader:
     """Checks the values for one factor, without changing it. Keeps its buffers from step to step."""
 
     def __init__(
-        self, analysed: CanonicalPattern, dtype: Dtype, check: bool | float, threads: int, product: int
+        self, analysed: CanonicalPattern, dtype: Dtype, check: bool | float, threads: int, product: int | None
     ) -> None:
+        """With no `product`, the form has yet to be chosen, and checks the values itself."""
+        self._is_unsymmetric = product in (None, UNSYMMETRIC)
         self._hermitian, self._is_definite = product != COMPLEX_SYMMETRIC, product == DEFINITE
         self._analysed, self._dtype = analysed, dtype
         self._double = np.result_type(dtype, np.float64)
-        self._check = ValueCheck(Rows(analysed), check, threads)
+        self._check = None if product is None else ValueCheck(Rows(analysed), product != UNSYMMETRIC and check, threads)
         self._other_map: EntryMap | None = None
         self._buffers: dict[str, Floats] = {}
 
@@ -67,7 +69,8 @@ class ValueReader:
         values, by_rows = self._as_double(given), entry_map.slots is not None or entry_map.format == "csr"
         if entry_map.slots is not None:
             values = entry_map.summed(values, self._hermitian, self._buffer("sums", indptr.item(-1)))
-        self._check.require(values, given.dtype, self._hermitian, by_rows)
+        if self._check is not None:
+            self._check.require(values, given.dtype, self._hermitian, by_rows)
         if not isinstance(shift, float):
             (shifted := self._buffer("shifted", len(values)))[:] = values
             shifted[diagonal] += shift
@@ -89,7 +92,11 @@ class ValueReader:
                 f"the matrix has {pattern.n} rows, but the analysed one has {analysed.n}: analyse it anew"
             )
         pattern = checked_copy(pattern)
-        has_one_side(*pattern.coordinates(), analysed.triangle, analysed.is_one_sided)
+        has_one_side(
+            *pattern.coordinates(),
+            analysed.triangle,
+            analysed.is_one_sided or (self._is_unsymmetric and not analysed.triangle),
+        )
         self._other_map = map_entries(pattern, analysed.triangle, analysed.graph)
         return self._other_map
 

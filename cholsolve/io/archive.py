@@ -10,6 +10,7 @@ import numpy as np
 
 from cholsolve.errors import InputError
 from cholsolve.io.atomic import replacing
+from cholsolve.records import UNSYMMETRIC
 
 MAGIC = b"\x89cholsolve\r\n"
 # Version 2 added indefinite factors and kept orders, and 3 changed those factors. A file is written in the first
@@ -34,7 +35,13 @@ def write_archive(path: str | os.PathLike[str], sections: Sections) -> None:
                 fields[section][name] = value
     header = json.dumps({"fields": fields, "arrays": listing}, default=lambda number: number.item()).encode()
     version = (
-        3 if "matrix" in sections.get("factor", ()) else 2 if {"form", "kept_order"} & set(sections["analysis"]) else 1
+        3
+        if "matrix" in sections.get("factor", ())
+        or "is_auto" in sections["analysis"]
+        or sections["analysis"].get("form") == UNSYMMETRIC
+        else 2
+        if {"form", "kept_order"} & set(sections["analysis"])
+        else 1
     )
     preamble, digest = PREAMBLE.pack(MAGIC, version, len(header), sum(a.nbytes for a in arrays)), hashlib.sha256()
     with replacing(path) as file:

@@ -121,6 +121,7 @@ def _add_whole_or_by_lanes(simd: Simd, products: list[Value], bottoms: list[Valu
 @routine
 def update_by_tiles(
     source: Pointer,
+    other: int,
     stride: int,
     depth: int,
     columns: int,
@@ -137,6 +138,7 @@ def update_by_tiles(
 ) -> None:
     """corner[-relind[i], -relind[j]] -= source[i, :] source[j, :]^H, for i in first_row:end_row and j < columns.
 
+    If the source has two halves, the conjugated rows are those of the other, which lies so many numbers further on.
     Each row of tiles prefetches the following one, and the last prefetches the start of the next update.
     """
     lanes, vectors, tile_columns = tile_shape(source)
@@ -146,7 +148,7 @@ def update_by_tiles(
     packed, packs = spare_room(source, (columns // tile_rows + 2) * block) if packs else (source, packs)
     for column in range(0, columns if packs else 0, tile_rows):
         copy = at(packed, block + column * depth)
-        _pack((at(source, column), stride, depth, min(tile_rows, columns - column), copy), form)
+        _pack((at(source, other + column), stride, depth, min(tile_rows, columns - column), copy), form)
     while top < end_row:
         # Two medium tiles run faster than a full one and a sliver.
         is_last_pair = vectors * lanes < end_row - top <= (vectors + 1) * lanes
@@ -163,7 +165,7 @@ def update_by_tiles(
             else:  # the rows that are its columns
                 ahead = at(next_source, (line - vectors - 1) * lanes), next_stride
             tile = (row, bottom - row, column, min(tile_columns, last_column - column))
-            operands = at(source, row), at(source, column), stride
+            operands = at(source, row), at(source, other + column), stride
             if packs:
                 right = at(packed, (1 + column // tile_rows) * block + column % tile_rows)
                 operands = at(packed, row - top), right, tile_rows
@@ -175,12 +177,12 @@ def update_by_tiles(
 @emitted
 def _cdiv_tile(simd: Simd, panel: Value, stride: Value, reciprocals: Value, signs: Value, *where: Value) -> None:
     """Finish one tile: subtract the columns to its left, and then factor or divide by the diagonal triangle."""
-    row, rows, column, columns = where
+    row, rows, column, columns, other = where
     builder = simd.builder
     start, reciprocals = simd.at(simd.at(panel, column, stride), row), simd.at(reciprocals, column)
-    triangle = simd.at(simd.at(panel, column, stride), column)
+    triangle = simd.at(simd.at(other, column, stride), column)
     for tile in Tile.of_any_shape(simd, rows, columns, simd.shape.vectors):
-        _subtract_outer(tile, simd.at(panel, row), simd.at(panel, column), stride, column, signs)
+        _subtract_outer(tile, simd.at(panel, row), simd.at(other, column), stride, column, signs)
         places = [simd.at(start, j, stride) for j in range(tile.width)]
         tile.add(places)
         updated = tile.columns
@@ -231,6 +233,7 @@ def _factor_triangle(tile: Tile, reciprocals: Value, signs: Value, *_: Value) ->
 @routine
 def cdiv_by_tiles(
     panel: Pointer,
+    other: int,
     stride: int,
     width: int,
     first_row: int,
@@ -239,7 +242,10 @@ def cdiv_by_tiles(
     signs: Pointer,
     form: FixedForm,
 ) -> None:
-    """Left-looking Cholesky of a panel's rows. They start at 0, or else the diagonal block is finished."""
+    """Left-looking Cholesky of a panel's rows. They start at 0, or else the diagonal block is finished.
+
+    That block lies `other` numbers further on, if the panel has two halves.
+    """
     lanes, vectors, tile_columns = tile_shape(panel)
     tile_rows = vectors * lanes
     top = first_row
@@ -249,5 +255,5 @@ def cdiv_by_tiles(
             columns = min(tile_columns, width - column)
             for row in range(max(top, column), bottom, tile_rows):
                 rows = min(tile_rows, bottom - row)
-                _cdiv_tile((panel, stride, reciprocals, signs, row, rows, column, columns), form)
+                _cdiv_tile((panel, stride, reciprocals, signs, row, rows, column, columns, at(panel, other)), form)
         top = bottom

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from cholsolve.kernels.blas import Blas, View
 from cholsolve.kernels.factor_tiles import cdiv_by_tiles, update_by_tiles
-from cholsolve.kernels.pivoting import pivoted_cdiv
+from cholsolve.kernels.lu_pivots import pivot_rows_or_columns
+from cholsolve.kernels.pivoting import symmetric_cdiv, unsymmetric_cdiv
 from cholsolve.kernels.solve_many import backward_many, forward_many
 from cholsolve.kernels.solve_one import backward_one, forward_one
 from cholsolve.kernels.symmetric_pivots import pivot_unknowns
-from cholsolve.records import DEFINITE, FLAGS_PER_COLUMN, Dtype, Floats, Ints, Pivoting, Record
+from cholsolve.records import DEFINITE, FLAGS_PER_COLUMN, UNSYMMETRIC, Dtype, Floats, Ints, Pivoting, Record
 from cholsolve.runtime.jit import inlined
 from cholsolve.runtime.libraries import Library
 from cholsolve.runtime.pointers import Pointer, at, call_routine
@@ -49,14 +50,19 @@ def dense_routines(dtype: Dtype, relind: Dtype, tiles: bool, library: Library | 
 @cache
 def indefinite_routines(dtype: Dtype, relind: Dtype, form: int) -> DenseRoutines:
     """BLAS has no product with signs in the middle, so tiles do everything."""
+    cdiv, form = (unsymmetric_cdiv, DEFINITE) if form == UNSYMMETRIC else (symmetric_cdiv, form)
     tiles = update_by_tiles(dtype, relind, form), cdiv_by_tiles(dtype, form=form)
-    return DenseRoutines(*tiles, Blas(ABSENT, ABSENT, ABSENT, ABSENT), pivoted_cdiv(dtype, form=form))
+    return DenseRoutines(*tiles, Blas(ABSENT, ABSENT, ABSENT, ABSENT), cdiv(dtype, form=form))
 
 
 @cache
 def solve_routines(dtype: Dtype, columns: int, is_cached: bool, form: int) -> SolveRoutines:
     """The routines for as many of `columns` right-hand sides as one pass over L can take."""
-    pivots = ABSENT if form == DEFINITE else pivot_unknowns(dtype, form=form)
+    pivots = (
+        ABSENT
+        if form == DEFINITE
+        else (pivot_rows_or_columns if form == UNSYMMETRIC else pivot_unknowns)(dtype, form=form)
+    )
     if columns == 1:
         return SolveRoutines(forward_one(dtype), backward_one(dtype), 1, not is_cached, pivots)
     lanes = vector_unit().bytes // dtype.itemsize
@@ -73,48 +79,58 @@ def tile_update(
     relind: Pointer,
     upcoming: tuple[View, int],
     signs: Pointer,
+    uppers: tuple[int, int],
 ) -> None:
     """`sizes` are the source's width, the columns updated, and the first and end of the rows updated.
 
-    `upcoming` is the next update's source and first row, as a hint.
+    `upcoming` is the next update's source and first row, as a hint. `uppers` are the offsets of the source's and the
+    target's second halves, or 0.
     """
-    next_source, next_row = upcoming
-    target, hint = (corner.start, corner.stride, relind), (next_source.start, next_source.stride, next_row)
-    call_routine(routines.update_tiles, (source.start, source.stride) + sizes + target + hint + (signs, UNREAD))
+    (next_source, next_row), (source_upper, target_upper) = upcoming, uppers
+    for half in range(1 + (target_upper != 0)):
+        operands = (at(source.start, half * source_upper), source_upper * (1 - 2 * half), source.stride)
+        target = (at(corner.start, half * target_upper), corner.stride, relind)
+        hint = (at(next_source.start, half * source_upper), next_source.stride, next_row)
+        call_routine(routines.update_tiles, operands + sizes + target + hint + (signs, UNREAD))
 
 
 @inlined
 def tile_cdiv(
     routines: DenseRoutines,
     panel: View,
-    sizes: tuple[int, int, int],
+    sizes: tuple[int, int, int, int],
     reciprocals: Floats,
     pivoting: Pivoting,
     first: int,
 ) -> None:
-    """`sizes` are the panel's width, and the first and end of the rows to finish. `first` is its first column."""
-    shared = (panel.start, panel.stride) + sizes + (at(reciprocals, first), at(pivoting.signs, first))
+    """`sizes` are its second half's offset, its width, and the first and end row. `first` is its first column."""
+    shared = (panel.start, sizes[0], panel.stride) + sizes[1:] + (at(reciprocals, first), at(pivoting.signs, first))
     if routines.pivoted_cdiv == ABSENT:
         call_routine(routines.cdiv_tiles, shared + (UNREAD,))
     else:
-        pivots = (at(pivoting.swaps, first), at(pivoting.turns, first), at(pivoting.findings, FLAGS_PER_COLUMN * first))
-        others = (at(pivoting.backup, 0), at(pivoting.limits, 0), routines.cdiv_tiles, UNREAD)
-        call_routine(routines.pivoted_cdiv, shared + pivots + others)
+        findings = at(pivoting.findings, FLAGS_PER_COLUMN * first)
+        others = (at(pivoting.backup, 0), at(pivoting.limits, 0))
+        pivots = pivots_of(pivoting, first)[:3] + (findings,)
+        call_routine(routines.pivoted_cdiv, shared + pivots + others + (routines.cdiv_tiles, UNREAD))
 
 
 @inlined
-def pivots_of(pivoting: Pivoting, first: int) -> tuple[Pointer, Pointer, Pointer]:
+def pivots_of(pivoting: Pivoting, first: int) -> tuple[Pointer, ...]:
     """As `pivot_unknowns` takes them, for the panel that begins at a column."""
-    return at(pivoting.swaps, first), at(pivoting.turns, first), at(pivoting.signs, first)
+    return (
+        at(pivoting.swaps, first),
+        at(pivoting.row_swaps, first),
+        at(pivoting.turns, first),
+        at(pivoting.signs, first),
+    )
 
 
 @inlined
-def pivot_panel(routines: SolveRoutines, stage: int, panel: Record, pivoting: Pivoting, x: Floats) -> None:
-    """Call `pivot_unknowns`, if the factor is indefinite."""
+def pivot_panel(routines: SolveRoutines, stage: int, half: int, panel: Record, pivoting: Pivoting, x: Floats) -> None:
+    """Call `pivot_unknowns`, if the factor has pivots."""
     if routines.pivots != ABSENT:
-        first = panel.first_column
-        pivots = pivots_of(pivoting, first) + (stage, UNREAD)
-        call_routine(routines.pivots, (at(x, first * routines.breadth), routines.breadth, panel.width) + pivots)
+        unknowns = (at(x, panel.first_column * routines.breadth), routines.breadth, panel.width)
+        call_routine(routines.pivots, unknowns + pivots_of(pivoting, panel.first_column) + (stage, half, UNREAD))
 
 
 @inlined

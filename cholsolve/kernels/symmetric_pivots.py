@@ -172,9 +172,11 @@ def pivot_unknowns(
     breadth: int,
     width: int,
     swaps: IndexPointer,
+    row_swaps: IndexPointer,
     turns: Pointer,
     signs: Pointer,
     stage: int,
+    is_upper: int,
     form: FixedForm,
 ) -> None:
     """A solve's work on one panel's unknowns, of which `x` holds `breadth` numbers each.

@@ -6,6 +6,7 @@ From the root down, for a panel J with the rows R below it, at about twice a fac
     Z[J, J] = (L[J, J]^-H - Z[R, J]^H L[R, J]) L[J, J]^-1
 
 For W S W^H the first term of the last line is also divided by S, and the result is turned back by the panel's pivots.
+With two halves, Z has a second for its adjoint, and each adjoint above is taken from the other half.
 """
 
 from typing import NamedTuple
@@ -26,12 +27,15 @@ from cholsolve.runtime.threads import KERNELS_OWN, claim_task, finish_task, new_
 
 STRIP = 128  # the columns of Z[R, R] that are gathered at once, unless a single update has more
 ENTRIES_PER_THREAD = 200_000
+NUMERATORS = 0
+NEGATED = 1
+STRIPS = 3
 
 
 class Arrays(NamedTuple):
     factor: Floats
     inverse: Floats  # laid out like the factor
-    entries: Floats  # the result, on A's lower triangle
+    entries: Floats  # the result, on A's lower triangle, and then any second half's
     pivoting: Pivoting
     pivot_unknowns: int  # ABSENT for a definite factor
     mirror: int  # ADJOINT or TRANSPOSED
@@ -43,7 +47,12 @@ def inverse_entries(
     layout, count, limit = schedule.layout, len(schedule.subtrees.subtrees), library.limit()
     mirror = TRANSPOSED if product == COMPLEX_SYMMETRIC else ADJOINT
     pivots = pivoting, solve_routines(storage.dtype, 1, True, product).pivots, mirror
-    arrays = Arrays(storage, np.empty_like(storage), np.empty(len(layout.places), storage.dtype), *pivots)
+    arrays = Arrays(
+        storage,
+        np.empty_like(storage),
+        np.empty(len(layout.places) * (2 if pivoting.upper else 1), storage.dtype),
+        *pivots,
+    )
     threads = library.admit(max(min(threads, (count + 1) // 2, len(storage) // ENTRIES_PER_THREAD), 1))
     room = max(STRIP, int(layout.panels["width"].max(initial=0))) * int(layout.panels["height"].max(initial=0))
     blas = Blas(*library.routines(storage.dtype))
@@ -51,7 +60,7 @@ def inverse_entries(
     counters = new_counters(count)
 
     def work() -> None:
-        _invert_subtrees(counters, layout, schedule.subtrees, arrays, blas, np.empty((3, room), storage.dtype))
+        _invert_subtrees(counters, layout, schedule.subtrees, arrays, blas, np.empty((STRIPS + 2, room), storage.dtype))
 
     def help_out() -> None:
         limit.adopt_thread()
@@ -76,37 +85,52 @@ def _invert_subtrees(
         for at in range(subtree.end - 1, subtree.first - 1, -1):
             panel = layout.panels[cut.panels[at]]
             _invert_panel(layout, arrays, blas, panel, scratch)
-            for entry in range(panel.first_entry, panel.end_entry):
-                arrays.entries[entry] = arrays.inverse[panel.offset + layout.places[entry]]
+            for half in range(1 + (arrays.pivoting.upper != 0)):
+                top, entries = half * arrays.pivoting.upper + panel.offset, arrays.entries[half * len(layout.places) :]
+                for entry in range(panel.first_entry, panel.end_entry):
+                    entries[entry] = arrays.inverse[top + layout.places[entry]]
         atomic_add(counters, KERNELS_OWN + index, 1)
         finish_task(counters)
 
 
 @inlined
 def _invert_panel(layout: Layout, arrays: Arrays, blas: Blas, panel: Record, scratch: Floats) -> None:
-    width, height = as_int64(panel.width), as_int64(panel.height)
-    below, factor, inverse = height - width, panel_view(arrays.factor, panel), panel_view(arrays.inverse, panel)
-    numerators, negated = scratch[0], scratch[1]
-    top, minus_inverse = view(numerators, 0, height), view(negated, 0, width)
-
-    clear(negated, 0, width * width)
-    for j in range(width):
-        negated[j * (width + 1)] = -1
-    trsm(blas, PLAIN, width, width, factor, minus_inverse)
-    clear(numerators, 0, height * width)
-    for j in range(width):
-        sign = 1 if arrays.pivot_unknowns == ABSENT else arrays.pivoting.signs[panel.first_column + j].conjugate()
-        for i in range(j + 1):
-            numerators[i + j * height] = -_mirrored(arrays, negated[j + i * width]) * sign
-
-    if below > 0:
-        factor, bottom = moved(factor, width, 0), moved(top, width, 0)
-        _subtract_ancestors(layout, arrays, blas, panel, factor, bottom, scratch[2])
-        gemm(blas, (PLAIN, PLAIN), (below, width, width), bottom, minus_inverse, moved(inverse, width, 0), 0.0)
-        gemm(blas, (arrays.mirror, PLAIN), (width, width, below), moved(inverse, width, 0), factor, top, 1.0)
-    gemm(blas, (PLAIN, PLAIN), (width, width, width), top, minus_inverse, inverse, 0.0)
-    if arrays.pivot_unknowns != ABSENT:
-        _turn_back(arrays, panel)
+    width, height, upper = as_int64(panel.width), as_int64(panel.height), arrays.pivoting.upper
+    below, halves, numerators = height - width, 1 + (upper != 0), scratch[NUMERATORS]
+    top, bottom = view(numerators, 0, height), view(numerators, width, height)
+    for half in range(halves):
+        factor, negated = panel_view(arrays.factor[half * upper :], panel), scratch[NEGATED + half]
+        clear(negated, 0, width * width)
+        for j in range(width):
+            negated[j * (width + 1)] = -1
+        trsm(blas, PLAIN, width, width, factor, view(negated, 0, width))
+        if below > 0:
+            clear(numerators, 0, height * width)
+            _subtract_ancestors(layout, arrays, blas, panel, half, bottom, scratch)
+            result = moved(panel_view(arrays.inverse[half * upper :], panel), width, 0)
+            gemm(blas, (PLAIN, PLAIN), (below, width, width), bottom, view(negated, 0, width), result, 0.0)
+    for half in range(halves):
+        other, has_signs = halves - 1 - half, arrays.pivot_unknowns != ABSENT and not upper
+        for j in range(width):
+            sign = arrays.pivoting.signs[panel.first_column + j].conjugate() if has_signs else 1
+            for i in range(width):
+                numerators[i + j * height] = -_mirrored(arrays, scratch[NEGATED + other, j + i * width]) * sign
+        if below > 0:
+            left = panel_view(arrays.inverse[other * upper :], panel)
+            right = panel_view(arrays.factor[half * upper :], panel)
+            gemm(
+                blas,
+                (arrays.mirror, PLAIN),
+                (width, width, below),
+                moved(left, width, 0),
+                moved(right, width, 0),
+                top,
+                1.0,
+            )
+        result = panel_view(arrays.inverse[half * upper :], panel)
+        gemm(blas, (PLAIN, PLAIN), (width, width, width), top, view(scratch[NEGATED + half], 0, width), result, 0.0)
+    for half in range(0 if arrays.pivot_unknowns == ABSENT else halves):
+        _turn_back(arrays, panel, half)
 
 
 @inlined
@@ -115,43 +139,48 @@ def _mirrored(arrays: Arrays, number: complex) -> complex:
 
 
 @inlined
-def _turn_back(arrays: Arrays, panel: Record) -> None:
+def _turn_back(arrays: Arrays, panel: Record, half: int) -> None:
     """Multiply the panel by Q^H from the right, and its diagonal block by Q from the left."""
-    inverse, first, width = arrays.inverse, panel.first_column, as_int64(panel.width)
-    pivots = pivots_of(arrays.pivoting, first) + (as_int64(AFTER_BACKWARD), UNREAD)
+    inverse = arrays.inverse[half * arrays.pivoting.upper + panel.offset :]
+    width = as_int64(panel.width)
+    stride = as_int64(panel.stride)
+    pivots = pivots_of(arrays.pivoting, panel.first_column) + (as_int64(AFTER_BACKWARD),)
     for turn in range(2):
-        for place in range(panel.offset, panel.offset + width * panel.stride):
+        for place in range(width * stride):
             inverse[place] = _mirrored(arrays, inverse[place])
         if turn == 0:
-            call_routine(
-                arrays.pivot_unknowns, (pointer_at(inverse, panel.offset), as_int64(panel.stride), width) + pivots
-            )
+            call_routine(arrays.pivot_unknowns, (pointer_at(inverse, 0), stride, width) + pivots + (half, UNREAD))
     for j in range(width):
         call_routine(
-            arrays.pivot_unknowns, (pointer_at(inverse, panel.offset + j * panel.stride), as_int64(1), width) + pivots
+            arrays.pivot_unknowns, (pointer_at(inverse, j * stride), as_int64(1), width) + pivots + (1 - half, UNREAD)
         )
 
 
 @inlined
 def _subtract_ancestors(
-    layout: Layout, arrays: Arrays, blas: Blas, panel: Record, factor: View, result: View, strip: Floats
+    layout: Layout, arrays: Arrays, blas: Blas, panel: Record, half: int, result: View, scratch: Floats
 ) -> None:
     """result -= Z[R, R] L[R, J], gathering Z[R, R] from the panels that J updates, a strip of columns at a time."""
-    width, at = as_int64(panel.width), panel.first_update + 0
+    width, at, upper = as_int64(panel.width), panel.first_update + 0, arrays.pivoting.upper
+    factor = moved(panel_view(arrays.factor[half * upper :], panel), width, 0)
+    strip = scratch[STRIPS]
+    other = scratch[STRIPS + (upper != 0)]
     while at < panel.end_update:
         skipped, columns = layout.updates[at].first_row - width, 0
         rows = panel.height - width - skipped
         while at < panel.end_update and (columns == 0 or columns + layout.updates[at].columns <= STRIP):
-            _gather_columns(layout, arrays.inverse, layout.updates[at], strip[columns * (rows + 1) :], rows)
+            for side in range(1 + (upper != 0)):
+                inverse, room = arrays.inverse[(half ^ side) * upper :], scratch[STRIPS + side]
+                _gather_columns(layout, inverse, layout.updates[at], room[columns * (rows + 1) :], rows)
             columns, at = columns + layout.updates[at].columns, at + 1
         for j in range(columns):
             for i in range(j):
-                strip[np.uint64(i + j * rows)] = _mirrored(arrays, strip[np.uint64(j + i * rows)])
-        block, mine, target = view(strip, 0, rows), moved(factor, skipped, 0), moved(result, skipped, 0)
-        gemm(blas, (PLAIN, PLAIN), (rows, width, columns), block, mine, target, 1.0)
+                strip[np.uint64(i + j * rows)] = _mirrored(arrays, other[np.uint64(j + i * rows)])
+        mine, target = moved(factor, skipped, 0), moved(result, skipped, 0)
+        gemm(blas, (PLAIN, PLAIN), (rows, width, columns), view(strip, 0, rows), mine, target, 1.0)
         if columns < rows:
             sizes = (columns, width, rows - columns)
-            gemm(blas, (arrays.mirror, PLAIN), sizes, moved(block, columns, 0), moved(mine, columns, 0), target, 1.0)
+            gemm(blas, (arrays.mirror, PLAIN), sizes, view(other, columns, rows), moved(mine, columns, 0), target, 1.0)
 
 
 @inlined

@@ -16,6 +16,13 @@ def pivot_order(swaps: Ints) -> Ints:
     return order
 
 
+def row_pivot_order(pivoting: Pivoting) -> Ints:
+    """The same for the rows of an unsymmetric factor."""
+    order = pivot_order(pivoting.row_swaps)
+    _apply_swaps((pivoting.turns != 0).astype(np.int32), order)
+    return order
+
+
 def large_columns(layout: Layout, pivoting: Pivoting) -> Ints:
     """Those that can be delayed, in the layout's numbering. The two columns of a 2x2 pivot go together."""
     is_large, first = pivoting.findings.view(FINDING)["is_large"] > 0, np.flatnonzero(pivoting.turns)

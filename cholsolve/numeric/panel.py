@@ -20,11 +20,17 @@ def panel_view(storage: Floats, panel: Record) -> View:
 
 
 @inlined
+def halves_of(operands: Operands) -> int:
+    return 1 + (operands.pivoting.upper != 0)
+
+
+@inlined
 def load(layout: Layout, operands: Operands, panel: Record) -> None:
     """Set a panel to its part of A + shift I."""
     first, end = np.uint64(panel.first_entry), np.uint64(panel.end_entry)
     if len(operands.pivoting.scale):
-        clear(operands.storage, panel.offset, np.int64(panel.stride) * panel.width)
+        for half in range(halves_of(operands)):
+            clear(operands.storage, half * operands.pivoting.upper + panel.offset, np.int64(panel.stride) * panel.width)
         _load_scaled(layout, operands, panel, as_int64(0), as_int64(panel.height))
     elif operands.is_preloaded:
         for entry in range(first, end):
@@ -55,7 +61,9 @@ def prefetch_loads(layout: Layout, operands: Operands, source: int) -> None:
 def load_slab(layout: Layout, operands: Operands, panel: Record, first_row: int, end_row: int) -> None:
     """`load` for some rows only."""
     for j in range(0 if operands.is_preloaded else panel.width):
-        clear(operands.storage, panel.offset + j * panel.stride + first_row, end_row - first_row)
+        for half in range(halves_of(operands)):
+            top = half * operands.pivoting.upper + panel.offset + j * panel.stride
+            clear(operands.storage, top + first_row, end_row - first_row)
     if len(operands.pivoting.scale):
         _load_scaled(layout, operands, panel, as_int64(first_row), as_int64(end_row))
         return
@@ -70,7 +78,7 @@ def load_slab(layout: Layout, operands: Operands, panel: Record, first_row: int,
 
 @subroutine
 def _load_scaled(layout: Layout, operands: Operands, panel: Record, first_row: int, end_row: int) -> None:
-    scale, last = operands.pivoting.scale, np.uint64(len(layout.sources) - 1)
+    pivoting, scale, last = operands.pivoting, operands.pivoting.scale, np.uint64(len(layout.sources) - 1)
     for j in range(panel.width):
         column, top = panel.first_column + j, j * panel.stride
         for entry in range(np.uint64(layout.diagonal[column]), np.uint64(layout.diagonal[column + 1])):
@@ -78,7 +86,11 @@ def _load_scaled(layout: Layout, operands: Operands, panel: Record, first_row: i
             if first_row <= layout.places[entry] - top < end_row:
                 value = _entry_value(layout, operands, entry)
                 row = np.uint64(layout.rows[np.uint64(panel.row_start + layout.places[entry] - top)])
-                operands.storage[np.uint64(panel.offset + layout.places[entry])] = value * scale[row] * scale[column]
+                place = panel.offset + layout.places[entry]
+                operands.storage[np.uint64(pivoting.upper + place)] = value * scale[row] * pivoting.row_scale[column]
+                if pivoting.upper:
+                    value = operands.values[np.uint64(pivoting.mirrors[entry])]
+                    operands.storage[np.uint64(place)] = value * pivoting.row_scale[row] * scale[column]
                 if len(operands.entries):
                     operands.entries[entry] = value
 
@@ -133,7 +145,7 @@ def cdiv(operands: Operands, routines: DenseRoutines, panel: Record, first_row: 
         tile_cdiv(
             routines,
             matrix,
-            (panel.width, first_row, end_row),
+            (operands.pivoting.upper, as_int64(panel.width), first_row, end_row),
             operands.reciprocals,
             operands.pivoting,
             panel.first_column,

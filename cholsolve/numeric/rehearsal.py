@@ -12,7 +12,7 @@ import numpy as np
 from cholsolve.kernels.blas import View, clear, moved, view
 from cholsolve.kernels.pivoting import MARGIN
 from cholsolve.kernels.routines import DenseRoutines, tile_cdiv, tile_update
-from cholsolve.numeric.panel import load, panel_view
+from cholsolve.numeric.panel import halves_of, load, panel_view
 from cholsolve.numeric.update import apply_update
 from cholsolve.records import (
     FINDING,
@@ -62,7 +62,9 @@ class _Front(NamedTuple):
 def rehearse(layout: Layout, operands: Operands, routines: DenseRoutines) -> Plan:
     panels, pivoting, n, dtype = layout.panels, operands.pivoting, len(operands.reciprocals), operands.storage.dtype
     flagged = np.add.reduceat(pivoting.findings.view(FINDING)["is_large"], panels["first_column"]).astype(float)
-    own = {name: np.empty_like(getattr(pivoting, name)) for name in ("signs", "swaps", "turns", "findings")}
+    own = {
+        name: np.empty_like(getattr(pivoting, name)) for name in ("signs", "swaps", "row_swaps", "turns", "findings")
+    }
     pivots = pivoting._replace(**own, limits=MARGIN * pivoting.limits[[0, 0]])
     front = _Front(
         subtree_sums(panels["parent"].copy(), flagged) > 0, np.zeros(len(panels), np.int32), np.empty(n, dtype), pivots
@@ -103,14 +105,17 @@ def _rehearse_panels(
             front.pivoting.swaps[extra + j] = operands.pivoting.swaps[panel.first_column + j]
             front.pivoting.turns[extra + j] = operands.pivoting.turns[panel.first_column + j]
         if front.is_redone[progress.panel]:
-            progress.needed = stack.blocks[progress.stacked].offset + width * height + SLACK
+            progress.needed = stack.blocks[progress.stacked].offset + halves_of(operands) * width * height + SLACK
             if progress.needed > len(stack.numbers):
                 return
-            matrix = _assemble(layout, operands.storage, front, stack, names, progress)
-            tile_cdiv(routines, matrix, (width, as_int64(0), height), front.reciprocals, front.pivoting, as_int64(0))
+            matrix = _assemble(layout, operands, front, stack, names, progress)
+            upper = width * height * (halves_of(operands) - 1)
+            tile_cdiv(
+                routines, matrix, (upper, width, as_int64(0), height), front.reciprocals, front.pivoting, as_int64(0)
+            )
             while width > 0 and front.pivoting.signs[width - 1] == 0:
                 width -= 1
-            _update_ancestors(layout, operands.storage, routines, panel, moved(matrix, extra, 0), width, front)
+            _update_ancestors(layout, operands, routines, panel, moved(matrix, extra, 0), (upper, width), front)
         else:
             for update in layout.updates[panel.first_update : panel.end_update]:
                 if front.is_redone[update.target]:
@@ -119,58 +124,73 @@ def _rehearse_panels(
             names[j], names[j + front.pivoting.swaps[j]] = names[j + front.pivoting.swaps[j]], names[j]
             plan.panel[progress.planned + j], plan.turns[progress.planned + j] = progress.panel, front.pivoting.turns[j]
         if width < panel.width + extra:
-            _pass_up(panel, front, stack, names, width, progress)
+            _pass_up(panel, front, stack, names, (halves_of(operands), width), progress)
         progress.panel = progress.panel + 1
         progress.planned = progress.planned + width
         flops = flops + width * height**2
 
 
 @inlined
-def _assemble(layout: Layout, storage: Floats, front: _Front, stack: _Stack, names: Ints, progress: Record) -> View:
+def _assemble(layout: Layout, operands: Operands, front: _Front, stack: _Stack, names: Ints, progress: Record) -> View:
     """The columns that wait come first, so relind, which counts from the bottom, holds for the front too."""
     panel, extra = layout.panels[progress.panel], as_int64(front.waiting[progress.panel])
     height, start, first = panel.height + extra, stack.blocks[progress.stacked].offset, extra
-    clear(stack.numbers, start, height * (panel.width + extra))
-    for j in range(panel.width):
-        top = at(stack.numbers, start + (extra + j) * height + extra)
-        copy_numbers(top, at(storage, panel.offset + j * panel.stride), as_int64(panel.height))
+    size, halves = height * (panel.width + extra), halves_of(operands)
+    clear(stack.numbers, start, halves * size)
+    for half in range(halves):
+        for j in range(panel.width):
+            source = at(operands.storage, half * operands.pivoting.upper + panel.offset + j * panel.stride)
+            copy_numbers(at(stack.numbers, start + half * size + (extra + j) * height + extra), source, height - extra)
     while first > 0:
         progress.stacked -= 1
         block = stack.blocks[progress.stacked]
         child, first = layout.panels[block.panel], first - block.count
         below, relind = child.height - child.width, layout.relind[layout.updates[child.first_update].relind :]
         for j in range(block.count):
-            source, target = block.offset + j * (block.count + below), start + (first + j) * height
             names[first + j], front.pivoting.swaps[first + j] = stack.names[block.first_name + j], 0
             front.pivoting.turns[first + j] = 0
-            copy_numbers(at(stack.numbers, target + first), at(stack.numbers, source), as_int64(block.count))
-            for i in range(below):
-                stack.numbers[target + height - 1 - relind[i]] = stack.numbers[source + block.count + i]
+            for half in range(halves):
+                source = block.offset + (halves * j + half) * (block.count + below)
+                target = start + half * size + (first + j) * height
+                copy_numbers(at(stack.numbers, target + first), at(stack.numbers, source), as_int64(block.count))
+                for i in range(below):
+                    stack.numbers[target + height - 1 - relind[i]] = stack.numbers[source + block.count + i]
     return view(stack.numbers, start, height)
 
 
 @inlined
 def _update_ancestors(
-    layout: Layout, storage: Floats, routines: DenseRoutines, panel: Record, matrix: View, width: int, front: _Front
+    layout: Layout,
+    operands: Operands,
+    routines: DenseRoutines,
+    panel: Record,
+    matrix: View,
+    shape: tuple[int, int],
+    front: _Front,
 ) -> None:
-    for update in layout.updates[panel.first_update : panel.end_update]:
+    """`shape` is the offset of the front's second half, and the number of its pivots."""
+    for update in layout.updates[panel.first_update : panel.end_update if shape[1] else 0]:
         target, rows = layout.panels[update.target], moved(matrix, update.first_row, 0)
-        corner = moved(panel_view(storage, target), target.height - 1, target.height - 1)
-        sizes = (width, as_int64(update.columns), as_int64(0), as_int64(panel.height - update.first_row))
-        if width > 0:
-            signs = at(front.pivoting.signs, 0)
-            tile_update(routines, rows, sizes, corner, at(layout.relind, update.relind), (rows, as_int64(0)), signs)
+        corner = moved(panel_view(operands.storage, target), target.height - 1, target.height - 1)
+        sizes = (shape[1], as_int64(update.columns), as_int64(0), as_int64(panel.height - update.first_row))
+        relind = at(layout.relind, update.relind)
+        signs = at(front.pivoting.signs, 0)
+        uppers = (shape[0], operands.pivoting.upper)
+        tile_update(routines, rows, sizes, corner, relind, (rows, as_int64(0)), signs, uppers)
 
 
 @inlined
-def _pass_up(panel: Record, front: _Front, stack: _Stack, names: Ints, accepted: int, progress: Record) -> None:
-    block, following = stack.blocks[progress.stacked], stack.blocks[progress.stacked + 1]
-    height = panel.height + front.waiting[progress.panel]
-    block.panel, block.count, rows = progress.panel, height - accepted - (panel.height - panel.width), height - accepted
+def _pass_up(
+    panel: Record, front: _Front, stack: _Stack, names: Ints, shape: tuple[int, int], progress: Record
+) -> None:
+    block, following, (halves, accepted) = stack.blocks[progress.stacked], stack.blocks[progress.stacked + 1], shape
+    height, width = panel.height + front.waiting[progress.panel], panel.width + front.waiting[progress.panel]
+    block.panel, block.count, rows = progress.panel, width - accepted, height - accepted
     for j in range(block.count):
         stack.names[block.first_name + j] = names[accepted + j]
-        source = at(front.pivoting.backup, (accepted + j) * height + accepted)
-        copy_numbers(at(stack.numbers, block.offset + j * rows), source, as_int64(rows))
-    following.offset, following.first_name = block.offset + block.count * rows, block.first_name + block.count
+        for half in range(halves):
+            source = at(front.pivoting.backup, (half * width + accepted + j) * height + accepted)
+            copy_numbers(at(stack.numbers, block.offset + (halves * j + half) * rows), source, as_int64(rows))
+    following.offset, following.first_name = block.offset + halves * block.count * rows, block.first_name + block.count
     front.waiting[panel.parent] += block.count
     progress.stacked += 1

@@ -76,7 +76,16 @@ def apply_rows(
         _update_by_blocks(routines, rows, sizes, corner, layout.relind[update.relind :])
     else:
         signs = at(operands.pivoting.signs, source.first_column)
-        tile_update(routines, rows, sizes, corner, at(layout.relind, update.relind), upcoming, signs)
+        tile_update(
+            routines,
+            rows,
+            sizes,
+            corner,
+            at(layout.relind, update.relind),
+            upcoming,
+            signs,
+            (operands.pivoting.upper, operands.pivoting.upper),
+        )
 
 
 @inlined

@@ -54,11 +54,11 @@ def _solve_in_single(solver: Solver, b: Floats, halves: int) -> Floats:
     reciprocals, magnitudes = solver.reciprocals()[:, None], abs(b)
     halfway = (magnitudes * reciprocals if halves & FORWARD else magnitudes).max(axis=0)
     scale = np.ldexp(1.0, np.frexp(halfway * max(reciprocals.max(), 1 / reciprocals.min()) / SINGLE_TOP)[1])
-    if halves != BOTH:
+    if halves & BOTH != BOTH:
         return solve_any(solver, (b / scale).astype(solver.dtype), None, halves) * scale
     is_lost = magnitudes * np.minimum(reciprocals**2, 1) < SINGLE_BOTTOM * scale
-    x = solve_any(solver, np.where(is_lost, 0, b / scale).astype(solver.dtype), None, BOTH) * scale
+    x = solve_any(solver, np.where(is_lost, 0, b / scale).astype(solver.dtype), None, halves) * scale
     matters = is_lost & (magnitudes * reciprocals**2 > np.finfo(solver.dtype).eps * abs(x))
     if matters.any() and not (is_lost | (magnitudes == 0)).all():
-        x += _solve_in_single(solver, np.where(is_lost, b, 0), BOTH)
+        x += _solve_in_single(solver, np.where(is_lost, b, 0), halves)
     return x

@@ -18,6 +18,7 @@ from cholsolve.runtime.pointers import prefetch
 from cholsolve.runtime.threads import FINISHED, KERNELS_OWN, claim_task, finish_task, new_counters, run_together
 
 FORWARD, BACKWARD, BOTH = 1, 2, 3
+ADJOINT = 4  # with any of those, for a factor that has two halves
 BYTES_PER_THREAD = 2 << 20  # of L; waking a thread must be worth it
 CACHED_BYTES = 12 << 20  # prefetching only slows a smaller factor down
 CHUNK = 8192  # rows of the right-hand side that one task moves
@@ -160,32 +161,44 @@ def _solve_subtrees(
                     _copy_from_parent(counters, factor, routines.breadth, work, index)
                 else:
                     _collect_children(counters, factor, routines.breadth, work, subtrees[index])
-                _sweep(factor, routines, work, scratch, subtrees[index], backward)
+                _sweep(
+                    factor,
+                    routines,
+                    work,
+                    scratch,
+                    subtrees[index],
+                    vectors.halves & ~(FORWARD if backward else BACKWARD),
+                )
             atomic_add(counters, KERNELS_OWN + step, 1)
         finish_task(counters)
 
 
 @kernel
 def sweep_subtree(
-    factor: TriangularFactor, routines: SolveRoutines, work: Floats, scratch: Floats, index: int, backward: bool
+    factor: TriangularFactor, routines: SolveRoutines, work: Floats, scratch: Floats, index: int, sweep: int
 ) -> None:
     """One task alone, for a caller that orders them itself."""
-    _sweep(factor, routines, work, scratch, factor.subtrees.subtrees[index], backward)
+    _sweep(factor, routines, work, scratch, factor.subtrees.subtrees[index], sweep)
 
 
 @inlined
 def _sweep(
-    factor: TriangularFactor, routines: SolveRoutines, work: Floats, scratch: Floats, subtree: Record, backward: bool
+    factor: TriangularFactor, routines: SolveRoutines, work: Floats, scratch: Floats, subtree: Record, sweep: int
 ) -> None:
-    arrays = (factor.storage, factor.reciprocals, factor.subtrees.rows)
+    backward = sweep & BACKWARD != 0
+    half = as_int64(backward != (sweep & ADJOINT != 0))
+    arrays = (factor.storage[half * factor.pivoting.upper :], factor.reciprocals, factor.subtrees.rows)
     for step in range(subtree.end - subtree.first):
         panel = factor.panels[factor.subtrees.panels[subtree.end - 1 - step if backward else subtree.first + step]]
         if backward and routines.prefetches:
             _prefetch_earlier(factor, work, routines.breadth, panel)
         if not backward:
-            pivot_panel(routines, as_int64(BEFORE_FORWARD), panel, factor.pivoting, work)
+            pivot_panel(routines, as_int64(BEFORE_FORWARD), half, panel, factor.pivoting, work)
         sweep_panel(routines, backward, panel, arrays, work, scratch)
-        pivot_panel(routines, as_int64(AFTER_BACKWARD if backward else AFTER_FORWARD), panel, factor.pivoting, work)
+        if backward or not factor.pivoting.upper:
+            pivot_panel(
+                routines, as_int64(AFTER_BACKWARD if backward else AFTER_FORWARD), half, panel, factor.pivoting, work
+            )
 
 
 @inlined

@@ -25,7 +25,7 @@ class Drift:
     """The iterations on one definite factor. Costs are counted in iterations."""
 
     def __init__(self, form: Cholesky, history: History) -> None:
-        self._form, self._structure, self._history = form, form.local.structure, history
+        self.form, self._structure, self._history = form, form.local.structure, history
         self._measure: ErrorMeasure | None = None
         self._pause = self._next_pause = 0
         self.renewed()
@@ -51,7 +51,7 @@ class Drift:
 
     def take(self, given: Values, tolerance: float, budget: float) -> str | None:
         """Accept these as the current matrix. Or else return why not."""
-        form, rows = self._form, self._form.rows
+        form, rows = self.form, self.form.rows
         old_diagonal, values = form.local.diagonal() + form.step.shift, rows.shifted(given.data, given.shift)
         ratios = values[rows.diagonal].real / old_diagonal
         if not form.is_regular or not ratios.min() > 1 / LARGEST_SOFTENING:
@@ -79,7 +79,7 @@ class Drift:
         return outcome
 
     def _precondition(self, vectors: Floats) -> Floats:
-        return solve_any(self._form.engine.solver, vectors, None, BOTH)
+        return solve_any(self.form.engine.solver, vectors, None, BOTH)
 
     def _softest_direction(self, diagonal: Floats) -> tuple[Floats, float]:
         """A direction of little energy in the factored matrix, from two steps of inverse iteration, and that energy."""

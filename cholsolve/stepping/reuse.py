@@ -63,7 +63,7 @@ class Reuse:
         self.form, self._voice, self._tolerance, self._progress = form, voice, tolerance, progress
         self.step = Step(REFACTORED, "it is the first matrix")
         self._history = History()
-        self._drift = Drift(form, self._history) if isinstance(form, Cholesky) else None
+        self._drift: Drift | None = None
         self._last: Incoming | None = None  # a copy
         self._pending: Values | None = None  # the matrix that the factor lags behind
         self._state: object = None  # the factor's, as of the last call that succeeded
@@ -139,6 +139,8 @@ class Reuse:
     def _why_not_iterate(self, drift: Drift, checked: Values, is_local: bool, columns: int) -> str | None:
         if drift.is_due(columns):
             return "iterating on the old factor no longer pays"
+        if not self.form.is_as_before(checked):
+            return "the values have changed"
         engine = self.form.local
         time = engine.incremental.time_for(engine.store.operands(checked)) if is_local else None
         if (budget := drift.budget(columns, time)) <= FEWEST_ITERATIONS:
@@ -167,8 +169,10 @@ class Reuse:
 
     def _refactor(self, checked: Values, is_local: bool, reason: str) -> None:
         self.step, self._pending = Step(UPDATED if is_local else REFACTORED, reason), None
-        if self._drift is not None:
-            self._drift.renewed()
+        drift, self._drift = self._drift, None
         self._voice(self.form.writer.run(self.form.factor, checked, is_local, self._progress))
+        if isinstance(form := self.form.in_use, Cholesky):
+            self._drift = drift if drift is not None and drift.form is form else Drift(form, self._history)
+            self._drift.renewed()
         if self._progress is not None:
             self._progress(1.0)

@@ -9,10 +9,11 @@ from cholsolve.inputs.options import AnalysisOptions
 from cholsolve.ordering.choice import choose_ordering
 from cholsolve.ordering.pairs import Pairing, earliest_partners, pair_up
 from cholsolve.ordering.supervariables import tree_in_order
-from cholsolve.records import NONE, Elimination, Ints
+from cholsolve.records import NONE, UNSYMMETRIC, Elimination, Ints
 from cholsolve.runtime.machine import return_freed_memory
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.structure.record import Structure, summarize
+from cholsolve.structure.row_order import RowOrder, needed_row_order
 from cholsolve.structure.scaling import Balance, balance_of
 from cholsolve.structure.steps import DOUBLE, complete_structure, schedule_of
 from cholsolve.symbolic.delays import move_columns
@@ -34,11 +35,23 @@ class _Candidate(NamedTuple):
 
 @without_any_traps
 def analyze_indefinite(
-    pattern: CanonicalPattern, sizes: Ints, options: AnalysisOptions, steps: int, product: int
+    pattern: CanonicalPattern,
+    sizes: Ints,
+    options: AnalysisOptions,
+    steps: int,
+    product: int,
+    may_permute: bool = False,
+    known: Structure | None = None,
 ) -> Structure:
-    """`sizes` are those of the canonical values."""
+    """`sizes` are those of the canonical values. The order of a `known` structure is kept if it suits."""
+    balance = balance_of(pattern.graph, sizes, product != UNSYMMETRIC)
+    if may_permute and (order := needed_row_order(pattern, sizes, balance)) is not None:
+        rows = RowOrder(pattern, order)
+        return analyze_indefinite(rows.inner, rows.permuted_sizes(sizes), options, steps, product)._replace(
+            row_order=rows
+        )
     last, graph, threads = options.last_unknowns(pattern.n), pattern.graph, options.threads_for(pattern.n)
-    pairing = pairing_of(pattern, sizes, balance := balance_of(graph, sizes), last)
+    pairing = pairing_of(pattern, sizes, balance, last)
 
     def eliminate(asked: str | Ints, joined: Ints) -> _Candidate:
         name, tree = choose_ordering(graph, asked, last, steps, threads, joined)
@@ -57,13 +70,23 @@ def analyze_indefinite(
         )
         return _Candidate(name, moved, stored_sizes(moved.supernodes)[1], stored_sizes(plain.supernodes)[1])
 
-    best = eliminate(options.ordering_for(pattern.n), pairing.tied)
+    if known is not None and (pairing.tied == NONE).all():
+        best = eliminate(known.perm, pairing.tied)._replace(name=known.summary.ordering)
+    else:
+        best = eliminate(options.ordering_for(pattern.n), pairing.tied)
     if best.flops > COSTLY_WAITING * best.flops_without_waiting and best.name not in ("given", "natural"):
         best = min(best, eliminate(best.name, pairing.partner), key=lambda candidate: candidate.flops)
     summary = summarize(best.name, tree_in_order(graph, best.elimination.perm), len(last))
     structure = complete_structure(pattern, best.elimination, summary, product, threads)
     return_freed_memory(structure.factor_bytes(DOUBLE))
     return structure
+
+
+def options_of(structure: Structure) -> AnalysisOptions:
+    """As far as the structure shows them."""
+    name, count = structure.summary.ordering, structure.summary.num_last
+    last = structure.perm[structure.n - count :] if count else None
+    return AnalysisOptions(structure.perm if name == "given" else name, last=last)
 
 
 def pairing_of(pattern: CanonicalPattern, sizes: Ints, balance: Balance, last: Ints) -> Pairing:
@@ -89,4 +112,6 @@ def with_delays(structure: Structure, columns: Ints, targets: Ints) -> Structure
         return structure
     target[columns] = targets
     moved = move_columns(structure.pattern.graph, Elimination(structure.perm, structure.supernodes), bounds, target)
-    return complete_structure(structure.pattern, moved, structure.summary, structure.product)
+    return complete_structure(structure.pattern, moved, structure.summary, structure.product)._replace(
+        row_order=structure.row_order
+    )

@@ -13,7 +13,7 @@ from cholsolve.records import Floats, Graph, Ints
 from cholsolve.runtime.jit import kernel
 
 MOST_SWEEPS = 20
-LARGEST_MOVE, LARGEST_EXPONENT = 150 * PER_BIT, 500 * PER_BIT
+LARGEST_MOVE, LARGEST_EXPONENT = 150 * PER_BIT, 1000 * PER_BIT
 
 
 class Balance(NamedTuple):
@@ -28,7 +28,30 @@ def sizes_of_values(values: Floats) -> Ints:
     return sizes
 
 
-def balance_of(graph: Graph, sizes: Ints) -> Balance:
+def balance_of(graph: Graph, sizes: Ints, is_symmetric: bool) -> Balance:
+    return _symmetric_balance(graph, sizes) if is_symmetric else _general_balance(graph, sizes)
+
+
+def _general_balance(graph: Graph, sizes: Ints) -> Balance:
+    """Rows first, so that it does not matter what the equations were multiplied by."""
+    rows, columns, largest = np.zeros((3, len(graph.indptr) - 1), np.int32)
+
+    def normalize() -> None:
+        _find_largest(graph, sizes, Exponents(rows, columns), largest)
+        rows[:] -= largest
+        _find_largest_in_columns(graph, sizes, Exponents(rows, columns), largest)
+        columns[:] -= largest
+
+    normalize()
+    matched, moves = match_largest(graph, sizes, Exponents(rows, columns))
+    if moves.rows.any():
+        rows += np.clip(moves.rows, -LARGEST_MOVE, LARGEST_MOVE)
+        columns += np.clip(moves.columns, -LARGEST_MOVE, LARGEST_MOVE)
+        normalize()
+    return Balance(Exponents(rows, columns), matched)
+
+
+def _symmetric_balance(graph: Graph, sizes: Ints) -> Balance:
     start = _equilibrated(graph, sizes, np.zeros(len(graph.indptr) - 1, np.int32))
     matched, moves = match_largest(graph, sizes, Exponents(start, start))
     start += np.clip((moves.rows + moves.columns) // 2, -LARGEST_MOVE, LARGEST_MOVE)
@@ -67,3 +90,15 @@ def _find_largest(graph: Graph, sizes: Ints, exponents: Exponents, largest: Ints
         for at in range(np.uint64(graph.indptr[i]), np.uint64(graph.indptr[i + 1])):
             most = max(most, sizes[at] + exponents.columns[np.uint64(graph.indices[at])] if sizes[at] != ZERO else most)
         largest[i] = 0 if most == -(2**30) else most + exponents.rows[i]
+
+
+@kernel
+def _find_largest_in_columns(graph: Graph, sizes: Ints, exponents: Exponents, largest: Ints) -> None:
+    for j in range(len(largest)):
+        largest[j] = -(2**30)
+    for i in range(len(largest)):
+        for at in range(np.uint64(graph.indptr[i]), np.uint64(graph.indptr[i + 1])):
+            k = np.uint64(graph.indices[at])
+            largest[k] = max(largest[k], sizes[at] + exponents.rows[i] if sizes[at] != ZERO else largest[k])
+    for j in range(len(largest)):
+        largest[j] = 0 if largest[j] == -(2**30) else largest[j] + exponents.columns[j]

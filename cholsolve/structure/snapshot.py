@@ -12,9 +12,10 @@ from cholsolve.errors import InputError
 from cholsolve.inputs.arrays import distinct_indices
 from cholsolve.inputs.canonical import CanonicalPattern, canonical_form
 from cholsolve.inputs.pattern import Pattern, checked_copy
-from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, Elimination, Ints
+from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, UNSYMMETRIC, Elimination, Ints
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.structure.record import Structure, Summary
+from cholsolve.structure.row_order import RowOrder
 from cholsolve.structure.steps import complete_structure
 from cholsolve.symbolic.rows import find_rows, with_sorted_rows
 
@@ -24,14 +25,16 @@ MISFIT = "the saved analysis does not fit its own pattern"
 
 @without_any_traps
 def snapshot_structure(structure: Structure) -> Snapshot:
-    pattern = structure.pattern.pattern_of(structure.pattern.entry_map)
+    pattern = structure.given_pattern.pattern_of(structure.given_pattern.entry_map)
     order = {"perm": structure.perm, "first_column": structure.supernodes.first_column}
     pivoting = {}
     if structure.product != DEFINITE:
         pivoting = {"form": int(structure.product), "panel_bounds": structure.panel_bounds}
     if structure.kept_order is not None:
         order["kept_order"] = structure.kept_order
-    given = {**pattern._asdict(), "triangle": structure.pattern.triangle}
+    if structure.row_order is not None:
+        order["row_order"] = structure.row_order.order
+    given = {**pattern._asdict(), "triangle": structure.given_pattern.triangle}
     return {**given, **order, **structure.summary._asdict(), **pivoting}
 
 
@@ -40,15 +43,22 @@ def restore_structure(snapshot: Snapshot) -> Structure:
     given = checked_copy(Pattern(*(snapshot[name] for name in Pattern._fields)))
     summary, product = Summary(*(snapshot[name] for name in Summary._fields)), snapshot.get("form", DEFINITE)
     is_last_a_supernode = given.n - summary.num_last in snapshot["first_column"]
-    if product not in (DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC) or not is_last_a_supernode:
+    if product not in (DEFINITE, INDEFINITE, COMPLEX_SYMMETRIC, UNSYMMETRIC) or not is_last_a_supernode:
         raise InputError(MISFIT)
     pattern = canonical_form(given, snapshot["triangle"], fills_diagonal=True, may_be_one_sided=True)
+    kept, order = (
+        _order(snapshot[name], pattern.n) if name in snapshot else None for name in ("kept_order", "row_order")
+    )
+    rows = None if order is None else RowOrder(pattern, order)
+    pattern = pattern if rows is None else rows.inner
     structure = complete_structure(pattern, restore_elimination(pattern, snapshot, product), summary, product)
-    if "kept_order" not in snapshot:
-        return structure
-    if len(kept := distinct_indices(snapshot["kept_order"], pattern.n, "the saved order")) != pattern.n:
+    return structure._replace(kept_order=kept, row_order=rows)
+
+
+def _order(saved: Ints, n: int) -> Ints:
+    if len(order := distinct_indices(saved, n, "the saved order")) != n:
         raise InputError(MISFIT)
-    return structure._replace(kept_order=kept)
+    return order
 
 
 def restore_elimination(pattern: CanonicalPattern, snapshot: Snapshot, product: int) -> Elimination:

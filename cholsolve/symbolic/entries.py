@@ -50,6 +50,12 @@ def graph_of(symmetry: Symmetry) -> Graph:
     return Graph(symmetry.indptr, indices)
 
 
+def mirrors_of(symmetry: Symmetry, places: Ints) -> Ints:
+    mirrors = np.arange(symmetry.indptr[-1], dtype=places.dtype)
+    swap_mirrors(symmetry, mirrors)
+    return mirrors[places]
+
+
 @kernel
 def swap_mirrors(symmetry: Symmetry, values: Ints) -> None:
     k = 0

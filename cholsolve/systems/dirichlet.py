@@ -13,17 +13,22 @@ from cholsolve.records import Floats
 class Lifting(NamedTuple):
     """A = S + N, where N is what remains in the columns of rows that hold only their diagonal D.
 
-    Then A^-1 = S^-1 (I - N D^-1), and S is symmetric.
+    Then A^-1 = S^-1 (I - N D^-1). S is symmetric, once its rows have been divided by any `divisors`.
     """
 
     coupling: sp.csr_array  # N D^-1
     halo: Halo
+    divisors: Floats | None = None
 
     def lift(self, b: Floats) -> Floats:
-        return b - self.coupling @ self.halo.widened(b)
+        return self._divided(b - self.coupling @ self.halo.widened(b))
 
     def lift_transposed(self, x: Floats) -> Floats:
+        x = self._divided(x)
         return x - self.halo.summed(self.coupling.T @ x)
+
+    def _divided(self, vectors: Floats) -> Floats:
+        return vectors if self.divisors is None else (vectors.T / self.divisors).T
 
 
 class DirichletRows:

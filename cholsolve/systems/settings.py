@@ -11,6 +11,8 @@ class Settings:
     definite: bool | None = True  # None takes whichever form suits
     hermitian: bool | None = None  # likewise
     may_be_inexact: bool = True  # whether a matrix that is only nearly symmetric is taken
+    may_be_unsymmetric: bool = False  # or any square one, by L U
+    may_be_symmetric: bool = True  # False takes L U for all
     shift: float = 0.0
     incremental: bool = False
     stepper: bool = False

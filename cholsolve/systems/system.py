@@ -20,7 +20,7 @@ from cholsolve.forms.cholesky import as_cholesky
 from cholsolve.inputs.checks import require_range
 from cholsolve.inputs.rows import Rows
 from cholsolve.inputs.vectors import is_finite
-from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, Dtype, Floats, Inertia, Ints, Values
+from cholsolve.records import DEFINITE, INDEFINITE, UNSYMMETRIC, Dtype, Floats, Inertia, Ints, Values
 from cholsolve.solves.triangular import BACKWARD, FORWARD
 from cholsolve.stepping.reuse import Incoming, Reuse
 from cholsolve.structure.record import Structure
@@ -72,15 +72,21 @@ class System:
             )
         self.factored = factored
 
+    @property
+    def has_scaled_rows(self) -> bool:
+        return self._lifting is not None and self._lifting.divisors is not None
+
     def inertia(self) -> Inertia:
         assert self.factored is not None
+        if self.has_scaled_rows:
+            raise InputError("the matrix is symmetric only once its rows have been scaled, so it has no inertia")
         form = self.factored.form
         positive, negative, zero = form.inertia()
         stiffened = self.factored.null_basis.shape[1] * (form.product == DEFINITE)
         return Inertia(positive - stiffened, negative, zero + stiffened)
 
-    def schur(self, last: Ints) -> tuple[Floats, bool]:
-        """The Schur complement on the unknowns that were analysed as `last`, and whether it is Hermitian."""
+    def schur(self, last: Ints) -> tuple[Floats, bool | None]:
+        """The Schur complement on the unknowns that were analysed as `last`, and whether it is Hermitian, or None."""
         assert self.factored is not None
         if self._inexact is not None:
             raise InputError("the matrix is only nearly symmetric, so its factor does not hold its Schur complement")
@@ -91,7 +97,10 @@ class System:
         if self.reuse is not None:
             self.reuse.bring_up_to_date()
         form = self.factored.form
-        return form.read(lambda: form.schur(last)), self._is_hermitian
+        schur = form.read(lambda: form.schur(last))
+        if self._lifting is not None and self._lifting.divisors is not None:
+            return self._lifting.divisors[last, None] * schur, None
+        return schur, None if form.product == UNSYMMETRIC else self._is_hermitian
 
     def solve(self, kind: Solve, b: Floats, x: Floats) -> None:
         """It raises unless both b and x are finite."""
@@ -103,12 +112,16 @@ class System:
             b = b.conj() if self._is_hermitian else b
         elif lifting is not None and kind is not Solve.RIGHT:
             b = lifting.lift(b)
-        b = b if kind is Solve.RIGHT else self._without_null_space(b, not self._is_hermitian)
+        is_general = form.product == UNSYMMETRIC  # its left null space is another, and the form sees to it
+        b = b if kind is Solve.RIGHT or is_general else self._without_null_space(b, not self._is_hermitian)
 
         if kind in (Solve.LEFT, Solve.RIGHT):
             if self.reuse is not None:
                 self.reuse.bring_up_to_date()
             result = as_cholesky(form, "a half solve").solve_half(b, FORWARD if kind is Solve.LEFT else BACKWARD)
+        elif is_general and is_mirrored:
+            result, doubt = form.solve_adjoint(b, self._settings.refine)
+            self._voice(doubt)
         elif self._inexact is not None:
             result = self._inexact.solve(lambda loads: form.solve(loads)[0], b, is_mirrored)
         elif self.reuse is not None:
@@ -117,7 +130,9 @@ class System:
             result, doubt = form.solve(b, x if np.can_cast(form.dtype, x.dtype) else None, self._settings.refine)
             self._voice(None if form.product == DEFINITE else doubt)
 
-        result = result if kind is Solve.LEFT else self._without_null_space(result, False)
+        result = (
+            result if kind is Solve.LEFT or (is_general and is_mirrored) else self._without_null_space(result, False)
+        )
         if is_mirrored:
             result = result.conj() if self._is_hermitian else result
             result = result if lifting is None else lifting.lift_transposed(result)
@@ -127,13 +142,14 @@ class System:
             raise NotFiniteError(f"the solution overflows {form.dtype}: scale the matrix or the right-hand side")
 
     def _products_for(self, reading: Reading) -> list[int]:
-        rows, settings = self._rows, self._settings
-        if not reading.sense.is_hermitian:
-            return [COMPLEX_SYMMETRIC]
-        if settings.definite is not None:
+        settings, products = self._settings, reading.products(self._rows)
+        if products[-1] == INDEFINITE and settings.definite is not None:
             return [DEFINITE if settings.definite else INDEFINITE]
-        is_plainly_not = rows.team.any(reading.symmetric[rows.diagonal].real.min(initial=1) + settings.shift <= 0)
-        return [INDEFINITE] if is_plainly_not and settings.shift_type != "positive_definite" else [DEFINITE, INDEFINITE]
+        return (
+            [DEFINITE, INDEFINITE]
+            if products == [INDEFINITE] and settings.shift_type == "positive_definite"
+            else products
+        )
 
     def _blank(self, values: Floats, product: int) -> Form:
         self.reuse = None
@@ -146,12 +162,12 @@ class System:
             values, basis = pinned(
                 self._rows, values, null_vectors, self._eps ** (1 if reading.sense.is_exact else 0.5)
             )
-        shifts: Iterable[float | Floats] = [settings.shift]
+        shifts: Iterable[float | Floats] = [reading.shift]
         if settings.shift_type == "positive_definite" or (
             settings.shift_type != "none" and form.product == last_resort
         ):
             shifts = chain(
-                shifts, (settings.shift + extra for extra in rescue_shifts(self._rows, values, settings, self._eps))
+                shifts, (reading.shift + extra for extra in rescue_shifts(self._rows, values, settings, self._eps))
             )
         failure = None
         for shift in shifts:

@@ -109,8 +109,10 @@ class FactoredMat:
             if self.solver.failure is None:
                 schur.getDenseArray()[...], is_hermitian = self.solver.schur()
                 is_complex = np.dtype(PETSc.ScalarType).kind == "c"
-                schur.setOption(PETSc.Mat.Option.SYMMETRIC, not (is_complex and is_hermitian))
-                schur.setOption(PETSc.Mat.Option.HERMITIAN, is_hermitian)
+                schur.setOption(
+                    PETSc.Mat.Option.SYMMETRIC, is_hermitian is not None and not (is_complex and is_hermitian)
+                )
+                schur.setOption(PETSc.Mat.Option.HERMITIAN, bool(is_hermitian))
 
     def _refuse_other_solves(self) -> None:
         if self.mumps_controls.get(NULL_SPACE_CONTROL):

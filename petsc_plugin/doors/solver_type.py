@@ -1,4 +1,4 @@
-"""The door `-pc_type cholesky -pc_factor_mat_solver_type cholsolve`: a factored Mat whose operations call us."""
+"""The door `-pc_factor_mat_solver_type cholsolve`, for `cholesky` and `lu`: a factored Mat whose operations call us."""
 
 import ctypes
 from collections.abc import Callable, Mapping
@@ -32,6 +32,7 @@ FACTOR_TYPES = {
     "MAT_FACTOR_CHOLESKY": FactorType(
         "CHOLESKY_FACTOR_SYMBOLIC", "CHOLESKY_FACTOR_NUMERIC", 1, {"definite": AUTO, "distribute": AUTO}
     ),
+    "MAT_FACTOR_LU": FactorType("LUFACTOR_SYMBOLIC", "LUFACTOR_NUMERIC", 2, {"form": AUTO, "distribute": AUTO}),
 }
 MAT_TYPES = ("seqaij", "mpiaij", "seqbaij", "mpibaij", "seqsbaij", "mpisbaij", "seqdense", "mpidense", "nest")
 NAME = ctypes.create_string_buffer(b"cholsolve")
@@ -40,7 +41,7 @@ _factors: dict[int, FactoredMat] = {}  # by the identity of the Mat
 
 
 def register() -> None:
-    """Make `-pc_type cholesky -pc_factor_mat_solver_type cholsolve` work in this process. It may be called again.
+    """Make `-pc_factor_mat_solver_type cholsolve` work in this process. It may be called again.
 
     It needs the headers of the PETSc that is running, and raises a `CholsolveError` without them.
     """

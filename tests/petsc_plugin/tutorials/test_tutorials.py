@@ -1,4 +1,4 @@
-"""Programs that we did not write work through both doors wherever they do with PCCHOLESKY or MUMPS."""
+"""Programs that we did not write work through both doors wherever they do with PCCHOLESKY, PCLU or MUMPS."""
 
 import re
 import sys
@@ -53,21 +53,35 @@ CASES = [
     ("petsc4py/petsc-examples/ksp/ex23.py", "", [1, 3], ""),
     ("slepc4py/ex1.py", f"{INVERT} 1.3", [1, 3], "st_"),
 ]
-SHORT = {"ksp/ex2f.F90-3", "snes/ex25.c-1", "slepc4py/ex1.py-1"}
+UNSYMMETRIC = [
+    ("ksp/ex43.c", "", [1, 3], "stokes_"),
+    ("snes/ex19.c", "-da_refine 2 -lidvelocity 100 -grashof 1000", [1, 3], ""),
+    ("snes/ex18.c", "", [1, 3], ""),
+    ("ts/ex22.c", "-ts_max_steps 4", [1, 3], ""),
+    ("ts/ex25.c", "-ts_max_steps 4", [1, 3], ""),
+]
+SHORT = {"snes/ex19.c-3-lu", "ksp/ex2f.F90-3-cholesky", "snes/ex25.c-1-cholesky", "slepc4py/ex1.py-1-cholesky"}
 RUNS = [
     pytest.param(
-        name, options, ranks, prefix, id=(label := f"{name}-{ranks}"), marks=[pytest.mark.short] * (label in SHORT)
+        name,
+        options,
+        ranks,
+        prefix,
+        kind,
+        id=(label := f"{name}-{ranks}-{kind}"),
+        marks=[pytest.mark.short] * (label in SHORT),
     )
-    for name, options, counts, prefix in CASES
+    for kind, cases in (("cholesky", CASES), ("lu", CASES + UNSYMMETRIC))
+    for name, options, counts, prefix in cases
     for ranks in counts
 ]
 
 
-def solver_options(solver, prefix, loading=""):
+def solver_options(solver, prefix, loading="", kind="cholesky"):
     if solver == "python":
-        ours = "-pc_python_type petsc_plugin.CholeskyPC -pc_cholsolve_definite auto"
+        ours = f"-pc_python_type petsc_plugin.CholeskyPC -pc_cholsolve_{'form' if kind == 'lu' else 'definite'} auto"
         return f"-python {sys.executable} " + f"-pc_type python {ours}".replace("-pc_", f"-{prefix}pc_")
-    return f"{loading.strip()} -{prefix}pc_type cholesky -{prefix}pc_factor_mat_solver_type {solver}"
+    return f"{loading.strip()} -{prefix}pc_type {kind} -{prefix}pc_factor_mat_solver_type {solver}"
 
 
 def reports(prefix):
@@ -86,10 +100,10 @@ def worst_residual(printed):
     return max(np.nan_to_num(float(end)) for end in ends)  # a right-hand side of zeros gives 0 / 0
 
 
-@pytest.mark.parametrize(("name", "options", "ranks", "prefix"), RUNS)
-def test_a_tutorial(tutorial, loading, name, options, ranks, prefix):
+@pytest.mark.parametrize(("name", "options", "ranks", "prefix", "kind"), RUNS)
+def test_a_tutorial(tutorial, loading, name, options, ranks, prefix, kind):
     def launch(solver, loading=""):
-        return tutorial(name, ranks, f"{options} {reports(prefix)} {solver_options(solver, prefix, loading)}")
+        return tutorial(name, ranks, f"{options} {reports(prefix)} {solver_options(solver, prefix, loading, kind)}")
 
     theirs = min(worst_residual(launch(solver)) for solver in ["mumps", *["petsc"] * (ranks == 1)])
     assert theirs < 1e-6
