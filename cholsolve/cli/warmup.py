@@ -93,6 +93,12 @@ def _pivoting(A: sp.csr_array) -> None:
         pairs, dtype=A.dtype
     )
     pivoted.refactor(pairs, incremental=True).inverse_diagonal()
+    windy = A + sp.tril(A, -1).multiply(1 + np.arange(n) % 3)
+    automatic = cholsolve.cholesky(A, form="auto").refactor(sp.diags(1.0 + np.arange(n)) @ A)
+    for factor in (automatic.refactor(windy), cholsolve.lu(sp.csr_array(windy)[np.roll(np.arange(n), n // 2 + 1)])):
+        factor.solve(np.ones((n, 8)), trans="T")
+        factor.slogdet()
+    cholsolve.ldl(sp.bmat([[sp.eye(70), np.ones((70, 1))], [np.ones((1, 70)), None]]), dtype=A.dtype)
 
 
 def _alternatives(A: sp.csr_array) -> None:
