@@ -163,3 +163,30 @@ def test_the_selected_inverse(kind):
     np.testing.assert_allclose(factor.inverse_diagonal(), inverse.diagonal(), atol=1e-10 * abs(inverse).max())
     with pytest.raises(cholsolve.CholsolveError, match="no inverse"):
         cholsolve.ldl(neumann(4, 4)).inverse_diagonal()
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e20, 1e30])
+@pytest.mark.parametrize(("n", "independent", "redundant"), [(3, 1, 1), (4, 2, 2), (40, 20, 70)])
+def test_redundant_constraints_on_a_node_with_a_penalty(n, independent, redundant, penalty):
+    for rng in map(np.random.default_rng, range(10, 16)):
+        K, J = line(n) + diagonal(penalty * np.eye(n)[0]), np.eye(independent, n, 1)
+        J[0, 0], J[:, -1] = 1, J[:, -1] + rng.random(independent).round(1)
+        mixtures = rng.uniform(0.1, 1, (redundant, independent)) * (rng.random((redundant, independent)) < 0.2)
+        factor = cholsolve.ldl(saddle(K, sp.csr_array(np.r_[J, (mixtures + np.eye(1, independent)) @ J])))
+        expected = np.linalg.solve(saddle(K, sp.csr_array(J)).toarray(), np.repeat([1.0, 0], [n, independent]))
+        x = factor.solve(np.repeat([1.0, 0], [n, independent + redundant]))
+        np.testing.assert_allclose(x[:n], expected[:n], atol=1e-10)
+        assert factor.inertia == (n, independent, redundant)
+
+
+def test_single_precision_does_not_take_a_soft_mode_for_null():
+    J = incidence(10).T[1:]
+    system = kkt(diagonal(np.where(np.arange(180) // 10 == 4, 1e9, 1)), J, np.r_[vectors(180), 1e-5 * vectors(99)])
+    assert assert_right(cholsolve.solve(system.A, system.b, definite=False, dtype=np.float32, refine=10), system)
+
+
+@pytest.mark.parametrize("form", ["ldl", "lu"])
+def test_a_constraint_on_the_mean_delays_next_to_nothing(form):
+    A = saddle(neumann(90, 90), sp.csr_array(np.full((1, 8100), 1 / 8100)))
+    assert_solves(factor := cholsolve.cholesky(A, form=form), A, 1e-12)
+    assert factor.L.nnz < 1.05 * factor.analysis.nnz

@@ -59,6 +59,10 @@ class Engine(ABC):
         """The same numbers, lined up with the result of a forward solve."""
 
     @abstractmethod
+    def from_half(self, numbers: Floats) -> Floats:
+        """The reverse."""
+
+    @abstractmethod
     def whole_columns(self, columns: Ints) -> Ints:
         """The columns that all ranks name in their stores, as the structure numbers them."""
 

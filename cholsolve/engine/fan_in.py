@@ -81,6 +81,8 @@ class FanIn(Engine):
     def by_column(self, numbers: Floats) -> Floats:
         return self._vectors.fetch(numbers)
 
+    from_half = by_column
+
     def whole_columns(self, columns: Ints) -> Ints:
         return np.concatenate(self.team.share(self._columns[columns]))
 

@@ -103,6 +103,8 @@ class LocalEngine(Engine):
     def as_half(self, numbers: Floats) -> Floats:
         return numbers
 
+    from_half = as_half
+
     def whole_columns(self, columns: Ints) -> Ints:
         return columns
 

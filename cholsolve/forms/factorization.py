@@ -51,6 +51,7 @@ class Factorization:
         self.scaling = Scaling((np.ones(len(rows)),) * 2, rows.diagonal, np.full(len(rows), NEVER, np.int16))
         self.is_fresh = False  # whether the scale was chosen for these very values
         self.is_strict, self.side = False, 0  # the side is ADJOINT in a view of the adjoint
+        self.is_mild = self.is_far = False  # as in `balance_of`
         self._is_new, self._split_pairs = True, 0
 
     @property
@@ -108,11 +109,11 @@ class Factorization:
     def is_settled(self) -> bool:
         return self.is_fresh and not len(self._large_columns())
 
-    def again(self, is_strict: bool, dtype: Dtype) -> "Factorization":
+    def again(self, is_strict: bool, dtype: Dtype, is_mild: bool) -> "Factorization":
         """A better one of the same matrix. This one stays as it is, for solves that are under way."""
         other = self.on(self.engine.rebuilt(lambda same: same, dtype))
-        other.is_strict = is_strict
-        if not other.is_fresh:
+        other.is_strict, other.is_mild = is_strict, is_mild
+        if not other.is_fresh or is_mild != self.is_mild:
             other._rescale()  # noqa: SLF001  (it is one of this class)
         other._run()  # noqa: SLF001
         other.settle()
@@ -191,16 +192,16 @@ class Factorization:
         rows, team, structure = self.rows, self.team, self.engine.structure
         sizes, whole, split = team.gather(sizes_of_values(self.values)), np.empty((0, 3), np.int64), None
         if structure is not None:
-            balance = balance_of(structure.pattern.graph, sizes, self.is_symmetric)
+            balance = balance_of(structure.pattern.graph, sizes, self.is_symmetric, self.is_mild)
             starts = structure.pattern.symmetry.indptr[:-1]
             watched = np.where(balance.matched == NONE, structure.pattern.symmetry.diagonal, balance.matched)
             whole = np.column_stack([*balance.exponents, watched - starts])
-            split = split_pairs(structure, sizes, balance)
+            split = split_pairs(structure, sizes, balance), balance.is_far
         team.deal(whole, own := np.empty((len(rows), 3), np.int64))
         watched = (own[:, 2] + rows.indptr[:-1]).astype(rows.diagonal.dtype)
         factors = (row_scale := powers_of(own[:, 0]), row_scale if self.is_symmetric else powers_of(own[:, 1]))
         self.scaling = Scaling(factors, watched, sizes_of_values(self.values[watched]))
-        self._split_pairs = team.first(split) or 0
+        self._split_pairs, self.is_far = team.first(split) or (0, False)
         self.is_fresh = True
 
 

@@ -1,9 +1,10 @@
 """A ladder of remedies, which is climbed until the judge is content with an answer.
 
-The rungs are refinement, GMRES, a fresh scale with all large columns delayed, a strict threshold, and double precision.
-Only at the top is there a doubt. The last three make a new factor, which later solves and steps keep.
+The rungs are refinement, GMRES, a fresh scale with all large columns delayed, a milder scale, a strict threshold, and
+double precision. Only at the top is there a doubt. The last four make a new factor, which later steps keep.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
@@ -53,9 +54,11 @@ def _adjoint_of(numbers: Numbers, step: FactorState) -> Numbers:
 def _rungs(step: FactorState, doubt: IllConditionedWarning, refine: int) -> Iterator[Numbers]:
     factorization, is_singular = step.numbers.factorization, isinstance(doubt, SingularWarning)
     dtype, is_strict = factorization.engine.dtype, factorization.is_strict
-    rungs = [(is_strict, dtype)] * (not factorization.is_settled and not is_singular)
-    rungs += [(True, dtype)] * (not is_strict and not is_singular)
-    rungs += [(is_strict, np.result_type(dtype, float))] * (dtype.char in "fF" and (refine > 0 or not is_singular))
+    is_mild, is_coarse = factorization.is_mild, dtype.char in "fF" and (refine > 0 or not is_singular)
+    rungs = [(is_strict, dtype, is_mild)] * (not factorization.is_settled and not is_singular)
+    rungs += [(is_strict, dtype, not is_mild)] * (factorization.is_far and not is_singular)
+    rungs += [(True, dtype, is_mild)] * (not is_strict and not is_singular)
+    rungs += [(is_strict, np.result_type(dtype, float), False)] * is_coarse
     for rung in rungs:
         if rung not in step.failed_rungs:
             yield probed(factorization.again(*rung))
@@ -74,12 +77,16 @@ def _answer(numbers: Numbers, b: Floats, refine: int, eps: float) -> _Verdict:
     row_scale, scale = factorization.row_scale, factorization.scale
     doubt: Doubt = nearly_singular(factorization.engine.dtype) if numbers.is_doubtful else None
     harmless = HARMLESS * eps / max(numbers.magnification, 1)
+    share = 0.0  # of the loads, which the equations that follow from the others may leave over
+    if nulls.count and eps < factorization.eps:  # a finer factor may find that they are only soft
+        doubt = nearly_singular(factorization.engine.dtype)
     if nulls.count and (imbalance := nulls.imbalance(row_scale * b)).share > 1000 * factorization.eps:
-        bolder = nulls.bolder() if imbalance.unexplained else nulls
+        bolder = nulls.bolder() if imbalance.share > math.sqrt(factorization.eps) else nulls
         if bolder.count < nulls.count and not (bolder.count and bolder.imbalance(row_scale * b).unexplained):
             nulls, harmless, doubt = bolder, 0.0, nearly_singular(factorization.engine.dtype, is_loaded=True)
         else:
             b, doubt = nulls.in_range(b), no_solution(imbalance.unexplained) if imbalance.unexplained else doubt
+            share = 0.0 if nulls.has_basis else imbalance.share
 
     def solve(loads: Floats) -> Floats:
         x = nulls.inverse(row_scale * loads)
@@ -89,9 +96,14 @@ def _answer(numbers: Numbers, b: Floats, refine: int, eps: float) -> _Verdict:
     goal = Goal.rounding(eps, refine) if refine else Goal(ACCURATE * eps, ACCURATE * eps, OWN_STEPS)
     goal = goal._replace(harmless=harmless if eps >= factorization.eps else np.inf)
     x, error, is_cut_short = refinement.answer(b, goal)
-    if doubt is not None or error <= goal.acceptable:
-        return _Verdict(x, doubt, error)
-    if is_cut_short and refine and error <= ACCURATE * factorization.eps:
-        return _Verdict(x, shortfall(error, eps), None)
-    x, error, _ = refinement.by_gmres(b, goal, x)
-    return _Verdict(x, None if error <= goal.acceptable else shortfall(error, eps), error)
+    if doubt is None and not error <= goal.acceptable:
+        if is_cut_short and refine and error <= ACCURATE * factorization.eps:
+            return _Verdict(x, shortfall(error, eps), None)
+        x, error, _ = refinement.by_gmres(b, goal, x)
+        doubt = None if error <= goal.acceptable else shortfall(error, eps)
+    if doubt is None and nulls.count:  # the judge has the last word on the equations that it was told to ignore
+        residual, allowed = refinement.measure.residual(x, b), math.sqrt(eps) + 100 * share
+        if not residual.error.max(initial=0) <= allowed:
+            error = float(refinement.measure.excused(x, residual)[0].max())
+            doubt = None if error <= allowed else shortfall(error, eps)
+    return _Verdict(x, doubt, error)

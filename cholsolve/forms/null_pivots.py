@@ -27,6 +27,7 @@ from cholsolve.symbolic.indexing import inverse_of
 PROBES = 8  # random loads, which give a length to within a factor of about 2
 FEW, MOST_EXAMINED = 64, 2000  # suspects: a basis for the first costs little
 NEGLIGIBLE_LOAD = 1e-3  # beside the loads on the neighbouring rows
+INEXACT = 100  # eps: a null vector's own errors pick up this much of those
 RESOLVED = 3.0  # times the energy that independent rounding errors typically give
 
 
@@ -92,6 +93,10 @@ class NullPivots:
         self.places = suspects.places[~self.is_soft[suspects.own]]
         self.rows = self._redundant_rows() if self.count else self.places
 
+    @property
+    def has_basis(self) -> bool:
+        return self._energies is not None
+
     def bolder(self) -> "NullPivots":
         return NullPivots(self.suspects, self._energies, is_bold=True)
 
@@ -133,7 +138,7 @@ class NullPivots:
             left = self._left
             gaps, sums = abs(team.sum(left.conj().T @ b)), team.sum(abs(left).T @ loads)
         own, near = np.hsplit(sums, 2)
-        shares = np.nan_to_num(gaps / own)
+        shares = np.nan_to_num(np.maximum(gaps - INEXACT * factorization.eps * near, 0) / own)
         unexplained = shares * ((shares > math.sqrt(factorization.eps)) & (own > NEGLIGIBLE_LOAD * near))
         return Imbalance(team.max(shares.max(initial=0)), team.max(unexplained.max(initial=0)))
 
@@ -157,9 +162,9 @@ class NullPivots:
         return self.suspects.directions(combinations, is_left)
 
     def _redundant_rows(self) -> Ints:
-        engine, numbers = self._factorization.engine, np.arange(len(self._factorization.engine.store.reciprocals))
-        is_null = np.zeros(len(numbers), np.int32)
-        is_null[engine.as_half(numbers)[self.places]] = 1
+        engine, is_null = self._factorization.engine, np.zeros(len(self._factorization.rows), np.int32)
+        is_null[self.places] = 1
+        is_null = engine.from_half(is_null)
         first = np.flatnonzero(engine.store.pivoting.turns * self._factorization.is_symmetric)  # it mixes two rows
         is_null[first] = is_null[first + 1] = is_null[first] | is_null[first + 1]
         has_own_order = not (self._factorization.is_symmetric or self._factorization.side)
@@ -193,6 +198,8 @@ def examined(suspects: Suspects) -> NullPivots:
     if not suspects.count or team.any(not fits_in_memory(100 * min(suspects.count, FEW) * rows)):
         return NullPivots(suspects)
     energies = _energies_of(suspects, *suspects.pairs(0))
+    if not all(np.isfinite(each).all() for each in energies):
+        return NullPivots(suspects)
     if suspects.count <= FEW:
         return NullPivots(suspects, energies)
     is_feasible = suspects.count <= MOST_EXAMINED and not team.any(not fits_in_memory(100 * suspects.count * rows))

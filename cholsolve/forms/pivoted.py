@@ -164,6 +164,7 @@ class Pivoted(Form):
             "magnification": min(magnified, 1e300),
             "is_doubtful": is_doubtful,
             "is_strict": factorization.is_strict,
+            "is_mild": factorization.is_mild,
         }
         return {
             **factorization.engine.store.packed(),
@@ -190,7 +191,7 @@ class Pivoted(Form):
         engine.store.unpack(packed)
         factorization.values[:], (rows, columns) = packed["matrix"], packed["scale"].reshape(2, self.rows.n)
         factorization.scaling = factorization.scaling._replace(factors=(rows, columns))
-        factorization.is_strict = bool(packed["is_strict"])
+        factorization.is_strict, factorization.is_mild = bool(packed["is_strict"]), bool(packed["is_mild"])
         nulls = examined(Suspects(factorization, distinct_indices(packed["suspects"], self.rows.n, "the saved pivots")))
         self.step.numbers = Numbers(factorization, nulls, float(packed["magnification"]), bool(packed["is_doubtful"]))
 

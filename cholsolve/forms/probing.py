@@ -40,6 +40,12 @@ def probed(factorization: Factorization, old: Numbers | None = None) -> Numbers:
     if team.any(not is_familiar or store.findings["is_large"].any()) and not factorization.is_settled:
         factorization.settle()
         suspects = find_suspects(factorization)
+    # Matched entries that cancel, as those of redundant constraints do, can take the scale far astray.
+    if suspects.count and factorization.is_far and not is_familiar:
+        other = find_suspects(
+            factorization.again(factorization.is_strict, factorization.engine.dtype, not factorization.is_mild)
+        )
+        suspects = min(suspects, other, key=lambda each: (each.count, not each.factorization.is_mild))
     return _measured(examined(suspects))
 
 

@@ -11,14 +11,18 @@ import numpy as np
 from cholsolve.ordering.matching import PER_BIT, TIE, ZERO, Exponents, match_largest
 from cholsolve.records import Floats, Graph, Ints
 from cholsolve.runtime.jit import kernel
+from cholsolve.symbolic.indexing import lower_bound
 
 MOST_SWEEPS = 20
+FAR = 8 * PER_BIT
+LONG, HEAVIEST = 64, 16.0  # entries in a row, and the sum that it may have if its diagonal is small
 LARGEST_MOVE, LARGEST_EXPONENT = 150 * PER_BIT, 1000 * PER_BIT
 
 
 class Balance(NamedTuple):
     exponents: Exponents
     matched: Ints  # the place of each row's matched entry, or NONE
+    is_far: bool  # whether the matching has moved the scale far
 
 
 def sizes_of_values(values: Floats) -> Ints:
@@ -28,35 +32,21 @@ def sizes_of_values(values: Floats) -> Ints:
     return sizes
 
 
-def balance_of(graph: Graph, sizes: Ints, is_symmetric: bool) -> Balance:
-    return _symmetric_balance(graph, sizes) if is_symmetric else _general_balance(graph, sizes)
-
-
-def _general_balance(graph: Graph, sizes: Ints) -> Balance:
-    """Rows first, so that it does not matter what the equations were multiplied by."""
-    rows, columns, largest = np.zeros((3, len(graph.indptr) - 1), np.int32)
-
-    def normalize() -> None:
-        _find_largest(graph, sizes, Exponents(rows, columns), largest)
-        rows[:] -= largest
-        _find_largest_in_columns(graph, sizes, Exponents(rows, columns), largest)
-        columns[:] -= largest
-
-    normalize()
-    matched, moves = match_largest(graph, sizes, Exponents(rows, columns))
-    if moves.rows.any():
+def balance_of(graph: Graph, sizes: Ints, is_symmetric: bool, is_mild: bool = False) -> Balance:
+    """If it is mild, the matching does not move it. That suits a matrix whose matched entries cancel."""
+    rows, columns = exponents = Exponents(*np.zeros((2, len(graph.indptr) - 1), np.int32))
+    equilibrate = _equilibrate_alike if is_symmetric else _equilibrate_in_turn
+    equilibrate(graph, sizes, exponents)
+    matched, moves = match_largest(graph, sizes, exponents)
+    if is_symmetric:
+        moves = Exponents(*[(moves.rows + moves.columns) // 2] * 2)
+    if not is_mild and any(each.any() for each in moves):
         rows += np.clip(moves.rows, -LARGEST_MOVE, LARGEST_MOVE)
         columns += np.clip(moves.columns, -LARGEST_MOVE, LARGEST_MOVE)
-        normalize()
-    return Balance(Exponents(rows, columns), matched)
-
-
-def _symmetric_balance(graph: Graph, sizes: Ints) -> Balance:
-    start = _equilibrated(graph, sizes, np.zeros(len(graph.indptr) - 1, np.int32))
-    matched, moves = match_largest(graph, sizes, Exponents(start, start))
-    start += np.clip((moves.rows + moves.columns) // 2, -LARGEST_MOVE, LARGEST_MOVE)
-    start = _equilibrated(graph, sizes, start) if moves.rows.any() else start
-    return Balance(Exponents(start, start), matched)
+        equilibrate(graph, sizes, exponents)
+    if len(long := np.flatnonzero(np.diff(graph.indptr) > LONG)):
+        _lighten(graph, sizes, long, exponents)
+    return Balance(exponents, matched, any(abs(each).max(initial=0) > FAR for each in moves))
 
 
 def powers_of(exponents: Ints) -> Floats:
@@ -64,14 +54,39 @@ def powers_of(exponents: Ints) -> Floats:
     return np.ldexp(1.0, (np.clip(exponents, -LARGEST_EXPONENT, LARGEST_EXPONENT) + PER_BIT // 2) // PER_BIT)
 
 
-def _equilibrated(graph: Graph, sizes: Ints, exponents: Ints) -> Ints:
-    largest = np.empty_like(exponents)
+def _equilibrate_alike(graph: Graph, sizes: Ints, exponents: Exponents) -> None:
+    largest = np.empty_like(exponents.rows)
     for _ in range(MOST_SWEEPS):
-        _find_largest(graph, sizes, Exponents(exponents, exponents), largest)
+        _find_largest(graph, sizes, exponents, largest)
         if largest.min(initial=0) > -TIE and largest.max(initial=0) <= 0:
             break
-        exponents -= (largest + 1) // 2
-    return exponents
+        for each in exponents:
+            each -= (largest + 1) // 2
+
+
+def _equilibrate_in_turn(graph: Graph, sizes: Ints, exponents: Exponents) -> None:
+    """Rows first, so that it does not matter what the equations were multiplied by."""
+    largest = np.empty_like(exponents.rows)
+    for find, each in zip((_find_largest, _find_largest_in_columns), exponents, strict=True):
+        find(graph, sizes, exponents, largest)
+        each -= largest
+
+
+@kernel
+def _lighten(graph: Graph, sizes: Ints, long: Ints, exponents: Exponents) -> None:
+    """A constraint on many unknowns sums them as they are eliminated, which would pass for growth."""
+    (indptr, indices), (rows, columns) = graph, exponents
+    for i in long:
+        in_row = in_column = diagonal = 0.0
+        for at in range(indptr[i], indptr[i + 1]):
+            j = indices[at]
+            mirror = lower_bound(indices, indptr[j], indptr[j + 1], i)
+            size = 2.0 ** ((sizes[at] + rows[i] + columns[j]) / PER_BIT)
+            in_row, diagonal = in_row + size, size if j == i else diagonal
+            in_column += 2.0 ** ((sizes[mirror] + rows[j] + columns[i]) / PER_BIT)
+        if diagonal < 0.01:
+            rows[i] -= round(PER_BIT * np.log2(max(in_row / HEAVIEST, 1)))
+            columns[i] -= round(PER_BIT * np.log2(max(in_column / HEAVIEST, 1)))
 
 
 @kernel

@@ -69,3 +69,11 @@ def test_hard_runs_on_all_ranks(family):
         if allowed < np.inf:
             assert hard_systems.error_of(solve(ksp, system.b), truth, system) <= allowed
             assert ksp.getPC().getFactorMatrix().getInertia() == tuple(np.roll(system.inertia, -1))
+
+
+@pytest.mark.parametrize("copies", [2, 6, 10])
+def test_repeated_constraints_on_all_ranks(copies):
+    J = sp.vstack([sp.eye(8, 36) + 0.3 * sp.eye(8, 36, k=9)] * copies)
+    A = hard_systems.saddle(poisson(6, 6), J)
+    ksp = make_ksp(to_mat(A), INDEFINITE | {"pc_cholsolve_distribute": "yes"})
+    np.testing.assert_allclose(solve(ksp, A @ np.ones(A.shape[0]))[:36], 1, atol=1e-12)
