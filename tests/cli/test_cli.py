@@ -49,6 +49,14 @@ def test_right_hand_sides_in_and_solutions_out(report, name, write, output, dtyp
     assert backward_error(matrix, x, b) < 1e-15
 
 
+@pytest.mark.parametrize("form", ["auto", "lu"])
+def test_unsymmetric_matrices_need_a_form(report, form):
+    scipy.io.mmwrite("A.mtx", A + sp.triu(A, 1) / 2)
+    assert "--form auto" in str(report("solve", "A.mtx", status=2))
+    report("solve", "A.mtx", "--form", form, "-o", "x.npy")
+    np.testing.assert_allclose(np.load("x.npy"), 1)
+
+
 SHEETS = {
     "commas": "1.5,-2\n0.25,1e3\n",
     "a header": "Load cases\n\nwind,snow\n1.5,-2\n0.25,1000\n",

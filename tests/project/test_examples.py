@@ -19,6 +19,7 @@ def example(name, *arguments, **options):
         ("heat", ["--size", 32, "--compare"], 3),
         ("elastodynamics", ["--size", 10], 2),
         ("stokes", ["--size", 16], 3),
+        ("cavity", ["--size", 16], 2),
         ("laser_weld", ["--size", 40], 3),
     ],
 )
