@@ -1,6 +1,6 @@
 """The distributed factor: its speed beside MUMPS, its memory, and what a replay predicts for many ranks.
 
-    python benchmarks/distributed.py steps|memory|predict
+    python benchmarks/distributed.py steps|lu|memory|predict
 
 Run it with OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1. It starts its own ranks.
 """
@@ -36,7 +36,7 @@ def load(name):
     return problems.canonical(problems.poisson(69, 69, 69)) if name == CUBE else problems.load(name)
 
 
-def prepared(A, options, alone=False):
+def prepared(A, options, alone=False, form="cholesky"):
     """A function that takes one step, and returns whether its solution is right."""
     from petsc4py import PETSc
 
@@ -46,11 +46,12 @@ def prepared(A, options, alone=False):
     comm, n = PETSc.COMM_SELF if alone else PETSc.COMM_WORLD, A.shape[0]
     mine = A[n * comm.rank // comm.size : n * (comm.rank + 1) // comm.size]
     mat = PETSc.Mat().createAIJ([(mine.shape[0], n)] * 2, csr=(mine.indptr, mine.indices, mine.data), comm=comm)
-    mat.setOption(PETSc.Mat.Option.SPD, True)
-    mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+    if form == "cholesky":
+        mat.setOption(PETSc.Mat.Option.SPD, True)
+        mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
     (x, b), ksp, scales = mat.createVecs(), PETSc.KSP().create(comm), itertools.cycle((2, 0.5))
     ksp.setOptionsPrefix(prefix := f"s{next(PREFIXES)}_")
-    PETSc.Options().insertString(re.sub(r"(?<!\S)-", f"-{prefix}", f"-ksp_type preonly -pc_type cholesky {options}"))
+    PETSc.Options().insertString(re.sub(r"(?<!\S)-", f"-{prefix}", f"-ksp_type preonly -pc_type {form} {options}"))
     ksp.setOperators(mat)
     ksp.setFromOptions()
     b.array[:] = mine @ np.ones(n)
@@ -63,22 +64,22 @@ def prepared(A, options, alone=False):
     return step
 
 
-def steps():
+def steps(form):
     from mpi4py.MPI import COMM_WORLD
 
-    gains = []
-    for name in ("crystm03", "G2_circuit", "plate-p2", "solid-p1", CUBE):
+    gains, definite = [], ("crystm03", "G2_circuit", "plate-p2", "solid-p1", CUBE)
+    for name in problems.SUITE["unsymmetric"] if form == "lu" else definite:
         A = load(name)
-        calls = {solver: prepared(A, options) for solver, options in SOLVERS.items()}
+        calls = {solver: prepared(A, options, form=form) for solver, options in SOLVERS.items()}
         if name == CUBE:  # MUMPS's default ordering takes minutes here
             del calls["mumps"]
-        calls["one rank"] = prepared(A, f"{OURS} no", alone=True) if COMM_WORLD.rank == 0 else lambda: True
+        calls["one rank"] = prepared(A, f"{OURS} no", True, form) if COMM_WORLD.rank == 0 else lambda: True
         assert all(step() for step in calls.values())
         timed = {solver: lambda step=step: (step(), COMM_WORLD.Barrier()) for solver, step in calls.items()}
         best = side_by_side(timed, rounds=4 if name == CUBE else 10, seconds=0)
         gains.append(min(time for solver, time in best.items() if "mumps" in solver) / best["distributed"])
         if COMM_WORLD.rank == 0:
-            predicted = ranks_speed_ups(cholsolve.analyze(A), [2], Network())[2]
+            predicted = ranks_speed_ups(cholsolve.analyze(A, form=form), [2], Network())[2]
             print(f"{name:14}" + "; ".join(f"{solver} {1e3 * time:.0f} ms" for solver, time in best.items()))
             print(f"{'':14}{gains[-1]:.2f}x MUMPS; {best['one rank'] / best['distributed']:.2f}x one rank", end="")
             print(f", where the replay predicts {predicted:.2f}x for the factorization", flush=True)
@@ -123,7 +124,9 @@ if __name__ == "__main__":
         case ["on-ranks", job, *arguments]:
             {"steps": steps, "memory": memory}[job](*arguments)
         case ["steps"]:
-            launch(2, "steps")
+            launch(2, "steps", "cholesky")
+        case ["lu"]:
+            launch(2, "steps", "lu")
         case ["memory"]:
             for ranks, *arguments in [(1, "no", "free"), (4, "yes", "free"), (4, "no", "capped"), (4, "yes", "capped")]:
                 launch(ranks, "memory", *arguments)

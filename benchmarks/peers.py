@@ -1,7 +1,7 @@
 """The solvers a user would pick instead, each driven at its best through its own C interface.
 
 Every peer analyses in its constructor and offers `refactor(A)` and `solve(b)`.
-`A` is a full symmetric CSR matrix with sorted indices. Cutting out the triangle that a
+`A` is a full CSR matrix with sorted indices. Cutting out the triangle that a
 peer wants happens in `prepare`, so that a benchmark can leave it out of the timing.
 """
 
@@ -79,6 +79,21 @@ class Pardiso:
         )
         if error.value:
             raise RuntimeError(f"PARDISO phase {phase} failed with error {error.value}")
+
+
+class PardisoLu(Pardiso):
+    """MKL PARDISO's LU: the general one (mtype 11) with `matching`, and else the one for symmetric patterns (1)."""
+
+    def __init__(self, A, matching=False):
+        self.mkl, self.mtype = library("mkl"), 11 if matching else 1
+        self.handle, self.iparm = np.zeros(64, np.int64), np.zeros(64, np.int32)
+        self.iparm[[0, 1, 9, 10, 12, 34]] = 1, 2, 13, matching, matching, 1
+        self.upper = A
+        self._phase(11)
+
+    @staticmethod
+    def prepare(A):
+        return A
 
 
 class _Sparse(ct.Structure):

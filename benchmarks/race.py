@@ -1,6 +1,6 @@
 """Time cholsolve beside PARDISO and CHOLMOD on the same matrices, in one run.
 
-    python race.py [--threads N] [small | 2d | 3d | large | PROBLEM ...]
+    python race.py [--threads N] [small | 2d | 3d | large | indefinite | unsymmetric | PROBLEM ...]
 
 Each solver has a process of its own, so that no two thread pools meet. The solvers take turns, and the
 idle ones are paused, so that a noisy machine slows all alike. A time is the best of all rounds (analysis
@@ -23,7 +23,10 @@ import peers
 import problems
 
 PEERS = ("pardiso", "pardiso-two-level", "cholmod") if platform.machine() == "x86_64" else ("cholmod",)
-LDL_PEERS = ("pardiso-ldl", "pardiso-ldl-two-level", "pardiso-ldl-matching")
+WITH_PIVOTS = {
+    "indefinite": ("cholsolve-ldl", "pardiso-ldl", "pardiso-ldl-two-level", "pardiso-ldl-matching"),
+    "unsymmetric": ("cholsolve-lu", "pardiso-lu", "pardiso-lu-matching"),
+}
 WORKER = Path(__file__).with_name("worker.py")
 ONCE, REPEATED = ("analyze", "memory"), ("refactor", "solve", "solve32")
 PHASES = ONCE + REPEATED
@@ -82,8 +85,8 @@ def race(suite, threads, rounds):
     figures = {}
     for problem, build in suite.items():
         splu = ("splu",) if threads == 1 and problem in BEARABLE_FOR_SPLU else ()
-        is_indefinite = problem in problems.SUITE["indefinite"]
-        solvers = ("cholsolve-ldl", *LDL_PEERS) if is_indefinite else ("cholsolve", *PEERS, *splu)
+        group = next(group for group, members in problems.SUITE.items() if problem in members)
+        solvers = WITH_PIVOTS.get(group, ("cholsolve", *PEERS, *splu))
         figures[problem] = compare(solvers, problems.cached(problem, build), threads, rounds)
         for solver, result in figures[problem].items():
             print(f"{problem:17} {solver:22}" + "".join(f"{result[phase]:11.2f}" for phase in PHASES))

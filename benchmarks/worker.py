@@ -41,6 +41,9 @@ SOLVERS = {
     "pardiso-ldl": lambda A: peers.Pardiso(A, definite=False),
     "pardiso-ldl-two-level": lambda A: peers.Pardiso(A, two_level=True, definite=False),
     "pardiso-ldl-matching": lambda A: peers.Pardiso(A, definite=False, matching=True),
+    "cholsolve-lu": lambda A: Cholsolve(A, form="lu"),
+    "pardiso-lu": peers.PardisoLu,
+    "pardiso-lu-matching": lambda A: peers.PardisoLu(A, matching=True),
 }
 
 
@@ -111,7 +114,8 @@ class Trial:
 
 
 if __name__ == "__main__":
-    trial = Trial(SOLVERS[sys.argv[1]], sp.load_npz(sys.argv[2]), 1e-11 if "ldl" in sys.argv[1] else 1e-13)
+    has_pivots = "-ldl" in sys.argv[1] or "-lu" in sys.argv[1]
+    trial = Trial(SOLVERS[sys.argv[1]], sp.load_npz(sys.argv[2]), 1e-11 if has_pivots else 1e-13)
     print(0, flush=True)
     for phase in sys.stdin:
         print(getattr(trial, phase.strip())(), flush=True)
