@@ -49,7 +49,8 @@ def c_entry(context: BaseContext, module: ir.Module, callee: FunctionDescriptor,
     """A C function of pointers and integers, which returns nothing. The callee may take them as one named tuple."""
     whole = kinds.members[0] if kinds.members[0].named else kinds
     function = ir.Function(module, ir.FunctionType(VOID, map(context.get_value_type, numba_type(whole))), name)
-    builder, given = ir.IRBuilder(function.append_basic_block()), list(function.args)
+    builder, pairs = ir.IRBuilder(function.append_basic_block()), zip(whole.members, function.args, strict=True)
+    given = [I64(kind.number) if kind.category is Category.CONSTANT else value for kind, value in pairs]
     _call(context, builder, callee, [context.make_tuple(builder, numba_type(whole), given)] if whole.named else given)
     builder.ret_void()
 
