@@ -52,7 +52,7 @@ def test_right_hand_sides_in_and_solutions_out(report, name, write, output, dtyp
 @pytest.mark.parametrize("form", ["auto", "lu"])
 def test_unsymmetric_matrices_need_a_form(report, form):
     scipy.io.mmwrite("A.mtx", A + sp.triu(A, 1) / 2)
-    assert "--form auto" in str(report("solve", "A.mtx", status=2))
+    assert "--form auto" in str(report("solve", "A.mtx", status=1))
     report("solve", "A.mtx", "--form", form, "-o", "x.npy")
     np.testing.assert_allclose(np.load("x.npy"), 1)
 
