@@ -231,6 +231,24 @@ class Pivoting(NamedTuple):
     mirrors: Ints  # for that case: as `Layout.sources`, but the places of the entries themselves
 
 
+# Some rows of a compressed panel, as X Z. X has `rank` columns, and Z follows it. A dense block is Z alone.
+ROW_BLOCK = table_type(offset="i8", first_row="i4", height="i4", rank="i4")
+DENSE = -1  # as a rank
+TALLEST_BLOCK = 160
+
+
+class LowRank(NamedTuple):
+    """The compressed panels. Each is worked on in a thread's `room`, and only its result goes into the storage."""
+
+    triangles: Ints  # per panel, the offset of its diagonal block, or NONE if it is dense. Empty if all are
+    first_block: Ints  # per panel, and one more
+    blocks: Table
+    end: Ints  # one number: how far the storage is in use. Beyond its length, the blocks have not fitted
+    tolerance: Floats  # one number
+    room: Floats
+    work: Floats
+
+
 class Inertia(NamedTuple):
     """How many of a matrix's eigenvalues have each sign."""
 
@@ -267,3 +285,5 @@ class Operands(NamedTuple):
     floors: Floats  # a pivot below this share of its diagonal entry is reported
     is_preloaded: bool  # A is added to what the panels hold, and not to zero
     pivoting: Pivoting
+    low_rank: LowRank
+    is_inexact: bool  # A is definite and scaled to a unit diagonal, and subnormal numbers do not matter

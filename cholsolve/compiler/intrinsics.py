@@ -21,15 +21,17 @@ from cholsolve.runtime.pointers import (
     copy_numbers,
     count_ones,
     fill_zero,
+    flush_subnormals,
     packs_operands,
     prefetch,
     scalar_like,
     tile_shape,
 )
-from cholsolve.runtime.processor import LINE_BYTES, TileShape, vector_unit
+from cholsolve.runtime.processor import LINE_BYTES, TileShape, target, vector_unit
 from cholsolve.runtime.scratch import filled, scratch, spare_room
 
 INT, VOID = types.int64, types.void
+FLUSH_TO_ZERO = 1 << 15  # in x86's MXCSR
 MOST_MEGABYTES = I64(10**9)  # that a status can report
 
 
@@ -126,6 +128,21 @@ def _atomic_read(site: Site, counters: Value, index: Value) -> Value:
 def _yield_core(site: Site) -> None:
     name = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
     site.builder.call(cgutils.get_or_insert_function(site.builder.module, ir.FunctionType(I32, []), name), [])
+
+
+@implements(flush_subnormals, lambda is_on: types.boolean(types.boolean))
+def _flush_subnormals(site: Site, is_on: Value) -> Value:
+    if target().architecture != "x86_64":  # only those have been seen to slow down
+        return is_on
+    builder, control = site.builder, cgutils.alloca_once(site.builder, I32)
+    signature = ir.FunctionType(ir.VoidType(), [control.type])
+    builder.call(cgutils.get_or_insert_function(builder.module, signature, "llvm.x86.sse.stmxcsr"), [control])
+    old = builder.load(control)
+    builder.store(
+        builder.select(is_on, builder.or_(old, I32(FLUSH_TO_ZERO)), builder.and_(old, I32(~FLUSH_TO_ZERO))), control
+    )
+    builder.call(cgutils.get_or_insert_function(builder.module, signature, "llvm.x86.sse.ldmxcsr"), [control])
+    return builder.icmp_unsigned("!=", builder.and_(old, I32(FLUSH_TO_ZERO)), I32(0))
 
 
 @implements(count_ones, lambda word: INT(types.uint64))

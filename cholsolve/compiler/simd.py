@@ -280,6 +280,11 @@ class Simd:
             total = self.multiply_add(self.times_minus_i(vector), self._splat(number[1], self._length), total)
         return total
 
+    def add_conjugate_products(self, totals: list[Value], vectors: list[Value], x: Value) -> list[Value]:
+        """Summed over all reals, l * x is the real part of conj(l) x, and l * (-i x) the imaginary part."""
+        factors, remaining = [x] if self.parts == 1 else [x, self.times_minus_i(x)], iter(totals)
+        return [self.multiply_add(vector, factor, next(remaining)) for vector in vectors for factor in factors]
+
     def multiply_add(self, a: Value, b: Value, c: Value) -> Value:
         return self._call("fmuladd", "", self.vector, a, b, c)
 

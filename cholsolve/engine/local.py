@@ -9,9 +9,10 @@ from cholsolve.comparison.ll import left_looking
 from cholsolve.comparison.mf import multifrontal
 from cholsolve.comparison.rl import right_looking
 from cholsolve.engine.base import Engine, Pivots
+from cholsolve.engine.inexact import InexactStore
 from cholsolve.engine.storage import DenseStore, require_memory, too_large
 from cholsolve.inputs.options import FactorOptions
-from cholsolve.kernels.routines import ABSENT
+from cholsolve.kernels.routines import ABSENT, with_compression
 from cholsolve.numeric.incremental import Incremental
 from cholsolve.numeric.inverse import inverse_entries
 from cholsolve.numeric.method import Method, Progress
@@ -37,30 +38,45 @@ class LocalEngine(Engine):
     solver: TriangularSolver
     method: Method
 
-    def __init__(self, structure: Structure, options: FactorOptions, dtype: Dtype, product: int) -> None:
+    def __init__(
+        self,
+        structure: Structure,
+        options: FactorOptions,
+        dtype: Dtype,
+        product: int,
+        store: InexactStore | None = None,
+    ) -> None:
         super().__init__(ALONE, options, dtype, product)
-        require_memory(size := structure.factor_bytes(dtype, product), "the factor")
         self.structure = structure
-        self._schedule = schedule = schedule_of(structure, options.is_serial)
-        try:
-            mirrors = (
-                mirrors_of(structure.pattern.symmetry, structure.lower.indices) if product == UNSYMMETRIC else None
-            )
-            self.store = DenseStore(schedule, storage_size(schedule.layout.panels), dtype, product, mirrors)
-        except MemoryError:
-            raise too_large(size, "the factor", "which the system refused") from None
-        self._backend = backend = self.backend_for(schedule.layout)
+        self.store = store or self._dense_store()
+        self._schedule = schedule = store.schedule if store else schedule_of(structure, options.is_serial)
+        backend = self.backend_for(schedule.layout)
+        if len(self.store.low_rank.triangles):
+            backend = backend._replace(routines=with_compression(backend.routines, dtype))
+        self._backend = backend
         self._incremental: Incremental | None = None
         self._scales: object = None
 
         triangle = self.store.triangle(structure.place)
-        if schedule.simplicial is not None and backend.routines.update_tiles != ABSENT:
+        if schedule.simplicial is not None and store is None and backend.routines.update_tiles != ABSENT:
             self.method = SimplicialRlb(schedule.layout, schedule.simplicial)
             self.solver = SimplicialSolver(triangle, schedule.simplicial, self.threads)
         else:
             other = OTHER_METHODS.get(options.method)
             self.method = Rlb(schedule, backend) if other is None else other(schedule, backend, dtype)
             self.solver = TriangularSolver(triangle, self.threads, product)
+
+    def _dense_store(self) -> DenseStore:
+        structure, product = self.structure, self.product
+        require_memory(size := structure.factor_bytes(self.dtype, product), "the factor")
+        schedule = schedule_of(structure, self.options.is_serial)
+        try:
+            mirrors = (
+                mirrors_of(structure.pattern.symmetry, structure.lower.indices) if product == UNSYMMETRIC else None
+            )
+            return DenseStore(schedule, storage_size(schedule.layout.panels), self.dtype, product, mirrors)
+        except MemoryError:
+            raise too_large(size, "the factor", "which the system refused") from None
 
     @property
     def incremental(self) -> Incremental:

@@ -11,11 +11,13 @@ from cholsolve.records import (
     DEFINITE,
     FINDING,
     FLAGS_PER_COLUMN,
+    ROW_BLOCK,
     SLACK,
     UNSYMMETRIC,
     Dtype,
     Floats,
     Ints,
+    LowRank,
     Operands,
     Pivoting,
     Schedule,
@@ -30,6 +32,8 @@ from cholsolve.solves.triangular import TriangularFactor, aligned_empty
 class DenseStore:
     """`floors` holds, for each column, the share of its diagonal entry below which the kernels report a pivot."""
 
+    is_inexact = False
+
     def __init__(self, schedule: Schedule, size: int, dtype: Dtype, product: int, mirrors: Ints | None = None) -> None:
         """`size` is that of one half. Only an unsymmetric matrix has a second, and needs `mirrors`."""
         self.layout, self._subtrees, self._product = schedule.layout, schedule.subtrees, product
@@ -37,18 +41,31 @@ class DenseStore:
         upper = -(-size // SLACK) * SLACK * (product == UNSYMMETRIC)
         self.storage = aligned_empty(upper + size, dtype)
         self.storage[-SLACK:] = self.storage[size - SLACK : upper] = 0
-        self.entries = np.empty(len(self.layout.places) * (product == DEFINITE), np.result_type(dtype, np.float64))
+        self.entries = np.empty(
+            len(self.layout.places) * (product == DEFINITE and not self.is_inexact), np.result_type(dtype, np.float64)
+        )
         self.reciprocals = np.ones(n, dtype)
         self.floors = np.full(n * (product == DEFINITE), np.finfo(np.float32).tiny, np.float32)
         self.pivoting = _no_pivots(dtype) if product == DEFINITE else _blank_pivots(schedule, dtype, upper, mirrors)
+        self.low_rank = _no_low_rank(dtype)
 
     def operands(self, values: Values) -> Operands:
         conjugate = values.by_rows and self._product != COMPLEX_SYMMETRIC
         arrays = (self.entries, self.storage, self.reciprocals)
-        return Operands(values.data, conjugate, *arrays, values.shift, self.floors, False, self.pivoting)
+        return Operands(
+            values.data,
+            conjugate,
+            *arrays,
+            values.shift,
+            self.floors,
+            False,
+            self.pivoting,
+            self.low_rank,
+            self.is_inexact,
+        )
 
     def triangle(self, place: Ints) -> TriangularFactor:
-        arrays = (place, self.storage, self.reciprocals, self.pivoting)
+        arrays = (place, self.storage, self.reciprocals, self.pivoting, self.low_rank)
         return TriangularFactor(self.layout.panels, self._subtrees, *arrays)
 
     @property
@@ -119,6 +136,12 @@ def _set_floors(
 def _no_pivots(dtype: Dtype) -> Pivoting:
     numbers, indices = np.empty(0, dtype), np.empty(0, np.int32)
     return Pivoting(numbers, indices, numbers, indices, numbers, numbers, np.empty(0), np.empty(0), indices, 0, indices)
+
+
+@cache
+def _no_low_rank(dtype: Dtype) -> LowRank:
+    numbers, offsets = np.empty(0, dtype), np.empty(0, np.int64)
+    return LowRank(offsets, offsets, np.empty(0, ROW_BLOCK), offsets, numbers, numbers, numbers)
 
 
 def _blank_pivots(schedule: Schedule, dtype: Dtype, upper: int, mirrors: Ints | None) -> Pivoting:

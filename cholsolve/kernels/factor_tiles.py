@@ -61,7 +61,7 @@ def _subtract_outer(
 
 
 @emitted
-def _pack(simd: Simd, source: Value, stride: Value, depth: Value, rows: Value, packed: Value) -> None:
+def pack_rows(simd: Simd, source: Value, stride: Value, depth: Value, rows: Value, packed: Value) -> None:
     """Copy up to one tile's rows of all the source's columns, so that they lie end to end."""
     for vectors in simd.cases(simd.vectors_for(rows), range(1, simd.shape.vectors + 1)):
 
@@ -148,14 +148,14 @@ def update_by_tiles(
     packed, packs = spare_room(source, (columns // tile_rows + 2) * block) if packs else (source, packs)
     for column in range(0, columns if packs else 0, tile_rows):
         copy = at(packed, block + column * depth)
-        _pack((at(source, other + column), stride, depth, min(tile_rows, columns - column), copy), form)
+        pack_rows((at(source, other + column), stride, depth, min(tile_rows, columns - column), copy), form)
     while top < end_row:
         # Two medium tiles run faster than a full one and a sliver.
         is_last_pair = vectors * lanes < end_row - top <= (vectors + 1) * lanes
         bottom = min(top + (vectors - is_last_pair) * lanes, end_row)
         last_column = min(columns, bottom)
         if packs:
-            _pack((at(source, top), stride, depth, bottom - top, packed), form)
+            pack_rows((at(source, top), stride, depth, bottom - top, packed), form)
         for line, column in enumerate(range(0, last_column, tile_columns)):
             row = top + max(column - top, 0) // lanes * lanes
             if bottom < end_row:

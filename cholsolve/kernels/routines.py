@@ -4,13 +4,26 @@ from functools import cache
 from typing import NamedTuple
 
 from cholsolve.kernels.blas import Blas, View
+from cholsolve.kernels.compression import compress_block
 from cholsolve.kernels.factor_tiles import cdiv_by_tiles, update_by_tiles
 from cholsolve.kernels.lu_pivots import pivot_rows_or_columns
 from cholsolve.kernels.pivoting import symmetric_cdiv, unsymmetric_cdiv
+from cholsolve.kernels.products import dots_by_tiles, multiply_by_tiles
 from cholsolve.kernels.solve_many import backward_many, forward_many
 from cholsolve.kernels.solve_one import backward_one, forward_one
 from cholsolve.kernels.symmetric_pivots import pivot_unknowns
-from cholsolve.records import DEFINITE, FLAGS_PER_COLUMN, UNSYMMETRIC, Dtype, Floats, Ints, Pivoting, Record
+from cholsolve.records import (
+    DEFINITE,
+    FLAGS_PER_COLUMN,
+    NONE,
+    UNSYMMETRIC,
+    Dtype,
+    Floats,
+    Ints,
+    LowRank,
+    Pivoting,
+    Record,
+)
 from cholsolve.runtime.jit import inlined
 from cholsolve.runtime.libraries import Library
 from cholsolve.runtime.pointers import Pointer, at, call_routine
@@ -27,6 +40,8 @@ class DenseRoutines(NamedTuple):
     cdiv_tiles: int
     blas: Blas
     pivoted_cdiv: int = ABSENT  # which an indefinite factor calls, and which then calls `cdiv_tiles`
+    multiply: int = ABSENT  # these two are for compressed panels
+    compress: int = ABSENT
 
 
 class SolveRoutines(NamedTuple):
@@ -37,6 +52,8 @@ class SolveRoutines(NamedTuple):
     breadth: int
     prefetches: bool
     pivots: int  # ABSENT for a definite factor
+    multiply: int = ABSENT  # these two are for compressed panels
+    dots: int = ABSENT
 
 
 @cache
@@ -68,6 +85,19 @@ def solve_routines(dtype: Dtype, columns: int, is_cached: bool, form: int) -> So
     lanes = vector_unit().bytes // dtype.itemsize
     breadth = lanes * min(-(-columns // lanes), vector_unit().solve_vectors)
     return SolveRoutines(forward_many(dtype), backward_many(dtype), breadth, not is_cached, pivots)
+
+
+def with_compression(routines: DenseRoutines, dtype: Dtype) -> DenseRoutines:
+    return routines._replace(multiply=multiply_by_tiles(dtype), compress=compress_block(dtype))
+
+
+def with_products(routines: SolveRoutines, dtype: Dtype) -> SolveRoutines:
+    return routines._replace(multiply=multiply_by_tiles(dtype), dots=dots_by_tiles(dtype))
+
+
+@inlined
+def is_low_rank(low_rank: LowRank, panel: int) -> bool:
+    return len(low_rank.triangles) > 0 and low_rank.triangles[panel] != NONE
 
 
 @inlined
@@ -141,11 +171,18 @@ def sweep_panel(
     factor: tuple[Floats, Floats, Ints],
     x: Floats,
     scratch: Floats,
+    triangle: int,
 ) -> None:
-    """`factor` is the storage, the reciprocal pivots, and the rows' places in `x`."""
+    """`factor` is the storage, the reciprocal pivots, and the rows' places in `x`.
+
+    With the offset of a compressed panel's `triangle`, it sweeps only that.
+    """
     storage, reciprocals, rows = factor
-    shape = (at(storage, panel.offset), panel.stride, panel.width, panel.height, at(rows, panel.row_start))
+    offset, stride, height = (
+        (panel.offset, panel.stride, panel.height) if triangle == NONE else (triangle, panel.width, panel.width)
+    )
+    shape = (at(storage, offset), stride, panel.width, height, at(rows, panel.row_start))
     # Short columns defeat the processor's own prefetching, so look past those that are being read.
-    lead = (8 * panel.stride + 1024) * (-1 if backward else 1) * routines.prefetches
+    lead = (8 * stride + 1024) * (-1 if backward else 1) * routines.prefetches
     vectors = (at(reciprocals, panel.first_column), at(x, 0), at(scratch, 0), routines.breadth, lead)
     call_routine(routines.backward if backward else routines.forward, shape + vectors)

@@ -126,13 +126,8 @@ def _backward_case(simd: Simd, strip: Strip, below: Value, reciprocals: Value, o
     """`dense` holds the unknowns of the rows below, and gains the strip's own."""
 
     def add_products(vector: Value, totals: list[Value], mask: Value | None = None) -> list[Value]:
-        # Summed over all reals, l * x is the real part of conj(l) x, and l * (-i x) the imaginary part.
-        row, remaining = strip.row_of(vector), iter(totals)
-        x = simd.load(simd.at(dense, row), mask)
-        factors = [x] if simd.parts == 1 else [x, simd.times_minus_i(x)]
-        return [
-            simd.multiply_add(entry, factor, next(remaining)) for entry in strip.read(row, mask) for factor in factors
-        ]
+        row = strip.row_of(vector)
+        return simd.add_conjugate_products(totals, strip.read(row, mask), simd.load(simd.at(dense, row), mask))
 
     builder, width, one = simd.builder, strip.width, simd.integer(1)
     vectors = simd.vectors_for(below)

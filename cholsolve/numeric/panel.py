@@ -162,6 +162,6 @@ def check_pivots(counters: Ints, layout: Layout, operands: Operands, first_colum
 @inlined
 def check_pivot(counters: Ints, operands: Operands, column: Index, diagonal_entry: int) -> None:
     reciprocal = np.float64(operands.reciprocals[column].real)
-    diagonal = operands.entries[np.uint64(diagonal_entry)].real + operands.shift
+    diagonal = 1.0 if operands.is_inexact else operands.entries[np.uint64(diagonal_entry)].real + operands.shift
     if not 0 < (diagonal * reciprocal) * (reciprocal * operands.floors[column]) < 1:
         atomic_min(counters, WEAK if 0 < reciprocal < np.inf else FAILED, np.int64(column))

@@ -6,16 +6,27 @@ storage. The work is the flops of L, plus those of the zeros that merging stores
 With several threads, a task applies only the updates between its own panels in this way. It fetches those from earlier
 tasks itself, as their sources become ready. Each part of L thus has one writer, which takes its updates in the order of
 their sources.
+
+A compressed panel is worked on in the thread's own room, and takes the updates from compressed sources last.
 """
 
 from typing import NamedTuple
 
-from cholsolve.kernels.routines import ABSENT, DenseRoutines
+from cholsolve.kernels.routines import ABSENT, DenseRoutines, is_low_rank
+from cholsolve.numeric.low_rank import (
+    apply_group,
+    end_of_group,
+    end_of_incoming,
+    fetch_triangle,
+    store_compressed,
+    with_storage,
+)
 from cholsolve.numeric.panel import cdiv, check_pivots, load, load_slab, prefetch_loads
 from cholsolve.numeric.update import apply_rows, apply_update, prefetch_incoming, rows_above, source_rows
-from cholsolve.records import FETCH, FINISH, NONE, Ints, Layout, Operands, Record, Table
+from cholsolve.records import FETCH, FINISH, NONE, Floats, Ints, Layout, Operands, Record, Table
 from cholsolve.runtime.atomics import atomic_add, wait_until
 from cholsolve.runtime.jit import as_int64, inlined, kernel
+from cholsolve.runtime.pointers import flush_subnormals
 from cholsolve.runtime.threads import KERNELS_OWN, claim_task, finish_task, follows_failure
 
 DIAGONAL_DONE = 1 << 32  # a panel's counter gains this for its diagonal block, and 1 for each row
@@ -34,27 +45,74 @@ def factor_rlb(
     counters: Ints, queue: TaskQueue, layout: Layout, operands: Operands, routines: DenseRoutines, time_slice: float
 ) -> float:
     """Run tasks until none is left, or their predicted work exceeds `time_slice`. Returns that work."""
-    work = 0.0
+    work, was_flushing = 0.0, operands.is_inexact and flush_subnormals(True)
     while work <= time_slice:
         ticket = claim_task(counters, len(queue.order))
         if ticket == NONE:
             break
         task = queue.tasks[queue.order[ticket]]
         if not follows_failure(counters, layout.panels[task.first_panel].first_column):
-            if not queue.is_serial and queue.stages & FETCH:
-                _fetch_updates(counters, queue, layout, operands, routines, task)
-            if queue.stages & FINISH:
-                _factor_panels(counters, queue, layout, operands, routines, task)
+            _run_task(counters, queue, layout, operands, routines, task)
         if queue.is_shared:
             _publish(counters, layout, task)
         finish_task(counters)
         work += task.work
+    if operands.is_inexact:
+        flush_subnormals(was_flushing)
     return work
 
 
 @inlined
-def _fetch_updates(
+def _run_task(
     counters: Ints, queue: TaskQueue, layout: Layout, operands: Operands, routines: DenseRoutines, task: Record
+) -> None:
+    is_compressed = is_low_rank(operands.low_rank, task.first_panel)
+    own = with_storage(operands, operands.low_rank.room if is_compressed else operands.storage)
+    if not queue.is_serial and queue.stages & FETCH:
+        _fetch_updates(counters, queue, layout, own, routines, task, operands.storage)
+    if is_compressed:
+        _fetch_compressed(counters, queue, layout, operands, routines, task)
+    if queue.stages & FINISH:
+        if queue.is_shared and task.first_row > 0:
+            wait_until(counters, KERNELS_OWN + task.first_panel, as_int64(DIAGONAL_DONE))
+        if is_compressed and task.first_row > 0:
+            fetch_triangle(layout, operands, task)
+        _factor_panels(counters, queue, layout, own, routines, task)
+    if is_compressed:
+        store_compressed(layout, operands, routines, task)
+
+
+@inlined
+def _wait_for(counters: Ints, queue: TaskQueue, layout: Layout, source: int) -> None:
+    if queue.is_shared:
+        wait_until(counters, KERNELS_OWN + source, DIAGONAL_DONE + layout.panels[source].height)
+
+
+@inlined
+def _fetch_compressed(
+    counters: Ints, queue: TaskQueue, layout: Layout, operands: Operands, routines: DenseRoutines, task: Record
+) -> None:
+    """These follow the dense ones in the list of incoming updates. Those of one supernode are applied in groups."""
+    first, end = as_int64(layout.panels[task.first_panel].end_incoming), end_of_incoming(layout, task.first_panel)
+    while first < end:
+        stop, update = end_of_group(layout, first, end), layout.updates[layout.incoming[first]]
+        span = rows_above(layout, update, task.first_row), rows_above(layout, update, task.end_row)
+        if span[0] < span[1]:
+            for at in range(first, stop):
+                _wait_for(counters, queue, layout, layout.updates[layout.incoming[at]].source)
+            apply_group(layout, operands, routines, layout.incoming[first:stop], span)
+        first = stop
+
+
+@inlined
+def _fetch_updates(
+    counters: Ints,
+    queue: TaskQueue,
+    layout: Layout,
+    operands: Operands,
+    routines: DenseRoutines,
+    task: Record,
+    sources: Floats,
 ) -> None:
     """Load the panels that earlier tasks update, and apply those updates as their sources become ready."""
     for index in range(task.first_panel, task.end_panel):
@@ -74,14 +132,11 @@ def _fetch_updates(
             if first < end:
                 following = layout.updates[layout.incoming[min(at + 1, target.end_incoming - 1)]]
                 upcoming = (
-                    source_rows(layout, operands.storage, following),
+                    source_rows(layout, sources, following),
                     rows_above(layout, following, task.first_row),
                 )
-                if queue.is_shared:
-                    wait_until(
-                        counters, KERNELS_OWN + update.source, DIAGONAL_DONE + layout.panels[update.source].height
-                    )
-                apply_rows(layout, operands, routines, update, (first, end), upcoming)
+                _wait_for(counters, queue, layout, update.source)
+                apply_rows(layout, operands, routines, update, (first, end), upcoming, sources)
 
 
 @inlined
@@ -89,8 +144,6 @@ def _factor_panels(
     counters: Ints, queue: TaskQueue, layout: Layout, operands: Operands, routines: DenseRoutines, task: Record
 ) -> None:
     """RLB itself, on one task's panels: cdiv each, and subtract its updates from the later ones."""
-    if queue.is_shared and task.first_row > 0:
-        wait_until(counters, KERNELS_OWN + task.first_panel, as_int64(DIAGONAL_DONE))
     end_target = len(layout.panels) if queue.is_serial else task.end_panel
     for index in range(task.first_panel, task.end_panel):
         source = layout.panels[index]

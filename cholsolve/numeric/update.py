@@ -49,9 +49,16 @@ def source_rows(layout: Layout, storage: Floats, update: Record) -> View:
 
 
 @inlined
+def corner_of(storage: Floats, target: Record) -> View:
+    """Where relind counts from."""
+    return moved(panel_view(storage, target), target.height - 1, target.height - 1)
+
+
+@inlined
 def apply_update(layout: Layout, operands: Operands, routines: DenseRoutines, update: Record) -> None:
     rows = (as_int64(0), rows_of(layout, update))
-    apply_rows(layout, operands, routines, update, rows, (source_rows(layout, operands.storage, update), rows[0]))
+    upcoming = source_rows(layout, operands.storage, update), rows[0]
+    apply_rows(layout, operands, routines, update, rows, upcoming, operands.storage)
 
 
 @inlined
@@ -62,13 +69,13 @@ def apply_rows(
     update: Record,
     span: tuple[int, int],
     upcoming: tuple[View, int],
+    sources: Floats,
 ) -> None:
-    """Apply some rows of an update. `upcoming` is the source and the first row of the one that follows."""
-    storage = operands.storage
+    """Apply some rows of an update, from a panel in `sources`. `upcoming` is the next one's source and first row."""
     source = layout.panels[update.source]
     target = layout.panels[update.target]
-    rows = source_rows(layout, storage, update)
-    corner = moved(panel_view(storage, target), target.height - 1, target.height - 1)  # where relind counts from
+    rows = source_rows(layout, sources, update)
+    corner = corner_of(operands.storage, target)
     sizes = (as_int64(source.width), as_int64(update.columns)) + span
     if routines.update_tiles == ABSENT or (
         routines.blas.gemm != ABSENT and _suits_blas(layout.relind, update.relind, sizes)

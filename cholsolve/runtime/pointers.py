@@ -23,6 +23,8 @@ def tile_shape(pointer: Pointer) -> TileShape: ...  # the largest for the number
 @intrinsic
 def packs_operands() -> bool: ...  # VectorUnit.packs, as a constant
 @intrinsic
+def flush_subnormals(is_on: bool) -> bool: ...  # for this thread, where the processor can; returns whether it was on
+@intrinsic
 def call_routine(address: int, pointers_and_integers: tuple[object, ...]) -> None: ...
 @intrinsic
 def call_fortran(address: int, arguments: tuple[object, ...]) -> int:

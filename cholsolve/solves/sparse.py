@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from cholsolve.kernels.blas import clear
 from cholsolve.kernels.routines import SolveRoutines, solve_routines, sweep_panel
 from cholsolve.records import DEFINITE, NONE, SLACK, Flags, Floats, Graph, Ints
-from cholsolve.runtime.jit import kernel
+from cholsolve.runtime.jit import as_int64, kernel
 from cholsolve.runtime.jobs import results_of
 from cholsolve.runtime.machine import fits_in_memory, readable_size
 from cholsolve.solves.triangular import CACHED_BYTES, FEW, TriangularFactor
@@ -122,7 +122,7 @@ def _solve_blocks(
                 backward = step >= high - low
                 panel = 2 * high - low - 1 - step if backward else low + step
                 if backward or is_reached[panel]:
-                    sweep_panel(routines, backward, factor.panels[panel], arrays, work, scratch)
+                    sweep_panel(routines, backward, factor.panels[panel], arrays, work, scratch, as_int64(NONE))
                 is_reached[panel] = False
         for column in range(first, end):
             at = x.indptr[column]

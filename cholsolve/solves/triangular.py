@@ -9,13 +9,34 @@ from typing import NamedTuple
 import numpy as np
 
 from cholsolve.kernels.blas import clear
-from cholsolve.kernels.routines import SolveRoutines, pivot_panel, solve_routines, sweep_panel
+from cholsolve.kernels.routines import (
+    SolveRoutines,
+    is_low_rank,
+    pivot_panel,
+    solve_routines,
+    sweep_panel,
+    with_products,
+)
 from cholsolve.kernels.symmetric_pivots import AFTER_BACKWARD, AFTER_FORWARD, BEFORE_FORWARD
-from cholsolve.records import DEFINITE, NONE, SLACK, Dtype, Floats, Ints, Layout, Pivoting, Record, Subtrees, Table
+from cholsolve.records import (
+    DEFINITE,
+    NONE,
+    SLACK,
+    Dtype,
+    Floats,
+    Ints,
+    Layout,
+    LowRank,
+    Pivoting,
+    Record,
+    Subtrees,
+    Table,
+)
 from cholsolve.runtime.atomics import atomic_add, wait_until
 from cholsolve.runtime.jit import as_int64, inlined, kernel
 from cholsolve.runtime.pointers import prefetch
 from cholsolve.runtime.threads import FINISHED, KERNELS_OWN, claim_task, finish_task, new_counters, run_together
+from cholsolve.solves.low_rank import SWEEP_ROOM, sweep_blocks
 
 FORWARD, BACKWARD, BOTH = 1, 2, 3
 ADJOINT = 4  # with any of those, for a factor that has two halves
@@ -34,6 +55,7 @@ class TriangularFactor(NamedTuple):
     storage: Floats
     reciprocals: Floats
     pivoting: Pivoting
+    low_rank: LowRank
 
 
 class RightHandSides(NamedTuple):
@@ -55,6 +77,8 @@ class TriangularSolver:
         self._subtrees = len(factor.subtrees.subtrees)
         self._length = len(factor.place) + len(factor.subtrees.origin)
         self._tallest = _whole_lines(int(factor.panels["height"].max(initial=0)) + SLACK)
+        self._is_compressed = len(factor.low_rank.triangles) > 0
+        self._tallest = max(self._tallest, SWEEP_ROOM * self._is_compressed)
         self._most_threads = min(threads, (self._subtrees + 1) // 2)
         self._is_cached = factor.storage.nbytes < CACHED_BYTES
         self._one_piece: TriangularFactor | None = None
@@ -96,6 +120,7 @@ class TriangularSolver:
 
     def _run(self, vectors: RightHandSides, routines: SolveRoutines) -> None:
         work = self._borrow(routines.breadth)
+        routines = with_products(routines, self.dtype) if self._is_compressed else routines
         traffic = self._factor.storage.nbytes * (1 + routines.breadth // 4)
         threads = max(min(self._most_threads, traffic // BYTES_PER_THREAD), 1)
         counters = new_counters(2 * self._subtrees + 1)
@@ -189,16 +214,34 @@ def _sweep(
     half = as_int64(backward != (sweep & ADJOINT != 0))
     arrays = (factor.storage[half * factor.pivoting.upper :], factor.reciprocals, factor.subtrees.rows)
     for step in range(subtree.end - subtree.first):
-        panel = factor.panels[factor.subtrees.panels[subtree.end - 1 - step if backward else subtree.first + step]]
+        index = factor.subtrees.panels[subtree.end - 1 - step if backward else subtree.first + step]
+        panel = factor.panels[index]
+        if is_low_rank(factor.low_rank, index):
+            _sweep_compressed(factor, routines, work, scratch, as_int64(index), backward)
+            continue
         if backward and routines.prefetches:
             _prefetch_earlier(factor, work, routines.breadth, panel)
         if not backward:
             pivot_panel(routines, as_int64(BEFORE_FORWARD), half, panel, factor.pivoting, work)
-        sweep_panel(routines, backward, panel, arrays, work, scratch)
+        sweep_panel(routines, backward, panel, arrays, work, scratch, as_int64(NONE))
         if backward or not factor.pivoting.upper:
             pivot_panel(
                 routines, as_int64(AFTER_BACKWARD if backward else AFTER_FORWARD), half, panel, factor.pivoting, work
             )
+
+
+@inlined
+def _sweep_compressed(
+    factor: TriangularFactor, routines: SolveRoutines, work: Floats, scratch: Floats, index: int, backward: bool
+) -> None:
+    panel, low_rank, rows = factor.panels[index], factor.low_rank, factor.subtrees.rows
+    blocks = low_rank.blocks[low_rank.first_block[index] : low_rank.first_block[index + 1]]
+    for turn in range(2):
+        if turn == backward:
+            arrays = (factor.storage, factor.reciprocals, rows)
+            sweep_panel(routines, backward, panel, arrays, work, scratch, low_rank.triangles[index])
+        else:
+            sweep_blocks(routines, backward, panel, blocks, (factor.storage, rows), work, scratch)
 
 
 @inlined

@@ -41,18 +41,23 @@ def work_of(layout: Layout) -> tuple[Floats, Floats]:
     return cdiv_time(width, height), PER_UPDATE + update_time(width[updates["source"]], entries)
 
 
-def task_graph(layout: Layout, ranks: int = 1) -> TaskGraph:
-    """Cut the panels into tasks, order those for several threads, and estimate how many threads are of use."""
+def task_graph(layout: Layout, ranks: int = 1, is_compressed: Flags | None = None) -> TaskGraph:
+    """Cut the panels into tasks, order those for several threads, and estimate how many threads are of use.
+
+    A compressed panel shares no task with another.
+    """
     work, parent = panel_work(layout), layout.panels["parent"].copy()
-    if 0 < (total := float(work.sum())) < 2 * WORK_PER_THREAD and ranks == 1:
+    if 0 < (total := float(work.sum())) < 2 * WORK_PER_THREAD and ranks == 1 and is_compressed is None:
         return TaskGraph(np.array([(total, 0, len(work), 0, ALL_ROWS, 1)], TASK), np.zeros(1, np.int32), 1)
     share = np.inf if ranks == 1 else total / (SUBTREES_PER_RANK * ranks)
     grain = min(max(total / SUBTREES, LIGHTEST_TASK), HEAVIEST_SUBTREE, share)
-    is_top = subtree_sums(parent, work) > grain
-    _flag_starts(parent, work, is_top, min(LIGHTEST_TASK, grain), starts := np.zeros(len(work), bool))
+    is_apart = np.zeros(len(work), bool) if is_compressed is None else is_compressed
+    is_top, starts = (subtree_sums(parent, work) > grain) | is_apart, is_apart.copy()
+    starts[1:] |= is_apart[:-1]
+    _flag_starts(parent, work, is_top, min(LIGHTEST_TASK, grain), starts)
     first = np.flatnonzero(starts)
     end = np.append(first, len(work))[1:]
-    tasks = _cut_slabs(layout.panels, _whole_tasks(first, end, work), is_top)
+    tasks = _cut_slabs(layout.panels, _whole_tasks(first, end, work), is_top, SLAB_ROWS * (1 + is_apart[first]))
 
     # The longest way to the root goes first. That also puts every task after those that it waits for.
     task_of = owners(end - first)
@@ -102,14 +107,14 @@ def _whole_tasks(first: Ints, end: Ints, work: Floats) -> Table:
     return tasks
 
 
-def _cut_slabs(panels: Table, whole: Table, is_top: Flags) -> Table:
+def _cut_slabs(panels: Table, whole: Table, is_top: Flags, slab_rows: Ints) -> Table:
     """Split the tasks of tall panels into slabs of rows.
 
     Every slab must wait for the first one, which holds the diagonal block. So that one is given few other rows.
     """
     first = whole["first_panel"]
     height, lead = panels["height"][first].astype(np.int64), round_up(panels["width"][first], TILE_ROWS)
-    below = np.minimum(np.maximum(height - lead, 0) // SLAB_ROWS, whole["work"] // LIGHTEST_SLAB).astype(np.int64)
+    below = np.minimum(np.maximum(height - lead, 0) // slab_rows, whole["work"] // LIGHTEST_SLAB).astype(np.int64)
     below[(whole["end_panel"] - first > 1) | ~is_top[first]] = 0
     rows = round_up(-(-(height - lead) // np.maximum(below, 1)), TILE_ROWS)
 
