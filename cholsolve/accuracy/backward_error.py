@@ -83,18 +83,22 @@ class ErrorMeasure:
         return self.halo.summed(counts) > 0
 
     def excused(self, x: Floats, residual: Residual) -> tuple[Floats, Floats]:
-        """The backward error with the rows that vanish excused, and with every row excused.
+        """The backward error with the rows that vanish excused, and with every row excused."""
+        gaps, (terms, loose) = abs(residual.vectors), self.allowances(x, residual)
+        return self._largest(gaps / terms), self._largest(gaps / loose)
+
+    def allowances(self, x: Floats, residual: Residual) -> tuple[Floats, Floats]:
+        """What each row's residual is divided by, for those two errors.
 
         A row must vanish beside the largest unknown, and also beside the largest force, which no units affect.
         """
-        (sums, roots), gaps = self._row_sizes(), abs(residual.vectors)
-        terms = np.maximum(residual.terms, SMALLEST)
+        (sums, roots), terms = self._row_sizes(), np.maximum(residual.terms, SMALLEST)
         overall = roots * self._largest(forces := self.forces(x) / roots)
-        size = self._largest(gaps / (terms + overall))
+        loose = terms + overall
         if self._team.any((terms < NEGLIGIBLE * overall).any()):
             typical = np.minimum(roots * self._largest_in_body(forces), sums * self._largest(abs(x)))
             terms = np.where(terms < NEGLIGIBLE * typical, typical, terms)
-        return self._largest(gaps / terms), size
+        return terms, loose
 
     def _largest(self, values: Floats) -> Floats:
         return self._team.max(values.max(axis=0, initial=0))
@@ -106,7 +110,7 @@ class ErrorMeasure:
             _sum_sizes(self.graph, self.values, self.halo.first, self.halo.widened(np.ones_like(sums)), sums, diagonal)
             self._sizes = (
                 (sums + diagonal)[:, None],
-                row_roots(self.graph, diagonal, abs(self.values), self.halo)[:, None],
+                row_roots(self.graph, diagonal, self.values, self.halo)[:, None],
             )
         return self._sizes
 

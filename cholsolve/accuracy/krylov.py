@@ -1,12 +1,12 @@
 """Krylov methods, preconditioned by a factor that is not quite the matrix's."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from cholsolve.accuracy.backward_error import ErrorMeasure
+from cholsolve.accuracy.backward_error import SMALLEST, ErrorMeasure
 from cholsolve.ranks.team import Team
 from cholsolve.records import Floats
 
@@ -14,6 +14,9 @@ Operator = Callable[[Floats], Floats]
 REMEMBERED = 6  # solutions
 INDEPENDENT = 1e-13  # a combination of them with less of the largest energy is rounding error
 SETTLING = 2  # iterations before the rate of convergence is trusted
+DIRECT_ERROR = 16  # a direct solver's backward error, in units of eps
+MARGIN = 0.8  # of the tolerance, which leaves the rest to the rounding of the true residual
+MOST_ATTEMPTS = 4
 
 
 class Outcome(NamedTuple):
@@ -21,34 +24,88 @@ class Outcome(NamedTuple):
     iterations: int
 
 
-def conjugate_gradients(
-    measure: ErrorMeasure, precondition: Operator, b: Floats, x: Floats, tolerance: float, most: float
-) -> Outcome:
-    """Improve the columns of x (Hestenes and Stiefel, 1952), unless that seems to need over `most` more iterations.
+class Limits(NamedTuple):
+    tolerance: float  # on the backward error
+    acceptable: float  # if rounding keeps it from getting there
+    most: float  # iterations
+    is_patient: bool = False  # or else it gives up as soon as its rate says that it would need more
+    mean: float = math.inf  # on the average row. Unlike rounding errors, what iterations leave does not cancel in x
 
-    Each costs one solve and two products with A. It is judged by the backward error of its true residual.
+
+def descend(
+    multiply: Operator, precondition: Operator, x: Floats, r: Floats, after_step: bool = False
+) -> Iterator[Floats]:
+    """Conjugate gradients (Hestenes and Stiefel, 1952) on the columns of x and their residuals r, both in place.
+
+    It yields r^H M^-1 r, before each step or after it. It ends at a direction that has no positive energy.
     """
-    residual, iterations = measure.residual(x, b), 0
-    errors, size = measure.excused(x, residual)
-    sizes = [size.max()]
-    direction, product, curvature = np.zeros_like(x), np.zeros_like(x), np.ones(b.shape[1])
-    while not (error := errors.max()) <= tolerance:
-        if iterations >= SETTLING:
-            rate = (sizes[-1] / sizes[-1 - SETTLING]) ** (1 / SETTLING)
-            if not 0 < rate < 1 or not math.log(tolerance / error) / math.log(rate) <= most or iterations > 2 * most:
+    direction = product = None
+    curvature = np.ones(x.shape[1])
+    while True:
+        correction = precondition(r)
+        size = _dots(correction, r).real
+        if not after_step:
+            yield size
+        if direction is not None and product is not None:  # in this form, M may vary by its rounding
+            correction -= direction * (_dots(product, correction) / curvature)
+        direction, product = correction, multiply(correction)
+        curvature = np.where(size == 0, 1, _dots(direction, product).real)
+        if not (curvature > 0).all():
+            return
+        step = _dots(direction, r) / curvature
+        x += direction * step
+        r -= product * step
+        if after_step:
+            yield size
+
+
+def conjugate_gradients(measure: ErrorMeasure, precondition: Operator, b: Floats, x: Floats, limits: Limits) -> Outcome:
+    """Improve x until the judge accepts its true residual. In between, it goes by the residual that it updates."""
+    sizes_of_x, sizes_of_b = (abs(each).max(axis=0, initial=0) ** 0.5 for each in (x, b))
+    unit = np.ldexp(1.0, np.frexp(sizes_of_b * np.where(sizes_of_x > 0, sizes_of_x, sizes_of_b))[1])
+    x, b, iterations = x / unit, b / unit, 0  # so that no energy overflows or underflows
+    for attempt in range(MOST_ATTEMPTS):
+        r, terms, loose = _judged(measure, x, b, limits.tolerance)
+        errors, sizes = abs(r) / terms, [(abs(r) / loose).max()]
+        if errors.max() <= (limits.acceptable if attempt > 1 else limits.tolerance) and (
+            attempt or _is_small(errors, limits)
+        ):
+            return Outcome(x * unit, iterations)
+        for _ in descend(measure.times, precondition, x, r, after_step=True):
+            if (iterations := iterations + 1) == 1:  # only now does x show what the rows' terms are
+                _, terms, loose = _judged(measure, x, b, limits.tolerance)
+            if _is_small(errors := abs(r) / terms, limits):
+                break
+            sizes.append(0.0 if limits.is_patient else (abs(r) / loose).max())
+            if (
+                iterations >= limits.most
+                if limits.is_patient
+                else _is_too_slow(sizes, errors.max(), iterations, limits)
+            ):
                 return Outcome(None, iterations)
-        is_open = ~(errors <= tolerance)
-        correction, iterations = precondition(residual.vectors), iterations + 1
-        direction = correction - direction * (_dots(product, correction) / curvature)
-        product = measure.times(direction)
-        curvature = np.where(is_open, _dots(direction, product).real, 1)
-        if not (curvature > 0).all():  # the matrix may have ceased to be definite, which a factorization will tell
-            return Outcome(None, iterations)
-        x = x + direction * (is_open * _dots(direction, residual.vectors) / curvature)
-        residual = measure.residual(x, b)
-        errors, size = measure.excused(x, residual)
-        sizes.append(size.max())
-    return Outcome(x, iterations)
+        else:
+            break
+    return Outcome(None, iterations)
+
+
+def _judged(measure: ErrorMeasure, x: Floats, b: Floats, tolerance: float) -> tuple[Floats, Floats, Floats]:
+    """The true residual, and its allowances."""
+    residual = measure.residual(x, b)
+    if residual.error.max() <= tolerance:  # no row needs an excuse
+        return residual.vectors, (terms := np.maximum(residual.terms, SMALLEST)), terms
+    return residual.vectors, *measure.allowances(x, residual)
+
+
+def _is_small(errors: Floats, limits: Limits) -> bool:
+    return bool(errors.max() <= MARGIN * limits.tolerance and errors.mean(axis=0).max() <= limits.mean)
+
+
+def _is_too_slow(sizes: list[float], error: float, iterations: int, limits: Limits) -> bool:
+    if len(sizes) <= SETTLING:
+        return False
+    rate = (sizes[-1] / sizes[-1 - SETTLING]) ** (1 / SETTLING)
+    needed = math.log(MARGIN * limits.tolerance / error) / math.log(rate) if 0 < rate < 1 else math.inf
+    return not needed <= limits.most or iterations > 2 * limits.most
 
 
 def gmres(multiply: Operator, precondition: Operator, team: Team, b: Floats, tolerance: float, most: int) -> Floats:

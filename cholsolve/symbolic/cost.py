@@ -43,6 +43,11 @@ def extension_time(n: int, entries: int) -> float:
     return 300e3 + 150.0 * n + 25.0 * entries
 
 
-def iteration_time(stored: int, n: int, entries: int, columns: int) -> float:
-    """One step of conjugate gradients, with a factor that stores so many numbers."""
-    return 50e3 + 0.7 * stored * (1 + (columns - 1) / 8) + (50.0 * n + 3.0 * entries) * columns
+def solve_time(stored: float, n: int, columns: int) -> float:
+    """With a factor that stores so many numbers."""
+    return 0.9 * stored * (1 + (columns - 1) / 8) + 10.0 * n * columns
+
+
+def iteration_time(stored: float, n: int, entries: int, columns: int) -> float:
+    """One step of conjugate gradients."""
+    return 50e3 + solve_time(stored, n, columns) + (20.0 * n + 1.5 * entries) * columns
