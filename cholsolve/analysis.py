@@ -92,6 +92,7 @@ class Analysis:
         check: bool | float = True,
         progress: Callable[[float], object] | None = None,
         hermitian: bool | None = None,
+        compress: bool | float | None = None,
         **unknown: object,
     ) -> Factor:
         """Factor `A + shift I`. `A` is a matrix, or values lined up with the analysed matrix's `data`.
@@ -105,9 +106,10 @@ class Analysis:
         check:    the test of symmetry, at this and every later step. False skips it, and a number is its tolerance.
         progress: called now and then with the fraction done.
         hermitian: None follows the analysis.
+        compress: a tolerance such as 1e-4 makes a smaller Cholesky factor, on which solves iterate to full accuracy.
         """
         refuse_unknown(unknown, FACTOR_OPTIONS)
-        options = FactorOptions(method, blas, threads, schedule, kernels, dtype, check)
+        options = FactorOptions(method, blas, threads, schedule, kernels, dtype, check, compress)
         product, is_open = self._structure.product, self._analyzed.analyses is not None
         if hermitian is not None and product != UNSYMMETRIC and not is_open:
             product = product_for(product == DEFINITE, hermitian)

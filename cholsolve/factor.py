@@ -236,11 +236,15 @@ class Factor:
 
     def __getstate__(self) -> dict[str, Any]:
         form, step = self._form, self._form.step
-        options = dataclasses.asdict(dataclasses.replace(form.engine.options, dtype=self.dtype.name))
+        options = dataclasses.asdict(form.engine.options)
+        options["dtype"] = self.dtype.name
+        state: dict[str, Any] = {"is_narrow": True} if options["compress"] and form.engine.options.dtype is None else {}
+        if not options["compress"]:  # which earlier releases do not know
+            del options["compress"]
         analysis, analyses = self._analysis, self._analyzed.analyses
         if analyses is not None:  # that of the form in use is the one to keep
             analysis = type(analysis)(analyses.known(form.product), analyses)
-        state = {"analysis": analysis, "options": options, "shift": step.shift, "failure": step.failure}
+        state |= {"analysis": analysis, "options": options, "shift": step.shift, "failure": step.failure}
         state |= {} if form.product == DEFINITE else {"form": int(form.product)}
         return form.unless_disturbed(step, state | (form.packed() if step.failure is None else {}))
 
@@ -255,7 +259,9 @@ class Factor:
             COMPLEX_SYMMETRIC,
         } and product != analyzed.structure.product:
             raise InputError("the saved factor does not fit its own analysis")
-        form = analyzed.blank_form(options, np.dtype(options.dtype), product)
+        dtype = np.dtype(options.dtype)
+        options = dataclasses.replace(options, dtype=None) if "is_narrow" in state else options
+        form = analyzed.blank_form(options, dtype, product)
         if state["failure"] is None:
             form.unpack(state)
         form.step = dataclasses.replace(form.step, failure=state["failure"], shift=state["shift"])

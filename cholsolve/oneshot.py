@@ -1,13 +1,16 @@
 """Analysis and factorization in one call."""
 
+import math
 from typing import Any
 
 from cholsolve.analysis import Analysis
 from cholsolve.factor import Factor
+from cholsolve.forms.plans import unasked_plan
 from cholsolve.inputs.arrays import numeric_array
-from cholsolve.inputs.options import split_options
+from cholsolve.inputs.options import FactorOptions, split_options
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.records import Floats, MatrixLike
+from cholsolve.runtime.traps import without_traps
 from cholsolve.systems.auto import analyzed
 
 
@@ -17,19 +20,20 @@ def cholesky(A: MatrixLike, **options: Any) -> Factor:
     factor = cholsolve.cholesky(A)
     x = factor.solve(b)
     """
-    return _factor(A, options, MANY_STEPS)
+    return _factor(A, options)
 
 
 def ldl(A: MatrixLike, **options: Any) -> Factor:
     """Analyse and factor any symmetric `A`, as L D L^H with pivoting. It is `cholesky` with `definite=False`."""
-    return _factor(A, {"definite": False, **options}, MANY_STEPS)
+    return _factor(A, {"definite": False, **options})
 
 
 def lu(A: MatrixLike, **options: Any) -> Factor:
     """Analyse and factor any square `A`, as L U with pivoting. It is `cholesky` with `form="lu"`."""
-    return _factor(A, {"form": "lu", **options}, MANY_STEPS)
+    return _factor(A, {"form": "lu", **options})
 
 
+@without_traps
 def solve(A: MatrixLike, b: MatrixLike, *, refine: int = 0, sparse: bool = False, **options: Any) -> Floats:
     """Solve A x = b once, with the ordering chosen for the least total time.
 
@@ -37,10 +41,18 @@ def solve(A: MatrixLike, b: MatrixLike, *, refine: int = 0, sparse: bool = False
 
         x = cholsolve.solve(A, b)
     """
-    return _factor(A, options, steps=1).solve(b, refine=refine, sparse=sparse)
-
-
-def _factor(A: MatrixLike, options: dict[str, Any], steps: int) -> Factor:
     for_analysis, for_factor = split_options(options)
-    result, values = analyzed(A, for_analysis, steps, options.get("shift", 0.0))
+    result, values = analyzed(A, for_analysis, 1, options.get("shift", 0.0))
+    values = numeric_array(values, "the matrix")
+    shift, progress = (for_factor.pop("shift", 0.0), for_factor.pop("progress", None))
+    factor_options, shape = FactorOptions(**for_factor), getattr(b, "shape", ())
+    dtype, columns = factor_options.dtype_for(values.dtype), math.prod(shape[1:])
+    plan = None if sparse else unasked_plan(result.structure, factor_options, dtype, columns, 1)
+    factor = Factor(Analysis(*result), result.blank_form(factor_options, dtype, plan=plan))
+    return factor.refactor(values, shift=shift, progress=progress).solve(b, refine=refine, sparse=sparse)
+
+
+def _factor(A: MatrixLike, options: dict[str, Any]) -> Factor:
+    for_analysis, for_factor = split_options(options)
+    result, values = analyzed(A, for_analysis, MANY_STEPS, options.get("shift", 0.0))
     return Analysis(*result).factor(numeric_array(values, "the matrix"), **for_factor)

@@ -270,7 +270,8 @@ class Values(NamedTuple):
     data: Floats  # canonical, in double precision
     by_rows: bool = True  # whether they are A's, and not its transpose's
     shift: float = 0.0
-    scales: tuple[Floats, Floats] | None = None  # of the rows and of the columns, for a form that pivots
+    scales: tuple[Floats, Floats] | None = None  # of the rows and of the columns, for a form that scales
+    is_lasting: bool = False  # whether `data` stays as it is for as long as the factor serves, and needs no copy
 
 
 class Operands(NamedTuple):

@@ -1,14 +1,16 @@
 """`Stepper`: one call for each step of a simulation, whatever has changed since the last."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cholsolve.analysis import Analysis
-from cholsolve.errors import InputError, warn_caller
+from cholsolve.errors import InputError, NotPositiveDefiniteError, warn_caller
 from cholsolve.factor import Factor
+from cholsolve.forms.plans import Plan, unasked_plan
 from cholsolve.forms.state import OneWriter
 from cholsolve.inputs.arrays import numeric_array
 from cholsolve.inputs.entry_map import EntryMap
@@ -37,6 +39,7 @@ class _Current(NamedTuple):
     reader: ValueReader
     reuse: Reuse
     factor: Factor
+    plan: Plan | None
 
     @property
     def structure(self) -> Structure:
@@ -72,6 +75,7 @@ class Stepper:
         self._writer = OneWriter()
         self._fresh_time = self._wasted_time = 0.0  # of a refactorization after the last analysis, and beyond it since
         self._uses = 0  # of the current analysis
+        self._may_be_inexact = True
 
     @without_any_traps
     def solve(self, A: MatrixLike, b: MatrixLike) -> Floats:
@@ -83,11 +87,8 @@ class Stepper:
     @property
     @without_any_traps
     def factor(self) -> Factor | None:
-        """The factor of the last matrix, or None before the first. After a step that iterated, this refactors."""
-        if (current := self._current) is None:
-            return None
-        self._writer.run(current.reuse.bring_up_to_date)
-        return current.factor
+        """The exact factor of the last matrix, or None before the first. From then on, no inexact one is used."""
+        return self._writer.run(self._exact_factor)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has the same options, and starts afresh."""
@@ -100,24 +101,44 @@ class Stepper:
         done = ", ".join(f"{count} {action}" for action, count in self.counts.items() if count)
         return f"<Stepper: {done or 'no steps yet'}>"
 
+    def _exact_factor(self) -> Factor | None:
+        if (current := self._current) is None:
+            return None
+        exact, incoming = replace(self._factor_options, compress=False), current.reuse.last
+        if current.plan is not None or self._factor_options.compress:
+            current = self._begin(current.analyzed, exact, current.factor.dtype, None)
+            self._current = current
+        self._may_be_inexact, self._factor_options = False, exact
+        if incoming is not None and current.reuse.last is None:
+            with suppress(NotPositiveDefiniteError):  # which its step has raised
+                current.reuse.take(incoming, current.reader.read_mapped(*incoming))
+        current.reuse.bring_up_to_date()
+        return current.factor
+
     def _solve(self, A: MatrixLike, b: MatrixLike) -> Floats:
         pattern, values = split_matrix(A)
         values = numeric_array(values, "the matrix")
         dtype = self._factor_options.dtype_for(values.dtype)
         b, shift = right_hand_side(b, pattern.n), checked_shift(self._shift, pattern.n)
-        result, step = self._analyzed_for(A, pattern, shift)
+        (result, step), columns = self._analyzed_for(A, pattern, shift), 1 if b.ndim == 1 else b.shape[1]
         structure = result.structure
-        is_kept = self._current is not None and step is None and self._current.factor.dtype == dtype
-        current = self._current if is_kept and self._current else self._begin(result, dtype)
+        if self._current is None or step is not None or self._current.factor.dtype != dtype:
+            current = self._begin(result, self._factor_options, dtype, self._plan_for(structure, dtype, columns))
+        else:
+            current = self._current
         entry_map = self._mapped[2] if self._mapped and step is None else self._map_for(current, pattern)
         reuse, incoming = current.reuse, Incoming(entry_map, values, shift)
         checked = None if reuse.is_same(incoming) else current.reader.read_mapped(*incoming)
         self._current = current  # only now, so that bad values do not cost the old factor
         if step is not None and step.action == ANALYZED:
             self._fresh_time, self._wasted_time, self._uses = structure.refactor_time(), 0.0, 0
-        reuse.take(incoming, checked, 1 if b.ndim == 1 else b.shape[1])
+        reuse.take(incoming, checked, columns)
         x = reuse.solve(b)
         self.last_step = step = step or reuse.step
+        if (factor := reuse.form.definite_factor) is not None and factor.description:
+            self.last_step = Step(
+                step.action, f"{step.reason}, and the factor is {factor.description}", reuse.step.iterations
+            )
         self.counts[step.action] += 1
         self._uses += step.action != REUSED
         self._wasted_time += self._waste(structure, len(values)) * (step.action != REUSED)
@@ -169,16 +190,20 @@ class Stepper:
         )
         return max(structure.refactor_time() - self._fresh_time * (share if share < FEWEST_KEPT else 1), 0)
 
-    def _begin(self, result: Analyzed, dtype: Dtype) -> _Current:
-        options, form = self._factor_options, None
-        blank = partial(result.blank_form, options, dtype)
+    def _plan_for(self, structure: Structure, dtype: Dtype, columns: int) -> Plan | None:
+        if self._current is not None and self._current.plan is not None and not self._current.plan.rungs:
+            self._may_be_inexact = False  # what has failed is not tried again
+        return unasked_plan(structure, self._factor_options, dtype, columns, None) if self._may_be_inexact else None
+
+    def _begin(self, result: Analyzed, options: FactorOptions, dtype: Dtype, plan: Plan | None) -> _Current:
+        blank, form = partial(result.blank_form, options, dtype, plan=plan), None
         with suppress(MemoryError):
             form = blank()
         if form is None:
             self._current = None  # the old factor may be in the way
             form = blank()
         reuse = Reuse(form, warn_caller, self._tolerance, self._progress)
-        return _Current(result, result.reader_for(form), reuse, Factor(Analysis(*result), form))
+        return _Current(result, result.reader_for(form), reuse, Factor(Analysis(*result), form), plan)
 
     def _map_for(self, current: _Current, pattern: Pattern) -> EntryMap:
         if self._mapped is None or self._mapped[0] is not current.structure or not self._mapped[1].equals(pattern):

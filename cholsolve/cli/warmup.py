@@ -18,6 +18,7 @@ from cholsolve.runtime.signatures import kind_of
 from cholsolve.solves.triangular import sweep_subtree
 from cholsolve.structure.analyses import analyze_matrix
 from cholsolve.structure.steps import schedule_of
+from cholsolve.symbolic.row_blocks import LOWEST
 
 NOT_SHIPPED = "cholsolve.comparison."  # a test holds every other kernel to be on the common path
 
@@ -79,6 +80,14 @@ def _features(A: sp.csr_array) -> None:
     for matrix in (A, changed, A + coupling + coupling.T):
         stepper.solve(matrix, b[:, 0])
     _pivoting(A)
+    _compressing(A)
+
+
+def _compressing(A: sp.csr_array) -> None:
+    """A dense matrix is the smallest that has compressed panels."""
+    factor = cholsolve.cholesky(1 + np.eye(LOWEST, dtype=A.dtype), compress=True)
+    for columns in (1, 8):
+        factor.solve(np.ones((LOWEST, columns)))
 
 
 def _pivoting(A: sp.csr_array) -> None:

@@ -58,4 +58,6 @@ class InexactStore(DenseStore):
 
     def require_fit(self) -> None:
         if self.size > len(self.storage) - SLACK:
-            raise too_large(self.size * self.storage.itemsize, "the compressed factor", "or more, which is not free")
+            raise too_large(
+                self.size * self.storage.itemsize, "the compressed factor", "or more, which is not free", compress=1e-2
+            )

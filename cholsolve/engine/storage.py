@@ -169,7 +169,8 @@ def require_memory(size: int, purpose: str) -> None:
         raise too_large(size, purpose, f"but only {readable_size(available_bytes())} are available")
 
 
-def too_large(size: int, purpose: str, reason: str) -> MemoryError:
+def too_large(size: int, purpose: str, reason: str, compress: float = True) -> MemoryError:
     cause = f"{purpose} needs {readable_size(size)} of memory, {reason}"
+    smaller = Remedy("For a definite matrix, {} helps most", compress=compress)
     spread = Remedy("Or split the problem over machines with PETSc")
-    return MemoryError(Message(cause, Remedy("Try {}", ordering="auto", dtype="float32"), spread))
+    return MemoryError(Message(cause, Remedy("Try {}", ordering="auto", dtype="float32"), smaller, spread))

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import scipy.sparse as sp
 
 from cholsolve.engine.base import Engine
 from cholsolve.engine.local import LocalEngine
 from cholsolve.errors import CholsolveError, IllConditionedWarning
+from cholsolve.forms.costs import Costs
 from cholsolve.forms.state import FactorState, OneWriter, require_success
 from cholsolve.inputs.rows import Rows
 from cholsolve.numeric.method import Progress
@@ -18,6 +19,21 @@ from cholsolve.solves.sparse import in_stripes
 
 Result = TypeVar("Result")
 Doubt: TypeAlias = IllConditionedWarning | None
+
+
+class DefiniteFactor(Protocol):
+    is_regular: bool  # whether its matrix was found not to be singular
+    iterations: int  # of its last solve
+    description: str  # of how it is inexact, if it is
+
+    @property
+    def engine(self) -> Engine: ...
+
+    def inverse(self, b: Floats) -> Floats: ...
+
+    def diagonal(self) -> Floats: ...
+
+    def costs(self) -> Costs: ...
 
 
 class Form(ABC):
@@ -87,9 +103,9 @@ class Form(ABC):
         return in_stripes(solve, b) if stays_sparse else solve(b.toarray())
 
     @property
-    def in_use(self) -> "Form":
-        """The form that holds the numbers."""
-        return self
+    def definite_factor(self) -> DefiniteFactor | None:
+        """What iterations on a later matrix can use."""
+        return None
 
     def is_as_before(self, values: Values) -> bool:
         """Whether the form in use would take these values as they are."""

@@ -10,8 +10,10 @@ from cholsolve.engine.local import LocalEngine
 from cholsolve.errors import InputError, Message, NotPositiveDefiniteError, Remedy
 from cholsolve.forms.base import Form
 from cholsolve.forms.cholesky import Cholesky
+from cholsolve.forms.inexact import Inexact
 from cholsolve.forms.ldl import Ldl
 from cholsolve.forms.lu import Lu
+from cholsolve.forms.plans import Plan, compressing
 from cholsolve.inputs.options import FactorOptions
 from cholsolve.inputs.rows import Rows, SpreadRows
 from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, UNSYMMETRIC, Dtype
@@ -20,14 +22,25 @@ from cholsolve.structure.record import Structure
 Result = TypeVar("Result")
 
 
-def blank_form(rows: Rows, structure: Structure | None, options: FactorOptions, dtype: Dtype, product: int) -> Form:
-    """Only the first rank has the structure."""
-    if product != DEFINITE:
-        product = INDEFINITE if product == COMPLEX_SYMMETRIC and dtype.kind != "c" else product
-        for name, value in (("method", "rlb"), ("schedule", "auto"), ("kernels", "auto")):
-            if getattr(options, name) != value:
-                cause = f"the {name} {getattr(options, name)!r} needs a definite matrix"
-                raise InputError(Message(cause, Remedy("use {}", **{name: value})))
+def blank_form(
+    rows: Rows,
+    structure: Structure | None,
+    options: FactorOptions,
+    dtype: Dtype,
+    product: int,
+    plan: Plan | None = None,
+) -> Form:
+    """Only the first rank has the structure. Only Cholesky follows a `plan`, or compresses."""
+    product = INDEFINITE if product == COMPLEX_SYMMETRIC and dtype.kind != "c" else product
+    for name, value in (("method", "rlb"), ("schedule", "auto"), ("kernels", "auto")):
+        if getattr(options, name) != value and (product != DEFINITE or options.compress):
+            need = "an exact factor" if product == DEFINITE else "a definite matrix"
+            cause = f"the {name} {getattr(options, name)!r} needs {need}"
+            raise InputError(Message(cause, Remedy("use {}", **{name: value})))
+    plan = compressing(options, dtype, options.compress) if options.compress else plan
+    if plan is not None and product == DEFINITE:
+        assert structure is not None
+        return Inexact(rows, structure, options, dtype, plan)
     if isinstance(rows, SpreadRows):
         engine: Engine = FanIn(rows, structure, options, dtype, product)
     else:

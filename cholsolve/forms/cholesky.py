@@ -13,6 +13,7 @@ from cholsolve.accuracy.singularity import LARGEST_FALL, probe
 from cholsolve.engine.base import Engine
 from cholsolve.errors import InputError, failed_pivot, vanished_pivot
 from cholsolve.forms.base import Doubt, Form
+from cholsolve.forms.costs import Costs, exact_costs
 from cholsolve.forms.state import FactorState
 from cholsolve.inputs.arrays import read_only
 from cholsolve.inputs.rows import Rows
@@ -30,7 +31,7 @@ LEAST_SINGLE_ENTRY = 1e-33  # a soft pivot over the root of a stiff one; weaker 
 
 
 class Cholesky(Form):
-    name = "cholesky"
+    name, description, iterations = "cholesky", "", 0
 
     def __init__(self, engine: Engine, rows: Rows) -> None:
         super().__init__(engine, rows)
@@ -113,7 +114,7 @@ class Cholesky(Form):
         return Slogdet(1 + 0j if self.dtype.kind == "c" else 1.0, size)
 
     def condest(self) -> float:
-        return self.measure().norm() * inverse_norm(self._inverse, self._inverse, self.rows.n, self.dtype)
+        return self.measure().norm() * inverse_norm(self.inverse, self.inverse, self.rows.n, self.dtype)
 
     def schur(self, last: Ints) -> Floats:
         return trailing_product(self.engine.store.layout.panels, self.engine.store.storage, len(last))
@@ -136,8 +137,18 @@ class Cholesky(Form):
     def unpack(self, packed: dict[str, Any]) -> None:
         self.engine.store.unpack(packed)
 
-    def _inverse(self, b: Floats) -> Floats:
+    @property
+    def definite_factor(self) -> "Cholesky":
+        return self
+
+    def inverse(self, b: Floats) -> Floats:
         return solve_any(self.engine.solver, b, None, BOTH)
+
+    def diagonal(self) -> Floats:
+        return self.local.diagonal() + self.step.shift
+
+    def costs(self) -> Costs:
+        return exact_costs(self.local.structure)
 
     def _test_singularity(self, values: Values) -> Doubt:
         """Later steps are tested only if a pivot has fallen since."""
@@ -163,7 +174,7 @@ class Cholesky(Form):
         dtype = solution_dtype(self.dtype, b.dtype if b.dtype.kind in "fc" else np.dtype(float))
         goal = Goal.rounding(float(np.finfo(dtype if steps else self.dtype).eps), steps or OWN_STEPS)
         columns = (b[:, None] if b.ndim == 1 else b).astype(np.result_type(dtype, float))
-        x, error, _ = self.read(lambda: Refinement(self._inverse, self.measure()).answer(columns, goal))
+        x, error, _ = self.read(lambda: Refinement(self.inverse, self.measure()).answer(columns, goal))
         x = x.astype(dtype, copy=False).reshape(b.shape)
         doubt = None if error <= goal.acceptable else shortfall(error, float(np.finfo(dtype).eps))
         if out is None:

@@ -25,6 +25,7 @@ CHOICES: dict[str, tuple[str | None, ...]] = {
     "kernels": ("auto", "blas"),
 }
 PARALLEL_FROM = 2000  # unknowns; a smaller analysis is over before a thread has woken
+USUAL_TOLERANCE = 3e-5  # of compression
 DTYPES = ("float64", "float32", "complex128", "complex64")
 
 
@@ -93,8 +94,17 @@ class FactorOptions:
     kernels: str = "auto"
     dtype: DTypeLike | None = None
     check: bool | float = True
+    compress: bool | float | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.compress, bool | np.bool_):
+            object.__setattr__(self, "compress", USUAL_TOLERANCE if self.compress else False)
+        elif self.compress is not None:
+            if not (isinstance(self.compress, numbers.Real) and 0 < float(self.compress) < 1):
+                raise InputError(
+                    f"compress must be False or a tolerance between 0 and 1, such as 1e-4, not {self.compress!r}"
+                )
+            object.__setattr__(self, "compress", float(self.compress))
         _check_choices(self, ["method", "blas", "schedule", "kernels"])
         if self.threads is not None:
             whole_number(self.threads, "threads", 1)

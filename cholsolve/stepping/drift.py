@@ -7,12 +7,11 @@ the last refactorization, that one included, because from then on the average ca
 import numpy as np
 
 from cholsolve.accuracy.backward_error import ErrorMeasure
-from cholsolve.accuracy.krylov import History, Outcome, conjugate_gradients, iterations_for
+from cholsolve.accuracy.krylov import History, Limits, Outcome, conjugate_gradients, iterations_for
 from cholsolve.accuracy.singularity import probing_loads
-from cholsolve.forms.cholesky import Cholesky
+from cholsolve.forms.base import DefiniteFactor
+from cholsolve.inputs.rows import Rows
 from cholsolve.records import Floats, Values
-from cholsolve.solves.conversion import solve_any
-from cholsolve.solves.triangular import BOTH
 from cholsolve.symbolic.cost import iteration_time
 
 FEWEST_ITERATIONS = 8  # if a refactorization costs no more than these, iterating never pays
@@ -24,10 +23,11 @@ LONGEST_PAUSE = 16  # steps without a try, after tries that failed
 class Drift:
     """The iterations on one definite factor. Costs are counted in iterations."""
 
-    def __init__(self, form: Cholesky, history: History) -> None:
-        self.form, self._structure, self._history = form, form.local.structure, history
+    def __init__(self, factor: DefiniteFactor, rows: Rows, history: History) -> None:
+        self.factor, self._rows, self._history = factor, rows, history
         self._measure: ErrorMeasure | None = None
         self._pause = self._next_pause = 0
+        self._costs = factor.costs()
         self.renewed()
 
     def renewed(self) -> None:
@@ -37,9 +37,9 @@ class Drift:
 
     def budget(self, columns: int, refactor_time: float | None = None) -> float:
         """What refactoring and solving would cost."""
-        structure = self._structure
-        iteration = iteration_time(structure.storage_size, structure.n, structure.pattern.symmetry.indptr[-1], columns)
-        return 1 + (structure.refactor_time() if refactor_time is None else refactor_time) / iteration
+        costs = self.factor.costs() if self.factor.description else self._costs
+        iteration = iteration_time(costs.stored, costs.n, costs.entries, columns)
+        return max(costs.iterations, 1) + (costs.factor if refactor_time is None else refactor_time) / iteration
 
     def may_pay(self, columns: int) -> bool:
         return self.budget(columns) > FEWEST_ITERATIONS
@@ -51,14 +51,16 @@ class Drift:
 
     def take(self, given: Values, tolerance: float, budget: float) -> str | None:
         """Accept these as the current matrix. Or else return why not."""
-        form, rows = self.form, self.form.rows
-        old_diagonal, values = form.local.diagonal() + form.step.shift, rows.shifted(given.data, given.shift)
+        rows = self._rows
+        old_diagonal, values = self.factor.diagonal(), rows.shifted(given.data, given.shift)
         ratios = values[rows.diagonal].real / old_diagonal
-        if not form.is_regular or not ratios.min() > 1 / LARGEST_SOFTENING:
+        if not self.factor.is_regular or not ratios.min() > 1 / LARGEST_SOFTENING:
             return "the matrix may be singular"
         if not OPTIMISM * iterations_for(ratios.max() / ratios.min(), tolerance) < budget - 1:
             return "the values have moved too far to iterate"
-        measure = ErrorMeasure(rows.graph, values.copy() if given.by_rows else np.conj(values))
+        measure = ErrorMeasure(
+            rows.graph, np.conj(values) if not given.by_rows else values if given.is_lasting else values.copy()
+        )
         direction, energy = self._softest = self._softest or self._softest_direction(old_diagonal)
         if not (direction.conj() * measure.times(direction[:, None])[:, 0]).real.sum() > energy / LARGEST_SOFTENING:
             return "the matrix may be singular"
@@ -72,17 +74,16 @@ class Drift:
         if 2 * self._last_step > budget:
             return Outcome(None, 0)
         guess = self._history.best_guess(self._measure.times, b)
-        outcome = conjugate_gradients(self._measure, self._precondition, b, guess, tolerance, budget)
+        outcome = conjugate_gradients(
+            self._measure, self.factor.inverse, b, guess, Limits(tolerance, tolerance, budget)
+        )
         self._spent, self._last_step = self._spent + outcome.iterations, self._last_step + outcome.iterations
         has_failed = outcome.x is None or outcome.iterations > budget
         self._pause = self._next_pause = min(2 * self._next_pause + 1, LONGEST_PAUSE) if has_failed else 0
         return outcome
 
-    def _precondition(self, vectors: Floats) -> Floats:
-        return solve_any(self.form.engine.solver, vectors, None, BOTH)
-
     def _softest_direction(self, diagonal: Floats) -> tuple[Floats, float]:
         """A direction of little energy in the factored matrix, from two steps of inverse iteration, and that energy."""
-        loads = diagonal * self._precondition(np.sqrt(diagonal) * probing_loads(len(diagonal), np.dtype(float)))
-        direction = self._precondition(loads)
+        loads = diagonal * self.factor.inverse(np.sqrt(diagonal) * probing_loads(len(diagonal), np.dtype(float)))
+        direction = self.factor.inverse(loads)
         return direction, float((direction.conj() * loads).real.sum())

@@ -6,10 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cholsolve.accuracy.krylov import History
+from cholsolve.accuracy.krylov import DIRECT_ERROR, History
 from cholsolve.forms.base import Doubt, Form
-from cholsolve.forms.cholesky import Cholesky
-from cholsolve.inputs.arrays import read_only
 from cholsolve.inputs.entry_map import EntryMap
 from cholsolve.inputs.vectors import solution_dtype
 from cholsolve.numeric.method import Progress
@@ -26,7 +24,6 @@ ACTIONS = REUSED, ITERATED, UPDATED, REFACTORED, EXTENDED, ANALYZED = (
 )
 SAMPLES = 509  # of the values, to tell a local change from a general one
 LOCAL = 0.5  # the most of the values that a local change touches
-DIRECT_ERROR = 16  # a direct solver's backward error, in units of eps
 REFINEMENTS = 20
 
 
@@ -79,9 +76,10 @@ class Reuse:
             self.step = Step(REUSED if self._pending is None else ITERATED, "the matrix is the same")
             return
         # Another pattern says nothing about how many values have changed, so the factorization finds out.
-        is_local = self._share_changed(incoming) < LOCAL or self._is_rearranged(incoming)
+        is_local = self._share_changed(incoming) < LOCAL or (self._is_rearranged(incoming) and self._is_exact)
         is_sound, self._state = self._state is self.form.step, None
-        self._remember(incoming)
+        kept = self._remember(incoming)
+        checked = checked._replace(data=kept, is_lasting=True) if checked.data is incoming.values else checked
         if is_sound:
             self._follow(checked, is_local, columns)
         else:
@@ -96,9 +94,22 @@ class Reuse:
             is_coarse = np.finfo(self.form.dtype).eps > np.finfo(dtype).eps
             x, doubt = self.form.solve(b, None, REFINEMENTS * int(is_coarse))
             self._voice(doubt)
+            if (factor := self.form.definite_factor) is not None:
+                self.step = self.step._replace(iterations=self.step.iterations + factor.iterations)
+                if self._drift is not None and self._drift.factor is not factor:  # the solve has needed a better one
+                    self._drift = Drift(factor, self.form.rows, self._history)
         if x.size == len(x) and self._drift is not None and self._drift.may_pay(1):
             self._history.add(x.ravel().astype(np.result_type(x, float), copy=False))
         return x
+
+    @property
+    def last(self) -> Incoming | None:
+        """A copy of the matrix that was last taken."""
+        return self._last
+
+    @property
+    def _is_exact(self) -> bool:
+        return not self.form.engine.store.is_inexact
 
     def bring_up_to_date(self) -> None:
         if self._pending is not None and self._state is self.form.step:
@@ -119,19 +130,20 @@ class Reuse:
             last.entry_map is not incoming.entry_map or len(last.values) != len(incoming.values)
         )
 
-    def _remember(self, incoming: Incoming) -> None:
+    def _remember(self, incoming: Incoming) -> Floats:
         last, (entry_map, values, shift) = self._last, incoming
         fits = last is not None and (last.values.shape, last.values.dtype) == (values.shape, values.dtype)
         kept = last.values if last is not None and fits else np.empty_like(values)
         kept[:] = values
         self._last = Incoming(entry_map, kept, copy.copy(shift))
+        return kept
 
     def _follow(self, checked: Values, is_local: bool, columns: int) -> None:
         reason: str | None = "few values have changed" if is_local else "the values have changed"
         if self._drift is not None and self._drift.may_pay(columns):
             reason = self._why_not_iterate(self._drift, checked, is_local, columns)
         if reason is None:
-            self._pending = checked._replace(data=read_only(checked.data.copy()))
+            self._pending = checked if checked.is_lasting else checked._replace(data=checked.data.copy())
             self.step = Step(ITERATED, "the values have drifted a little")
         else:
             self._refactor(checked, is_local, reason)
@@ -142,7 +154,7 @@ class Reuse:
         if not self.form.is_as_before(checked):
             return "the values have changed"
         engine = self.form.local
-        time = engine.incremental.time_for(engine.store.operands(checked)) if is_local else None
+        time = engine.incremental.time_for(engine.store.operands(checked)) if is_local and self._is_exact else None
         if (budget := drift.budget(columns, time)) <= FEWEST_ITERATIONS:
             return "few values have changed"
         with np.errstate(all="ignore"):
@@ -164,15 +176,17 @@ class Reuse:
     def _catch_up(self, reason: str) -> None:
         assert self._pending is not None
         self._state = None
-        self._refactor(self._pending, True, reason)
+        self._refactor(self._pending, self._is_exact, reason)
         self.step, self._state = Step(REFACTORED, reason), self.form.step
 
     def _refactor(self, checked: Values, is_local: bool, reason: str) -> None:
-        self.step, self._pending = Step(UPDATED if is_local else REFACTORED, reason), None
-        drift, self._drift = self._drift, None
+        self.step, self._pending = Step(UPDATED if is_local and self._is_exact else REFACTORED, reason), None
+        drift, self._drift = self._drift if self._is_exact else None, None  # an inexact factor may have to make room
         self._voice(self.form.writer.run(self.form.factor, checked, is_local, self._progress))
-        if isinstance(form := self.form.in_use, Cholesky):
-            self._drift = drift if drift is not None and drift.form is form else Drift(form, self._history)
+        if (factor := self.form.definite_factor) is not None:
+            self._drift = (
+                drift if drift is not None and drift.factor is factor else Drift(factor, self.form.rows, self._history)
+            )
             self._drift.renewed()
         if self._progress is not None:
             self._progress(1.0)

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from cholsolve.accuracy.estimates import inverse_norm
 from cholsolve.engine.base import Engine
 from cholsolve.errors import InputError, Message, NotPositiveDefiniteError, Remedy
-from cholsolve.forms.base import Doubt, Form
+from cholsolve.forms.base import DefiniteFactor, Doubt, Form
 from cholsolve.forms.choice import Choice, blank_form
+from cholsolve.forms.plans import Plan
 from cholsolve.forms.state import FactorState, OneWriter
 from cholsolve.inputs.checks import is_in_range
 from cholsolve.inputs.options import AnalysisOptions, FactorOptions
@@ -35,9 +36,13 @@ class Analyzed(NamedTuple):
     structure: Structure
     analyses: Analyses | None = None
 
-    def blank_form(self, options: FactorOptions, dtype: Dtype, product: int | None = None) -> Form:
+    def blank_form(
+        self, options: FactorOptions, dtype: Dtype, product: int | None = None, plan: Plan | None = None
+    ) -> Form:
         product = self.structure.product if product is None else product
-        form = blank_form(Rows(self.structure.given_pattern), self.structure, options, dtype, product)
+        if options.compress and product != DEFINITE and self.analyses is None:
+            raise InputError(Message("only a Cholesky factor can be compressed", Remedy("use {}", compress=False)))
+        form = blank_form(Rows(self.structure.given_pattern), self.structure, options, dtype, product, plan)
         return form if self.analyses is None else Auto(form, self.analyses)
 
     def reader_for(self, form: Form) -> ValueReader:
@@ -70,8 +75,8 @@ class Auto(Form):
         self._lifting: Lifting | None = None
 
     @property
-    def in_use(self) -> Form:
-        return self._last
+    def definite_factor(self) -> DefiniteFactor | None:
+        return self._last.definite_factor
 
     @property
     def engine(self) -> Engine:
@@ -87,11 +92,12 @@ class Auto(Form):
         if products[0] == DEFINITE and not is_in_range(reading.symmetric, self.rows.diagonal, self.dtype):
             products = products[1:]
 
+        is_lasting = values.is_lasting and reading.symmetric is values.data
+        read = Values(reading.symmetric, reading.by_rows, reading.shift, is_lasting=is_lasting)
+
         def attempt(form: Form) -> Doubt:
             self._last = form
-            if (
-                doubt := form.factor(Values(reading.symmetric, reading.by_rows, reading.shift), incremental, progress)
-            ) is not None:
+            if (doubt := form.factor(read, incremental, progress)) is not None:
                 raise NotPositiveDefiniteError(str(doubt))
             return None
 
@@ -119,10 +125,10 @@ class Auto(Form):
         if self._lifting is not None:
             cause = f"{purpose} needs a factor of the matrix itself, which was only factored as symmetric in disguise"
             raise InputError(Message(cause, Remedy("use {}", form="lu")))
-        return self._last
+        return self._last.plain(purpose)
 
     def inertia(self) -> Inertia:
-        return self.plain("the inertia").inertia()
+        return (self._last if self._lifting is None else self.plain("the inertia")).inertia()
 
     def pivots(self) -> Floats:
         return self._last.pivots() * self._divisors()
