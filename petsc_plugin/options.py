@@ -67,6 +67,7 @@ FOR_FACTOR = {
     "kernels": _one_of("Our vector tiles, or BLAS alone", "auto", "blas"),
     "dtype": _one_of("The factor's precision", "float64", "float32", "complex128", "complex64"),
     "check": _number("The test of symmetry, or its tolerance", float, 0, **TRUTH),
+    "compress": _number("The tolerance for compressing a Cholesky factor, on which solves iterate", float, 0, **TRUTH),
 }
 FOR_STEPS = {
     "shift": _number("Added to the diagonal", float, -math.inf),

@@ -30,6 +30,7 @@ def settled_placement(options: Mapping[str, Any], ranks: int) -> Placement | Non
         "method": options.get("method", "rlb") != "rlb",
         "schedule": options.get("schedule", "auto") != "auto",
         "dtype": np.dtype(options.get("dtype", PETSc.ScalarType)) != PETSc.ScalarType,
+        "compress": options.get("compress"),
         "incremental": options.get("incremental"),
         "stepper": options.get("stepper"),
         "zeropivot": "zeropivot" in options,

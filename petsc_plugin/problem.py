@@ -143,6 +143,8 @@ class Problem:
         lines.append(
             f"ordering: {summary.ordering}, n: {form.rows.n}, nnz(L): {summary.nnz}, flops: {summary.flops:.3g}"
         )
+        if (factor := form.definite_factor) is not None and factor.description:
+            lines.append(f"the factor is {factor.description}, and the last solve took {factor.iterations} iterations")
         lines.append(f"BLAS: {engine.library.name}, threads: {engine.threads}, dtype: {form.dtype}, shift: {largest:g}")
         lines += [
             f"form: {form.name}, {FORMS[form.name]}"

@@ -128,7 +128,7 @@ class System:
             result = self.reuse.solve(b)
         else:
             result, doubt = form.solve(b, x if np.can_cast(form.dtype, x.dtype) else None, self._settings.refine)
-            self._voice(None if form.product == DEFINITE else doubt)
+            self._voice(None if form.product == DEFINITE and not self._settings.factor.compress else doubt)
 
         result = (
             result if kind is Solve.LEFT or (is_general and is_mirrored) else self._without_null_space(result, False)

@@ -18,8 +18,9 @@ from petsc_support import (
     root_cause,
     solve,
     to_mat,
+    viewed,
 )
-from support import BLAS_LIBRARIES, neumann
+from support import BLAS_LIBRARIES, neumann, poisson
 
 import cholsolve
 from petsc_plugin.cores import allowed_cores, running_on
@@ -153,3 +154,10 @@ def test_a_bound_rank_borrows_cores_and_gives_them_back():
         assert allowed_cores() == {min(own)}
     finally:
         os.sched_setaffinity(0, own)
+
+
+def test_a_compressed_factor_solves_to_full_accuracy_and_still_fails(tmp_path):
+    A, options = poisson(22, 22, 22), {"pc_cholsolve_compress": 1e-3, "pc_cholsolve_distribute": True}
+    assert_solved(ksp := make_ksp(to_mat(A), options), A)
+    assert "the factor is compressed" in viewed(ksp, tmp_path)
+    assert_failed(make_ksp(to_mat(neumann(9, 8)), options))
