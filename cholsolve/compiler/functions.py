@@ -25,7 +25,7 @@ from cholsolve.compiler.intrinsics import (
     of_emitter,
 )
 from cholsolve.runtime.jit import ROLES, Role
-from cholsolve.runtime.pointers import packs_operands, tile_shape
+from cholsolve.runtime.pointers import flush_subnormals, packs_operands, tile_shape
 from cholsolve.runtime.processor import VectorUnit, vector_unit
 
 # Kernels are plain loops, so most of numba's passes would find nothing to do.
@@ -89,13 +89,13 @@ def _typing_context() -> Any:
 
 
 def lowered(function: Any, arguments: tuple[types.Type, ...]) -> compiler.CompileResult:
-    """The function, typed and written as LLVM code. All targets share that code, unless it has tiles."""
+    """The function, typed and written as LLVM code. All targets share that, unless it has tiles or sets a CPU mode."""
     return _lowered(function, arguments, _unit_for(function))
 
 
 def _unit_for(function: Any) -> VectorUnit | None:
-    has_tiles = ROLES.get(function) is Role.EMITTED or function in (tile_shape, packs_operands)
-    return vector_unit() if has_tiles or any(map(_unit_for, _helpers(function).values())) else None
+    is_specific = ROLES.get(function) is Role.EMITTED or function in (tile_shape, packs_operands, flush_subnormals)
+    return vector_unit() if is_specific or any(map(_unit_for, _helpers(function).values())) else None
 
 
 @cache
