@@ -6,6 +6,7 @@ from typing import Any
 from cholsolve.analysis import Analysis
 from cholsolve.factor import Factor
 from cholsolve.forms.plans import unasked_plan
+from cholsolve.forms.tiny import solve_tiny
 from cholsolve.inputs.arrays import numeric_array
 from cholsolve.inputs.options import FactorOptions, split_options
 from cholsolve.ordering.choice import MANY_STEPS
@@ -41,6 +42,8 @@ def solve(A: MatrixLike, b: MatrixLike, *, refine: int = 0, sparse: bool = False
 
         x = cholsolve.solve(A, b)
     """
+    if not options and type(refine) is int and not refine and not sparse and (x := solve_tiny(A, b)) is not None:
+        return x
     for_analysis, for_factor = split_options(options)
     result, values = analyzed(A, for_analysis, 1, options.get("shift", 0.0))
     values = numeric_array(values, "the matrix")

@@ -52,6 +52,7 @@ def _usual(A: sp.csr_array) -> None:
         factor = cholsolve.cholesky(matrix, check=check).refactor(long_indices).refactor(A.tocoo())
         factor.solve(np.ones(A.shape[0], A.dtype))
         factor.solve(np.ones((A.shape[0], 8), A.dtype))
+    cholsolve.solve(A, np.ones(A.shape[0]))
     for dtype in DTYPES:
         factor.solve(np.ones(A.shape[0], dtype))
 
