@@ -8,15 +8,20 @@ Rows and columns are swapped within the diagonal block, by rook pivoting with a 
 can only be delayed together with its own column. So where some must be, the pivots are 1x1 or 2x2 on the diagonal.
 """
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from cholsolve.kernels.pivot_rules import largest_square, null_pivot, square, tiny_pivot
 from cholsolve.kernels.symmetric_pivots import AFTER_FORWARD, BEFORE_FORWARD, THRESHOLD
-from cholsolve.records import NONE
-from cholsolve.runtime.jit import FixedForm, IndexPointer, as_int64, inlined, routine, subroutine
-from cholsolve.runtime.pointers import Pointer, at, scalar_like
+from cholsolve.records import DEFINITE, NONE
+from cholsolve.runtime.jit import FixedForm, IndexPointer, as_int64, emitted, inlined, routine, subroutine
+from cholsolve.runtime.pointers import Pointer, at, scalar_like, tile_shape
+
+if TYPE_CHECKING:
+    from cholsolve.compiler.simd import Simd, Value
 
 
 class Halves(NamedTuple):
@@ -83,12 +88,30 @@ def _eliminate(panel: Halves, k: int, height: int, width: int, pivots: Pivots) -
     for i in range(k + 1, height):
         column[i], row[i] = column[i] * reciprocal, row[i] * row_factor
     column[k] = row[k] = size * reciprocal
+    lanes = tile_shape(column).lanes
     for j in range(k + 1, width):
         lower, upper = at(panel.lower, j * panel.stride), at(panel.upper, j * panel.stride)
-        of_column, of_row = row[j].conjugate(), column[j].conjugate()
-        for i in range(j, height if of_column != 0 or of_row != 0 else 0):
-            lower[i] -= column[i] * of_column
-            upper[i] -= row[i] * of_row
+        top = height + (j - height) // lanes * lanes  # whole vectors, which may start in the unused rows
+        top += lanes * (top < 0)
+        for i in range(j, top):
+            lower[i] -= column[i] * row[j].conjugate()
+            upper[i] -= row[i] * column[j].conjugate()
+        if row[j] != 0 or column[j] != 0:
+            _subtract_outer((lower, upper, column, row, j, top, (height - top) // lanes), DEFINITE)
+
+
+@emitted
+def _subtract_outer(simd: Simd, lower: Value, upper: Value, column: Value, row: Value, *where: Value) -> None:
+    j, top, vectors = where
+    of_column, of_row = (simd.conjugate(simd.number(simd.at(pivots, j))) for pivots in (row, column))
+
+    def step(vector: Value) -> None:
+        i = simd.builder.add(top, simd.builder.mul(vector, simd.integer(simd.lanes)))
+        for target, source, number in ((lower, column, of_column), (upper, row, of_row)):
+            place = simd.at(target, i)
+            simd.store(place, simd.subtract_multiple(simd.load(place), simd.load(simd.at(source, i)), number))
+
+    simd.repeat(vectors, step)
 
 
 @inlined
@@ -106,10 +129,10 @@ def factor_block(panel: Halves, width: int, pivots: Pivots) -> None:
 @inlined
 def _rook_pivot(panel: Halves, k: int, width: int) -> tuple[int, int]:
     row = column = k
-    size, largest = square(panel.lower[k * (panel.stride + 1)]), 0.0
+    size, larger = square(panel.lower[k * (panel.stride + 1)]), 0
     for place in range(k * (panel.stride + 1) + 1, k * panel.stride + width):
-        largest = max(largest, square(panel.lower[place]), square(panel.upper[place]))
-    if size >= max(THRESHOLD**2 * largest, tiny_pivot(panel.lower) ** 2):
+        larger += not THRESHOLD**2 * max(square(panel.lower[place]), square(panel.upper[place])) <= size
+    if not larger and size >= tiny_pivot(panel.lower) ** 2:
         return row, column
     while True:  # the entries rise along this walk, so it ends
         better_row, in_column = _largest_in_column(panel, column, k, width)
