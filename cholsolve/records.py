@@ -272,6 +272,7 @@ class Values(NamedTuple):
     shift: float = 0.0
     scales: tuple[Floats, Floats] | None = None  # of the rows and of the columns, for a form that scales
     is_lasting: bool = False  # whether `data` stays as it is for as long as the factor serves, and needs no copy
+    is_blurred: bool = False  # whether tiny entries differ from their mirror images, which may be more than noise
 
 
 class Operands(NamedTuple):

@@ -233,3 +233,40 @@ def test_what_cannot_work_says_so():
     ]:
         with pytest.raises(InputError, match=said):
             call()
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+def test_auto_keeps_a_tiny_one_way_coupling(layout):
+    K, zero, charges = poisson(12, 12), np.zeros(144), np.full(144, 1e18)
+    A = sp.bmat([[K, -1e-21 * sp.eye(144)], [None, K]], format=layout)
+    potential = np.linalg.solve(K.toarray(), 1e-21 * np.linalg.solve(K.toarray(), charges))
+    factor = cholsolve.cholesky(A, form="auto")
+    for each in (factor, factor.copy(), pickle.loads(pickle.dumps(factor))):
+        np.testing.assert_allclose(each.solve(np.append(zero, charges))[:144], potential, rtol=1e-10)
+        np.testing.assert_allclose(each.solve(np.append(charges, zero), trans="T")[144:], potential, rtol=1e-10)
+        assert each.form == "cholesky"
+
+
+@pytest.mark.parametrize(("side", "peclet"), [(12, 0.7), (30, 0.9), (30, 1.5)])
+def test_auto_solves_drift_in_a_closed_box(side, peclet):
+    A = neumann(side, side) + peclet * sp.kron(sp.eye(side), sp.diags([-1.0, 1], [-1, 1], shape=(side, side)))
+    A = sp.csr_array(A - sp.diags(A @ np.ones(side**2)))
+    b = A.T @ vectors(side**2)
+    assert abs(A.T @ cholsolve.solve(A.T, b, form="auto") - b).max() < 1e-11
+    np.testing.assert_allclose(abs(cholsolve.cholesky(A, form="auto").null_space()), np.full((side**2, 1), 1 / side))
+
+
+def test_the_transpose_of_a_matrix_with_scaled_rows_is_solved_row_by_row():
+    A = sp.csr_array(sp.diags(10.0 ** np.random.default_rng(0).uniform(-6, 6, 900)) @ poisson(30, 30))
+    x = cholsolve.cholesky(A, form="auto").solve(b := A.T @ vectors(900), trans="T")
+    assert (abs(A.T @ x - b) / (abs(A.T) @ abs(x) + abs(b))).max() < 1e-14
+
+
+def test_shuffled_equations_cost_no_fill():
+    A = windy(poisson(40, 40), 0.5)
+    factor = cholsolve.lu(shuffled := A[np.random.default_rng(0).permutation(1600)])
+    assert factor.analysis.nnz < 1.2 * cholsolve.lu(A).analysis.nnz
+    with pytest.raises(cholsolve.PatternError, match="store its whole diagonal"):
+        factor.refactor(shuffled, shift=1.0)
+    assert_solves(pickle.loads(pickle.dumps(factor)), shuffled)
+    assert_solves(cholsolve.lu(shuffled, shift=9.0), shuffled + 9 * sp.eye(1600))

@@ -26,6 +26,7 @@ from cholsolve.solves.sparse import solve_reached
 from cholsolve.solves.triangular import BACKWARD, BOTH
 from cholsolve.symbolic.indexing import inverse_of
 
+BLUR = 2e-12  # the backward error that the test of symmetry lets pass in any case
 OWN_STEPS = 5  # of refinement that nobody asked for
 LEAST_SINGLE_ENTRY = 1e-33  # a soft pivot over the root of a stiff one; weaker couplings are smaller still
 
@@ -49,15 +50,28 @@ class Cholesky(Form):
             self.step = FactorState(failed, values.shift)
             raise failed_pivot(failed, self.dtype)
         doubt = self._test_singularity(values) if is_weak or not self.is_regular else None
-        self.step = FactorState(None, values.shift)
+        step = FactorState(None, values.shift)
+        if values.is_blurred:
+            self._judge_by(
+                step,
+                self.rows.shifted(
+                    values.data.copy() if values.by_rows else self.rows.mirrored(values.data), values.shift
+                ),
+            )
+        self.step = step
         return doubt
+
+    def solve_adjoint(self, b: Floats, refine: int = 0) -> tuple[Floats, Doubt]:
+        if not self.whole_step().is_blurred:
+            return self.solve(b, None, refine)
+        return self._solve_refined(b, None, refine, adjoint_of(self.measure(), self.rows))
 
     def solve(self, b: Floats, out: Floats | None = None, refine: int = 0) -> tuple[Floats, Doubt]:
         step = self.whole_step()
         if step.needs_refinement is None:
             step.needs_refinement = self._may_have_underflowed()
-        if refine or step.needs_refinement:
-            return self._solve_refined(b, out, refine)
+        if refine or step.needs_refinement or step.is_blurred:
+            return self._solve_refined(b, out, refine, self.measure())
         return self.unless_disturbed(step, solve_any(self.engine.solver, b, out, BOTH)), None
 
     def solve_half(self, b: Floats, half: int) -> Floats:
@@ -79,7 +93,12 @@ class Cholesky(Form):
         return np.empty((len(self.rows), 0), self.dtype)
 
     def solve_sparse(self, b: sp.csc_array, refine: int, stays_sparse: bool, voice: Callable[[Doubt], None]) -> Floats:
-        if refine or self.dtype.char not in "dD" or solution_dtype(self.dtype, b.dtype) != self.dtype:
+        if (
+            refine
+            or self.step.is_blurred
+            or self.dtype.char not in "dD"
+            or solution_dtype(self.dtype, b.dtype) != self.dtype
+        ):
             return super().solve_sparse(b, refine, stays_sparse, voice)
         engine = self.local
         triangle = engine.solver.in_one_piece(engine.store.layout)
@@ -128,14 +147,20 @@ class Cholesky(Form):
     def copy(self) -> "Cholesky":
         duplicate = Cholesky(self.local.rebuilt(lambda same: same), self.rows)
         duplicate.engine.store.copy_from(self.engine.store)
-        duplicate.step = FactorState(self.step.failure, self.step.shift)
+        duplicate.step = FactorState(
+            self.step.failure, self.step.shift, self.step.measure, is_blurred=self.step.is_blurred
+        )
         return duplicate
 
     def packed(self) -> dict[str, Any]:
-        return self.engine.store.packed()
+        return self.engine.store.packed() | ({"matrix": self.measure().values} if self.step.is_blurred else {})
 
     def unpack(self, packed: dict[str, Any]) -> None:
         self.engine.store.unpack(packed)
+        if "matrix" in packed:
+            self._judge_by(
+                self.step, np.array(packed["matrix"], self.engine.store.entries.dtype).reshape(self.rows.indptr[-1])
+            )
 
     @property
     def definite_factor(self) -> "Cholesky":
@@ -149,6 +174,10 @@ class Cholesky(Form):
 
     def costs(self) -> Costs:
         return exact_costs(self.local.structure)
+
+    def _judge_by(self, step: FactorState, values: Floats) -> None:
+        """Only one triangle has been factored, so each answer is checked against both."""
+        step.measure, step.is_blurred = ErrorMeasure(self.rows.graph, values, self.rows.halo), True
 
     def _test_singularity(self, values: Values) -> Doubt:
         """Later steps are tested only if a pivot has fallen since."""
@@ -169,18 +198,24 @@ class Cholesky(Form):
         reciprocals = self.engine.store.reciprocals.real
         return float(reciprocals.min()) / float(reciprocals.max()) ** 2 < LEAST_SINGLE_ENTRY
 
-    def _solve_refined(self, b: Floats, out: Floats | None, steps: int) -> tuple[Floats, Doubt]:
+    def _solve_refined(self, b: Floats, out: Floats | None, steps: int, measure: ErrorMeasure) -> tuple[Floats, Doubt]:
         """With no `steps`, it only makes sure of the accuracy that a plain solve should have."""
         dtype = solution_dtype(self.dtype, b.dtype if b.dtype.kind in "fc" else np.dtype(float))
         goal = Goal.rounding(float(np.finfo(dtype if steps else self.dtype).eps), steps or OWN_STEPS)
+        if self.step.is_blurred and not steps:
+            goal = goal._replace(wanted=max(goal.wanted, BLUR), acceptable=max(goal.acceptable, BLUR))
         columns = (b[:, None] if b.ndim == 1 else b).astype(np.result_type(dtype, float))
-        x, error, _ = self.read(lambda: Refinement(self.inverse, self.measure()).answer(columns, goal))
+        x, error, _ = self.read(lambda: Refinement(self.inverse, measure).answer(columns, goal))
         x = x.astype(dtype, copy=False).reshape(b.shape)
         doubt = None if error <= goal.acceptable else shortfall(error, float(np.finfo(dtype).eps))
         if out is None:
             return x if steps else x.astype(solution_dtype(self.dtype, b.dtype), copy=False), doubt
         out[...] = x
         return out, doubt
+
+
+def adjoint_of(measure: ErrorMeasure, rows: Rows) -> ErrorMeasure:
+    return ErrorMeasure(rows.graph, rows.mirrored(measure.values).conj(), rows.halo)
 
 
 def as_cholesky(form: Form, purpose: str) -> Cholesky:

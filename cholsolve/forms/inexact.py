@@ -15,7 +15,7 @@ from cholsolve.engine.base import Engine
 from cholsolve.engine.local import LocalEngine
 from cholsolve.errors import InputError, Message, NotPositiveDefiniteError, Remedy
 from cholsolve.forms.base import Doubt, Form
-from cholsolve.forms.cholesky import Cholesky
+from cholsolve.forms.cholesky import Cholesky, adjoint_of
 from cholsolve.forms.plans import Plan, Rungs
 from cholsolve.forms.preconditioner import Preconditioner
 from cholsolve.forms.state import FactorState
@@ -56,7 +56,10 @@ class Inexact(Form):
         if rungs := self._plan.next_matrix(may_reuse):
             data = values.data if values.by_rows else values.data.conj()
             values = self._values = Values(
-                data if values.is_lasting or data is not values.data else data.copy(), True, values.shift
+                data if values.is_lasting or data is not values.data else data.copy(),
+                True,
+                values.shift,
+                is_blurred=values.is_blurred,
             )
         doubt = self._climb(rungs, values, may_reuse, progress)
         if rungs and (doubt is None or len(rungs) == 1):
@@ -64,15 +67,21 @@ class Inexact(Form):
         self.step = FactorState(None, values.shift, self.step.measure)
         return doubt
 
-    def solve(self, b: Floats, out: Floats | None = None, refine: int = 0) -> tuple[Floats, Doubt]:
+    def solve_adjoint(self, b: Floats, refine: int = 0) -> tuple[Floats, Doubt]:
+        return self.solve(b, None, refine, is_adjoint=True)
+
+    def solve(
+        self, b: Floats, out: Floats | None = None, refine: int = 0, is_adjoint: bool = False
+    ) -> tuple[Floats, Doubt]:
         step, stage, columns = self.whole_step(), self._stage, b[:, None] if b.ndim == 1 else b
         dtype, count, doubt = solution_dtype(self.dtype, b.dtype), columns.shape[1], None
         if not self._plan.next_solve(count, stage.costs() if isinstance(stage, Preconditioner) else None):
             doubt = self._climb((), self._values)
         while isinstance(stage := self._stage, Preconditioner):
-            x = stage.solve(
-                self._measure(), columns, np.dtype(float) if refine else dtype, self._plan.most_iterations(count)
+            measure = (
+                adjoint_of(self._measure(), self.rows) if is_adjoint and self._values.is_blurred else self._measure()
             )
+            x = stage.solve(measure, columns, np.dtype(float) if refine else dtype, self._plan.most_iterations(count))
             if x is not None:
                 self._plan.note(stage.costs())
                 x = self.unless_disturbed(step, x.reshape(b.shape).astype(dtype, copy=False))
@@ -81,7 +90,7 @@ class Inexact(Form):
                 return x if out is None else out, None
             doubt = self._climb(self._plan.finer_than(stage.approximation), self._values)
             self._remember()
-        x, other = stage.solve(b, out, refine)
+        x, other = stage.solve_adjoint(b, refine) if is_adjoint else stage.solve(b, out, refine)
         return self.unless_disturbed(step, x), doubt or other
 
     def plain(self, purpose: str) -> Form:

@@ -31,9 +31,12 @@ class Lu(Pivoted):
         if not values.by_rows:
             values = Values(self.rows.mirrored(values.data), True, values.shift)
         if self._row_order is not None:
-            if not self._row_order.holds(values.data):
-                raise PatternError("an entry lies outside the analysed pattern: analyse the new matrix")
-            values = Values(self._row_order.permuted(self.rows.shifted(values.data, values.shift)))
+            if not self._row_order.holds(shifted := self.rows.shifted(values.data, values.shift)):
+                raise PatternError(
+                    "an entry lies outside the analysed pattern, whose rows were permuted: analyse the new matrix, "
+                    "and for a shift store its whole diagonal"
+                )
+            values = Values(self._row_order.permuted(shifted))
         return super().factor(values, incremental, progress)
 
     def solve(self, b: Floats, out: Floats | None = None, refine: int = 0) -> tuple[Floats, Doubt]:

@@ -20,6 +20,7 @@ class FactorState:
     shift: float = 0.0
     measure: ErrorMeasure | None = None  # made when it is first needed, like `needs_refinement`
     needs_refinement: bool | None = None  # whether every solve has to be refined
+    is_blurred: bool = False  # as in `Values`
     numbers: Any = None  # of a form that pivots, which a solve may replace by better ones
     adjoint: Any = None  # those numbers, and their view as the adjoint
     failed_rungs: tuple[object, ...] = ()  # those that have been tried for this matrix, in vain

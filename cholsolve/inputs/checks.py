@@ -35,6 +35,10 @@ class ValueCheck:
             self._quick.fails(self._rows.square(values), tolerance, hermitian)
         )
 
+    def was_lenient(self) -> bool:
+        """Whether the last values had a pair that differs by more than its own rounding."""
+        return self._quick is not None and self._rows.team.any(self._quick.was_lenient)
+
     def require(self, values: Floats, given: Dtype, hermitian: bool, by_rows: bool = True) -> None:
         if (asymmetry := self.asymmetry(values, given, hermitian, by_rows)) is not None:
             raise asymmetry_error(self._rows, values if by_rows else self._rows.mirrored(values), asymmetry, hermitian)

@@ -8,7 +8,7 @@ from cholsolve.records import NONE, Floats, Index, Ints, Symmetry
 from cholsolve.runtime.atomics import atomic_min
 from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.runtime.pointers import prefetch
-from cholsolve.runtime.threads import FAILED, NO_COLUMN, claim_task, finish_task, new_counters, run_together
+from cholsolve.runtime.threads import FAILED, NO_COLUMN, WEAK, claim_task, finish_task, new_counters, run_together
 
 CHUNK = 1 << 15  # entries
 CHUNKS_PER_THREAD = 4
@@ -35,11 +35,13 @@ class SymmetryCheck:
         samples = np.arange(0, indptr[-1], SAMPLE_GAP, dtype=symmetry.diagonal.dtype)
         sampled_rows = symmetry.diagonal.searchsorted(samples)
         self._pattern = (*symmetry, first_row, first_mirror, sampled_rows.astype(np.int32))
+        self.was_lenient = False  # whether some pair passed only beside the diagonals, the last time
 
     def fails(self, values: Floats, tolerance: float, hermitian: bool) -> bool:
         """Whether the canonical `values` are not finite, or not plainly symmetric."""
         counters = new_counters()
         run_together(self._threads, self._chunks, _check_chunks, counters, self._pattern, values, tolerance, hermitian)
+        self.was_lenient = bool(counters.item(WEAK) != NO_COLUMN)
         return bool(counters.item(FAILED) != NO_COLUMN)
 
 
@@ -50,7 +52,7 @@ def _check_chunks(counters: Ints, pattern: tuple[Ints, ...], values: Floats, tol
         chunk = claim_task(counters, len(first_row) - 1)
         if chunk == NONE:
             return
-        k = np.uint64(first_mirror[chunk])
+        k, is_lenient = np.uint64(first_mirror[chunk]), False
         for i in range(np.uint64(first_row[chunk]), np.uint64(first_row[chunk + 1])):
             own = values[np.uint64(diagonal[i])]
             # NaN and Inf fail all these tests.
@@ -69,11 +71,13 @@ def _check_chunks(counters: Ints, pattern: tuple[Ints, ...], values: Floats, tol
                 gap = abs(_mirrored(values[mirror], hermitian) - values[at])
                 if gap - tolerance * abs(values[at].real) <= 0:
                     continue
-                j = _row_below(diagonal, sampled_rows, mirror)
+                j, is_lenient = _row_below(diagonal, sampled_rows, mirror), True
                 mine, other = abs(own.real), abs(values[np.uint64(diagonal[j])].real)
                 is_small = gap - tolerance * min(mine, other) <= 0 and max(mine, other) <= ALIKE * min(mine, other)
                 if not (is_small and _is_coupled(pattern, values, i) and _is_coupled(pattern, values, j)):
                     atomic_min(counters, FAILED, np.int64(at))
+        if is_lenient:
+            atomic_min(counters, WEAK, 0)
         finish_task(counters)
 
 

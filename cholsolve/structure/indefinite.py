@@ -13,7 +13,7 @@ from cholsolve.records import NONE, UNSYMMETRIC, Elimination, Ints
 from cholsolve.runtime.machine import return_freed_memory
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.structure.record import Structure, summarize
-from cholsolve.structure.row_order import RowOrder, needed_row_order
+from cholsolve.structure.row_order import RowOrder, needed_row_order, needs_diagonal
 from cholsolve.structure.scaling import Balance, balance_of
 from cholsolve.structure.steps import DOUBLE, complete_structure, schedule_of
 from cholsolve.symbolic.delays import move_columns
@@ -46,7 +46,7 @@ def analyze_indefinite(
     """`sizes` are those of the canonical values. The order of a `known` structure is kept if it suits."""
     balance = balance_of(pattern.graph, sizes, product != UNSYMMETRIC)
     if may_permute and (order := needed_row_order(pattern, sizes, balance)) is not None:
-        rows = RowOrder(pattern, order)
+        rows = RowOrder(pattern, order, needs_diagonal(pattern, sizes))
         return analyze_indefinite(rows.inner, rows.permuted_sizes(sizes), options, steps, product)._replace(
             row_order=rows
         )

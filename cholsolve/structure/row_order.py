@@ -14,6 +14,7 @@ from cholsolve.structure.scaling import Balance
 from cholsolve.symbolic.entries import mirrors_of
 from cholsolve.symbolic.indexing import inverse_of, owners
 
+SMALL_MATRIX = 1000
 MOST_STRANDED = 0.005  # the share of the rows that may be left to delays
 
 
@@ -33,12 +34,23 @@ def needed_row_order(pattern: CanonicalPattern, sizes: Ints, balance: Balance) -
     return order
 
 
+def needs_diagonal(pattern: CanonicalPattern, sizes: Ints) -> bool:
+    """Diagonal entries that are not stored end up anywhere, and could cost a large matrix a hundred times its fill."""
+    return pattern.n <= SMALL_MATRIX or bool((sizes[pattern.symmetry.diagonal] != ZERO).all())
+
+
 class RowOrder:
     """Row i of the `inner` matrix is row `order[i]` of the `outer` one, which is the caller's."""
 
-    def __init__(self, outer: CanonicalPattern, order: Ints) -> None:
+    def __init__(self, outer: CanonicalPattern, order: Ints, keeps_diagonal: bool) -> None:
+        """Only with the whole of the outer diagonal can the matrix be shifted."""
+        self.keeps_diagonal = keeps_diagonal
         self.outer, self.order, is_stored = outer, order, np.zeros(outer.symmetry.indptr[-1], bool)
-        for slots in (outer.entry_map.slots, outer.entry_map.mirror_slots, outer.symmetry.diagonal):
+        for slots in (
+            outer.entry_map.slots,
+            outer.entry_map.mirror_slots,
+            outer.symmetry.diagonal if keeps_diagonal else None,
+        ):
             if slots is not None:
                 is_stored[slots[slots != NONE]] = True
         # The zeros that only made the outer pattern symmetric would cost fill here.

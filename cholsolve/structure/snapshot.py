@@ -33,7 +33,7 @@ def snapshot_structure(structure: Structure) -> Snapshot:
     if structure.kept_order is not None:
         order["kept_order"] = structure.kept_order
     if structure.row_order is not None:
-        order["row_order"] = structure.row_order.order
+        order["row_order"], pivoting["keeps_diagonal"] = structure.row_order.order, structure.row_order.keeps_diagonal
     given = {**pattern._asdict(), "triangle": structure.given_pattern.triangle}
     return {**given, **order, **structure.summary._asdict(), **pivoting}
 
@@ -49,7 +49,7 @@ def restore_structure(snapshot: Snapshot) -> Structure:
     kept, order = (
         _order(snapshot[name], pattern.n) if name in snapshot else None for name in ("kept_order", "row_order")
     )
-    rows = None if order is None else RowOrder(pattern, order)
+    rows = None if order is None else RowOrder(pattern, order, bool(snapshot["keeps_diagonal"]))
     pattern = pattern if rows is None else rows.inner
     structure = complete_structure(pattern, restore_elimination(pattern, snapshot, product), summary, product)
     return structure._replace(kept_order=kept, row_order=rows)

@@ -25,7 +25,7 @@ from cholsolve.ranks.halo import NO_HALO
 from cholsolve.records import DEFINITE, Dtype, Floats, Inertia, Ints, MatrixLike, Slogdet, Values
 from cholsolve.structure.analyses import Analyses, analyze_matrix
 from cholsolve.structure.record import Structure
-from cholsolve.systems.dirichlet import Lifting
+from cholsolve.systems.dirichlet import Lifting, adjoint_steps
 from cholsolve.systems.reading import Reader, Reading
 from cholsolve.systems.settings import Settings
 
@@ -93,7 +93,9 @@ class Auto(Form):
             products = products[1:]
 
         is_lasting = values.is_lasting and reading.symmetric is values.data
-        read = Values(reading.symmetric, reading.by_rows, reading.shift, is_lasting=is_lasting)
+        read = Values(
+            reading.symmetric, reading.by_rows, reading.shift, is_lasting=is_lasting, is_blurred=reading.is_blurred
+        )
 
         def attempt(form: Form) -> Doubt:
             self._last = form
@@ -103,6 +105,8 @@ class Auto(Form):
 
         self._choice.factor(products, partial(self._blank, reading), attempt)
         self._last, self._lifting = self._choice.form or self._last, reading.lifting
+        if self._reader.distrusts(self._last):
+            return self.factor(values, False, progress)
         self.name, self.product, self.step = self._last.name, self._last.product, FactorState(None, values.shift)
         return None
 
@@ -116,7 +120,7 @@ class Auto(Form):
         return self._as_for(b, x, refine) if out is None else out, doubt
 
     def solve_adjoint(self, b: Floats, refine: int = 0) -> tuple[Floats, Doubt]:
-        x, doubt = self.read(lambda: self._last.solve_adjoint(b, refine))
+        x, doubt = self.read(lambda: self._last.solve_adjoint(b, adjoint_steps(self._lifting, refine)))
         return x if self._lifting is None else self._as_for(
             b, self._lifting.lift_transposed(x.conj()).conj(), refine
         ), doubt

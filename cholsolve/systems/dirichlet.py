@@ -31,6 +31,11 @@ class Lifting(NamedTuple):
         return vectors if self.divisors is None else (vectors.T / self.divisors).T
 
 
+def adjoint_steps(lifting: Lifting | None, refine: int) -> int:
+    """Of refinement. The transpose's solution is divided by the divisors, so its smallest entries must be right too."""
+    return refine if lifting is None or lifting.divisors is None else max(refine, 5)
+
+
 class DirichletRows:
     """The rows that held only their diagonal in one step. Later steps nearly always have the same."""
 

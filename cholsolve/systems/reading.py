@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from cholsolve.forms.base import Form
+from cholsolve.forms.pivoted import Pivoted
 from cholsolve.inputs.asymmetry import asymmetry_error
 from cholsolve.inputs.checks import ValueCheck, least_diagonal
 from cholsolve.inputs.rows import Rows
@@ -19,6 +21,7 @@ from cholsolve.systems.settings import Settings
 # How much two mirrored entries may differ, as a share of the largest entries in their rows. A user who asks for a
 # definite solver relies on its failures, and one who does not wants whatever can be solved.
 DEFINITE_TOLERANCE, INDEFINITE_TOLERANCE = 0.05, 0.4
+WIDEST_SINGULAR, LONG_PAUSE = 100.0, 64
 
 
 class Sense(NamedTuple):
@@ -39,6 +42,7 @@ class Reading(NamedTuple):
     lifting: Lifting | None
     shift: float  # that is still to be added
     by_rows: bool = True
+    is_blurred: bool = False  # as in `Values`
 
     def products(self, rows: Rows) -> list[int]:
         """Those that may suit, the cheapest first."""
@@ -74,6 +78,16 @@ class Reader:
         is_plain = self._sense.is_symmetric and self._dirichlet is None and self._divisors is None
         return is_plain and self._check.is_plainly_symmetric(values, self._sense.is_hermitian)
 
+    def distrusts(self, form: Form) -> bool:
+        """Whether the matrix has to be read again, as it is. Wide row factors blur what is null in a singular one."""
+        if self._divisors is None or not isinstance(form, Pivoted):
+            return False
+        team, sizes, numbers = self._rows.team, abs(self._divisors), form.numbers
+        is_wide = team.max(sizes.max(initial=0)) * team.max(1 / sizes.min(initial=np.inf)) > WIDEST_SINGULAR
+        if is_risky := is_wide and (numbers.nulls.suspects.count > 0 or numbers.is_doubtful):
+            self._sense, self._pause, self._next_pause = UNSYMMETRIC_SENSE, LONG_PAUSE, LONG_PAUSE
+        return is_risky
+
     def read(self, given: Floats) -> Reading:
         """From values that line up with the analysed matrix's."""
         values = np.require(given, np.result_type(given, float), ["C", "A"])
@@ -82,7 +96,7 @@ class Reader:
     def read_canonical(self, values: Values) -> Reading:
         data, by_rows, shift = values[:3]
         if not by_rows and self.is_plainly_symmetric(data):
-            return Reading(self._sense, data, data, None, shift, by_rows)
+            return Reading(self._sense, data, data, None, shift, by_rows, self._is_blurred())
         data = data if by_rows else self._rows.mirrored(data)
         return self._read(lambda _: data, data.dtype, shift)
 
@@ -121,6 +135,10 @@ class Reader:
         self._dirichlet = self._divisors = None
         return Reading(UNSYMMETRIC_SENSE, values, values, None, shift)
 
+    def _is_blurred(self) -> bool:
+        """Whoever has promised a symmetric matrix means such entries as noise."""
+        return self._settings.may_be_unsymmetric and self._check.was_lenient()
+
     def _find_dirichlet_rows(self, values: Floats, shift: float) -> None:
         dirichlet = DirichletRows(self._rows, values, shift)
         self._dirichlet = dirichlet if dirichlet.matter(values) else None
@@ -128,7 +146,7 @@ class Reader:
     def _read_as(self, canonical: Callable[[bool], Floats], given: Dtype, shift: float, sense: Sense) -> Reading | None:
         lifted, lifting, shift = self._undisguised(canonical(sense.is_hermitian), shift)
         if self._check.asymmetry(lifted, given, sense.is_hermitian) is None:
-            return Reading(sense._replace(is_exact=True), lifted, lifted, lifting, shift)
+            return Reading(sense._replace(is_exact=True), lifted, lifted, lifting, shift, True, self._is_blurred())
         tolerance = DEFINITE_TOLERANCE if self._settings.definite else INDEFINITE_TOLERANCE
         symmetric = None if sense.is_exact else symmetric_part(self._rows, lifted, sense.is_hermitian, tolerance)
         return None if symmetric is None else Reading(sense, symmetric, lifted, lifting, shift)

@@ -24,6 +24,7 @@ from cholsolve.records import DEFINITE, INDEFINITE, UNSYMMETRIC, Dtype, Floats, 
 from cholsolve.solves.triangular import BACKWARD, FORWARD
 from cholsolve.stepping.reuse import Incoming, Reuse
 from cholsolve.structure.record import Structure
+from cholsolve.systems.dirichlet import adjoint_steps
 from cholsolve.systems.nearly_symmetric import NearlySymmetric
 from cholsolve.systems.pinning import pinned
 from cholsolve.systems.reading import Reader, Reading
@@ -66,11 +67,14 @@ class System:
         self._lifting, self._is_hermitian = reading.lifting, reading.sense.is_hermitian
         blank, products = partial(self._blank, reading.symmetric), self._products_for(reading)
         factored = self._choice.factor(products, blank, partial(self._factor, reading, null_vectors, products[-1]))
+        if self._reader.distrusts(factored.form):
+            return self.set_matrix(given, null_vectors)
         if not reading.sense.is_exact:
             self._inexact = NearlySymmetric(
                 rows, rows.shifted(reading.lifted.copy(), factored.shift), self._is_hermitian
             )
         self.factored = factored
+        return None
 
     @property
     def has_scaled_rows(self) -> bool:
@@ -119,15 +123,16 @@ class System:
             if self.reuse is not None:
                 self.reuse.bring_up_to_date()
             result = as_cholesky(form, "a half solve").solve_half(b, FORWARD if kind is Solve.LEFT else BACKWARD)
-        elif is_general and is_mirrored:
-            result, doubt = form.solve_adjoint(b, self._settings.refine)
+        elif is_mirrored and (is_general or form.step.is_blurred):
+            result, doubt = form.solve_adjoint(b, adjoint_steps(lifting, self._settings.refine))
             self._voice(doubt)
         elif self._inexact is not None:
             result = self._inexact.solve(lambda loads: form.solve(loads)[0], b, is_mirrored)
         elif self.reuse is not None:
             result = self.reuse.solve(b)
         else:
-            result, doubt = form.solve(b, x if np.can_cast(form.dtype, x.dtype) else None, self._settings.refine)
+            refine = adjoint_steps(lifting if is_mirrored else None, self._settings.refine)
+            result, doubt = form.solve(b, x if np.can_cast(form.dtype, x.dtype) else None, refine)
             self._voice(None if form.product == DEFINITE and not self._settings.factor.compress else doubt)
 
         result = (
@@ -172,7 +177,7 @@ class System:
         failure = None
         for shift in shifts:
             try:
-                self._attempt(form, values, shift, reading.sense.is_exact)
+                self._attempt(form, values, shift, reading)
             except NotPositiveDefiniteError as error:
                 failure = failure or copy.copy(error)
             else:  # an indefinite factor finds its own null space
@@ -182,13 +187,14 @@ class System:
         assert failure is not None
         raise copy.copy(failure)  # no frame names the copy, so its traceback forms no cycle
 
-    def _attempt(self, form: Form, values: Floats, shift: float | Floats, is_exact: bool) -> None:
+    def _attempt(self, form: Form, values: Floats, shift: float | Floats, reading: Reading) -> None:
         rows, settings = self._rows, self._settings
         checked = Values(values, True, shift) if isinstance(shift, float) else Values(rows.shifted(values, shift))
+        checked = checked._replace(is_blurred=reading.is_blurred)
         if form.product == DEFINITE and form.dtype.char in "fF":
             require_range(checked.data[rows.diagonal].real, form.dtype)
         # The tests of single pivots need the factor of this very matrix.
-        if settings.stepper and is_exact and (settings.shift_type, settings.zero_pivot) == ("none", None):
+        if settings.stepper and reading.sense.is_exact and (settings.shift_type, settings.zero_pivot) == ("none", None):
             reuse = self.reuse = self.reuse if self.reuse and self.reuse.form is form else Reuse(form, _fail_on)
             reuse.take(incoming := Incoming(None, values, shift), None if reuse.is_same(incoming) else checked)
             return
