@@ -270,6 +270,7 @@ class Factor:
     def __repr__(self) -> str:
         method = self._form.engine.options.method
         state = ", holding no factorization" * (self._form.step.failure is not None)
+        state = ", compressed" * self._form.engine.store.is_inexact + state
         return f"<Factor: n={self._structure.n:,}, {self.dtype}, {method}, threads={self.threads}{state}>"
 
     def _refactor(self, A: MatrixLike, shift: float | Floats, incremental: bool, progress: Progress | None) -> Doubt:

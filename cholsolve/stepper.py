@@ -10,7 +10,7 @@ import numpy as np
 from cholsolve.analysis import Analysis
 from cholsolve.errors import InputError, NotPositiveDefiniteError, warn_caller
 from cholsolve.factor import Factor
-from cholsolve.forms.plans import Plan, unasked_plan
+from cholsolve.forms.plans import Plan, compressing, unasked_plan
 from cholsolve.forms.state import OneWriter
 from cholsolve.inputs.arrays import numeric_array
 from cholsolve.inputs.entry_map import EntryMap
@@ -22,7 +22,7 @@ from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.records import Dtype, Floats, Ints, MatrixLike
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.stepping.extension import with_entries
-from cholsolve.stepping.reuse import ACTIONS, ANALYZED, EXTENDED, REUSED, Incoming, Reuse, Step
+from cholsolve.stepping.reuse import ACTIONS, ANALYZED, EXTENDED, REFACTORED, REUSED, Incoming, Reuse, Step
 from cholsolve.structure.analyses import Analyses
 from cholsolve.structure.record import Structure
 from cholsolve.symbolic.cost import analysis_time, extension_time
@@ -105,7 +105,7 @@ class Stepper:
         if (current := self._current) is None:
             return None
         exact, incoming = replace(self._factor_options, compress=False), current.reuse.last
-        if current.plan is not None or self._factor_options.compress:
+        if current.plan is not None:
             current = self._begin(current.analyzed, exact, current.factor.dtype, None)
             self._current = current
         self._may_be_inexact, self._factor_options = False, exact
@@ -132,13 +132,10 @@ class Stepper:
         self._current = current  # only now, so that bad values do not cost the old factor
         if step is not None and step.action == ANALYZED:
             self._fresh_time, self._wasted_time, self._uses = structure.refactor_time(), 0.0, 0
+        was_inexact = reuse.form.engine.store.is_inexact
         reuse.take(incoming, checked, columns)
         x = reuse.solve(b)
-        self.last_step = step = step or reuse.step
-        if (factor := reuse.form.definite_factor) is not None and factor.description:
-            self.last_step = Step(
-                step.action, f"{step.reason}, and the factor is {factor.description}", reuse.step.iterations
-            )
+        self.last_step = step = _with_remark(step or reuse.step, reuse, was_inexact)
         self.counts[step.action] += 1
         self._uses += step.action != REUSED
         self._wasted_time += self._waste(structure, len(values)) * (step.action != REUSED)
@@ -193,7 +190,13 @@ class Stepper:
     def _plan_for(self, structure: Structure, dtype: Dtype, columns: int) -> Plan | None:
         if self._current is not None and self._current.plan is not None and not self._current.plan.rungs:
             self._may_be_inexact = False  # what has failed is not tried again
-        return unasked_plan(structure, self._factor_options, dtype, columns, None) if self._may_be_inexact else None
+        if tolerance := (options := self._factor_options).compress:
+            plan: Plan | None = compressing(options, dtype, tolerance)
+        else:
+            plan = unasked_plan(structure, options, dtype, columns, None) if self._may_be_inexact else None
+        if plan is not None:
+            plan.tolerance = self._tolerance
+        return plan
 
     def _begin(self, result: Analyzed, options: FactorOptions, dtype: Dtype, plan: Plan | None) -> _Current:
         blank, form = partial(result.blank_form, options, dtype, plan=plan), None
@@ -211,6 +214,16 @@ class Stepper:
             kept = entry_map.pattern if isinstance(entry_map.pattern, Pattern) else checked_copy(pattern)
             self._mapped = current.structure, kept, entry_map
         return self._mapped[2]
+
+
+def _with_remark(step: Step, reuse: Reuse, was_inexact: bool) -> Step:
+    if (factor := reuse.form.definite_factor) is not None and factor.description:
+        return Step(step.action, f"{step.reason}, and the factor is {factor.description}", reuse.step.iterations)
+    if factor is not None and was_inexact:
+        return Step(
+            REFACTORED if step.action == REUSED else step.action, f"{step.reason}, and an inexact factor did not pay"
+        )
+    return step
 
 
 def _new_entries(structure: Structure, entry_map: EntryMap) -> tuple[Ints, Ints]:

@@ -119,6 +119,8 @@ def settings_from(options: Mapping[str, Any], threads: int) -> Settings:
     form, hermitian = options.get("form"), options.get("hermitian")
     definite: Any = options.get("definite", True) if form is None else {"cholesky": True, "ldl": False}.get(form, AUTO)
     product_for(definite is True, hermitian is not False)
+    if options.get("compress") and options.get("zeropivot") is not None:
+        raise InputError("-pc_factor_zeropivot needs the pivots of an exact factor: drop it, or the option compress")
     return Settings(
         FactorOptions(**_among({"threads": threads, **options}, FOR_FACTOR)),
         definite=hermitian is not False and (None if definite == AUTO else definite),

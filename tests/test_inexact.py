@@ -291,6 +291,7 @@ def test_a_matrix_that_stays_gets_an_exact_factor(priced_as_large):
         assert backward_error(A, stepper.solve(A, b), b) < 1e-15
         kinds.append(kind_of(stepper))
     assert kinds[0] == "compressed" and kinds == sorted(kinds) and kinds[-1] == "exact"
+    assert stepper.counts["refactored"] == 1
 
 
 def test_what_has_failed_is_not_tried_again(priced_as_large, monkeypatch):
@@ -299,7 +300,7 @@ def test_what_has_failed_is_not_tried_again(priced_as_large, monkeypatch):
     stepper, A = Stepper(), slender(1e9)
     for scale in (1, 10, 0.1):
         stepper.solve(scale * A, np.ones(A.shape[0]))
-        assert kind_of(stepper) == "exact"
+        assert kind_of(stepper) == "exact" and ("did not pay" in stepper.last_step.reason) == (scale == 1)
     assert len(tries) == 1
 
 
@@ -317,3 +318,17 @@ def test_it_compresses_what_would_not_fit(monkeypatch):
     room[0] = 12e6
     with pytest.raises(MemoryError, match=r"compressed factor needs [\d.]+ MB"):
         cholsolve.cholesky(random_spd(3000, 0.01), compress=1e-5, ordering="natural")
+
+
+def test_a_stepper_iterates_on_a_compressed_factor_of_a_soft_body(priced_as_large):
+    stepper, A = Stepper(compress=1e-3), slender(1e2, (100, 5, 5))
+    for scale in (1, 1.001):
+        stepper.solve(scale * A, np.ones(A.shape[0]))
+    assert stepper.last_step.action == "iterated" and kind_of(stepper) == "compressed"
+
+
+@pytest.mark.parametrize("options", [{}, {"compress": 1e-3}])
+def test_a_looser_tolerance_takes_fewer_iterations(priced_as_large, options):
+    A, b, loose, strict = poisson(12, 12, 12), vectors(12**3), Stepper(tolerance=1e-6, **options), Stepper(**options)
+    assert rowwise_error(A, strict.solve(A, b), b) < 4e-15 < rowwise_error(A, loose.solve(A, b), b) < 1e-6
+    assert loose.last_step.iterations < strict.last_step.iterations

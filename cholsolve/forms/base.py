@@ -33,6 +33,9 @@ class DefiniteFactor(Protocol):
 
     def diagonal(self) -> Floats: ...
 
+    def softest(self) -> tuple[Floats, float]:
+        """A direction of little energy in its matrix, and that energy."""
+
     def costs(self) -> Costs: ...
 
 

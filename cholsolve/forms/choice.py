@@ -35,9 +35,9 @@ def blank_form(
     for name, value in (("method", "rlb"), ("schedule", "auto"), ("kernels", "auto")):
         if getattr(options, name) != value and (product != DEFINITE or options.compress):
             need = "an exact factor" if product == DEFINITE else "a definite matrix"
-            cause = f"the {name} {getattr(options, name)!r} needs {need}"
+            cause = f"the choice {getattr(options, name)!r} for the {name} needs {need}"
             raise InputError(Message(cause, Remedy("use {}", **{name: value})))
-    plan = compressing(options, dtype, options.compress) if options.compress else plan
+    plan = compressing(options, dtype, options.compress) if options.compress and plan is None else plan
     if plan is not None and product == DEFINITE:
         assert structure is not None
         return Inexact(rows, structure, options, dtype, plan)

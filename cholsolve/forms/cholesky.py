@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cholsolve.accuracy.backward_error import ErrorMeasure
 from cholsolve.accuracy.estimates import inverse_norm
 from cholsolve.accuracy.refinement import Goal, Refinement, shortfall
-from cholsolve.accuracy.singularity import LARGEST_FALL, probe
+from cholsolve.accuracy.singularity import LARGEST_FALL, probe, probing_loads
 from cholsolve.engine.base import Engine
 from cholsolve.errors import InputError, failed_pivot, vanished_pivot
 from cholsolve.forms.base import Doubt, Form
@@ -171,6 +171,12 @@ class Cholesky(Form):
 
     def diagonal(self) -> Floats:
         return self.local.diagonal() + self.step.shift
+
+    def softest(self) -> tuple[Floats, float]:
+        diagonal = self.diagonal()  # two steps of inverse iteration
+        loads = diagonal * self.inverse(np.sqrt(diagonal) * probing_loads(len(diagonal), np.dtype(float)))
+        direction = self.inverse(loads)
+        return direction, float((direction.conj() * loads).real.sum())
 
     def costs(self) -> Costs:
         return exact_costs(self.local.structure)

@@ -81,7 +81,13 @@ class Inexact(Form):
             measure = (
                 adjoint_of(self._measure(), self.rows) if is_adjoint and self._values.is_blurred else self._measure()
             )
-            x = stage.solve(measure, columns, np.dtype(float) if refine else dtype, self._plan.most_iterations(count))
+            x = stage.solve(
+                measure,
+                columns,
+                np.dtype(float) if refine else dtype,
+                self._plan.most_iterations(count),
+                self._plan.tolerance,
+            )
             if x is not None:
                 self._plan.note(stage.costs())
                 x = self.unless_disturbed(step, x.reshape(b.shape).astype(dtype, copy=False))
@@ -118,6 +124,9 @@ class Inexact(Form):
 
     def L(self) -> sp.csc_array:
         return self.plain("L").L()
+
+    def U(self) -> sp.csr_array:
+        return self.plain("U").U()
 
     def D(self) -> sp.csr_array:
         return self.plain("D").D()

@@ -26,6 +26,7 @@ class Plan:
 
     def __init__(self, rungs: Rungs) -> None:
         self.rungs = rungs
+        self.tolerance: float | None = None  # on the backward error, if the caller has set one
 
     def next_matrix(self, is_local: bool) -> Rungs:
         """`is_local` says that few values have changed."""

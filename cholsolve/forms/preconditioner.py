@@ -33,6 +33,7 @@ class Preconditioner:
         self.engine = LocalEngine(structure, options, approximation.dtype, DEFINITE, self._store)
         self._tolerance = approximation.tolerance * (len(self._store.low_rank.triangles) > 0)
         self._scale, self.description = np.empty((0, 1)), "compressed" if self._tolerance else "in single precision"
+        self._softest = np.empty(0), 0.0
         self.probes = self.iterations = 0  # that the last test took, and the last solve
 
     def factor(self, measure: ErrorMeasure, most: float, progress: Progress | None) -> bool:
@@ -47,20 +48,21 @@ class Preconditioner:
         with np.errstate(all="ignore"):
             return failed is None and self._is_definite(measure, most)
 
-    def solve(self, measure: ErrorMeasure, b: Floats, dtype: Dtype, most: float) -> Floats | None:
-        """To the accuracy of `dtype`, or else None."""
+    def solve(
+        self, measure: ErrorMeasure, b: Floats, dtype: Dtype, most: float, tolerance: float | None
+    ) -> Floats | None:
+        """To the `tolerance` if there is one, and else to the accuracy of `dtype`. None if that fails."""
         b, eps = b.astype(np.result_type(measure.values, b), copy=False), float(np.finfo(dtype).eps)
         if not b.size:
             return b.copy()
         limits = Limits(DIRECT_ERROR * eps, ACCEPTABLE_ERROR * eps, most, is_patient=True, mean=MEAN_ERROR * eps)
+        limits = limits if tolerance is None else Limits(tolerance, tolerance, most, is_patient=True)
         with np.errstate(all="ignore"):
             x, iterations = conjugate_gradients(measure, self.inverse, b, self.inverse(b), limits)
         self.iterations = iterations + 1
         return x
 
     def inverse(self, b: Floats) -> Floats:
-        if b.ndim == 1:
-            return self.inverse(b[:, None])[:, 0]
         scaled = self._scale * b
         size = np.maximum(abs(scaled).max(axis=0, initial=0), np.finfo(float).tiny)
         scaled /= size
@@ -71,6 +73,9 @@ class Preconditioner:
 
     def diagonal(self) -> Floats:
         return self._scale[:, 0] ** -2
+
+    def softest(self) -> tuple[Floats, float]:
+        return self._softest
 
     def costs(self) -> Costs:
         return inexact_costs(
@@ -93,7 +98,8 @@ class Preconditioner:
             self.probes += 1
             if size.item() <= goal**2:  # and the energy that was found must be more than rounding error
                 rounding = np.finfo(float).eps * (abs(x / self._scale) ** 2).sum()
-                return bool(rounding <= CLEARLY_REGULAR * (x.conj() * loads).real.sum())
+                self._softest = x[:, 0], float((x.conj() * measure.times(x)).real.sum())
+                return bool(rounding <= CLEARLY_REGULAR * self._softest[1])
             if self.probes >= most:
                 break
         return False

@@ -8,7 +8,6 @@ import numpy as np
 
 from cholsolve.accuracy.backward_error import ErrorMeasure
 from cholsolve.accuracy.krylov import History, Limits, Outcome, conjugate_gradients, iterations_for
-from cholsolve.accuracy.singularity import probing_loads
 from cholsolve.forms.base import DefiniteFactor
 from cholsolve.inputs.rows import Rows
 from cholsolve.records import Floats, Values
@@ -61,7 +60,7 @@ class Drift:
         measure = ErrorMeasure(
             rows.graph, np.conj(values) if not given.by_rows else values if given.is_lasting else values.copy()
         )
-        direction, energy = self._softest = self._softest or self._softest_direction(old_diagonal)
+        direction, energy = self._softest = self._softest or self.factor.softest()
         if not (direction.conj() * measure.times(direction[:, None])[:, 0]).real.sum() > energy / LARGEST_SOFTENING:
             return "the matrix may be singular"
         self._measure, self._steps, self._last_step = measure, self._steps + 1, 0
@@ -81,9 +80,3 @@ class Drift:
         has_failed = outcome.x is None or outcome.iterations > budget
         self._pause = self._next_pause = min(2 * self._next_pause + 1, LONGEST_PAUSE) if has_failed else 0
         return outcome
-
-    def _softest_direction(self, diagonal: Floats) -> tuple[Floats, float]:
-        """A direction of little energy in the factored matrix, from two steps of inverse iteration, and that energy."""
-        loads = diagonal * self.factor.inverse(np.sqrt(diagonal) * probing_loads(len(diagonal), np.dtype(float)))
-        direction = self.factor.inverse(loads)
-        return direction, float((direction.conj() * loads).real.sum())

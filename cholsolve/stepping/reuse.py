@@ -35,7 +35,9 @@ class Step(NamedTuple):
     iterations: int = 0  # of conjugate gradients, also if they were given up
 
     def __str__(self) -> str:
-        return f"{self.action}: {self.reason}" + f" ({self.iterations} iterations)" * (self.iterations > 0)
+        return f"{self.action}: {self.reason}" + f" ({self.iterations} iteration{'s' * (self.iterations > 1)})" * (
+            self.iterations > 0
+        )
 
 
 class Incoming(NamedTuple):
