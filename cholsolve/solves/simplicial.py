@@ -1,21 +1,51 @@
-"""Solves with one right-hand side in scalar code, for factors with very short columns."""
+"""Solves entry by entry, for factors with very short columns."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cholsolve.records import Floats, Ints, SimplicialProgram, Table
-from cholsolve.runtime.jit import kernel
-from cholsolve.solves.triangular import BACKWARD, BOTH, FORWARD, TriangularFactor, TriangularSolver
+from cholsolve.records import DEFINITE, Floats, Ints, SimplicialProgram, Table
+from cholsolve.runtime.jit import as_int64, emitted, kernel
+from cholsolve.runtime.pointers import at
+from cholsolve.runtime.processor import vector_unit
+from cholsolve.solves.triangular import (
+    BACKWARD,
+    BOTH,
+    CHUNK,
+    FEW,
+    FORWARD,
+    RightHandSides,
+    TriangularFactor,
+    TriangularSolver,
+    in_passes,
+    read_rows,
+    write_rows,
+)
+
+if TYPE_CHECKING:
+    from cholsolve.compiler.simd import Simd, Value
+
+BREADTH_BYTES = 64  # for each unknown, in one pass
+MOST_CACHED = CHUNK  # unknowns. Beyond it, threads gain more
 
 
 class SimplicialSolver(TriangularSolver):
     def __init__(self, triangle: TriangularFactor, simplicial: SimplicialProgram, threads: int) -> None:
         super().__init__(triangle, threads)
         self._arrays = (simplicial.entries, triangle.place, triangle.storage, triangle.reciprocals)
+        self._columns = simplicial.columns
 
     def solve(self, b: Floats, x: Floats, halves: int) -> None:
         if b.ndim == 1:
             work = self._borrow(1)
             _solve(self._arrays, b, x, work, halves)
+            self._spare.append(work)
+        elif b.shape[1] > FEW and len(b) <= MOST_CACHED:
+            work = self._borrow(breadth := BREADTH_BYTES // self.dtype.itemsize)
+            for vectors in in_passes(b, x, halves, lambda left: breadth):
+                _solve_many(self._arrays, self._columns, vectors, breadth, work)
             self._spare.append(work)
         else:
             super().solve(b, x, halves)
@@ -39,3 +69,47 @@ def _solve(factor: tuple[Table, Ints, Floats, Floats], b: Floats, x: Floats, wor
             work[entry.column] -= storage[entry.offset].conjugate() * reciprocals[entry.column].real * work[entry.row]
     for j in range(len(place)):
         x[j] = work[np.uint64(place[j] if halves & BACKWARD else j)]
+
+
+@emitted
+def _subtract_row(simd: Simd, target: Value, source: Value, entry: Value, conjugates: Value) -> None:
+    number, is_adjoint = simd.number(entry), simd.builder.icmp_signed("!=", conjugates, simd.integer(0))
+    number = [simd.builder.select(is_adjoint, *pair) for pair in zip(simd.conjugate(number), number, strict=True)]
+    for lane in range(0, BREADTH_BYTES // vector_unit().bytes * simd.lanes, simd.lanes):
+        place = simd.at(target, lane)
+        simd.store(place, simd.subtract_multiple(simd.load(place), simd.load(simd.at(source, lane)), number))
+
+
+@emitted
+def _scale_row(simd: Simd, row: Value, reciprocal: Value) -> None:
+    for lane in range(0, BREADTH_BYTES // vector_unit().bytes * simd.lanes, simd.lanes):
+        simd.store(simd.at(row, lane), simd.scale(simd.load(simd.at(row, lane)), simd.number(reciprocal)[0]))
+
+
+@kernel
+def _solve_many(
+    factor: tuple[Table, Ints, Floats, Floats], columns: Table, vectors: RightHandSides, breadth: int, work: Floats
+) -> None:
+    """The right-hand sides lie side by side, so each entry of L works on whole vectors."""
+    (entries, place, storage, reciprocals), next_entry = factor, 0
+    read_rows(place, breadth, vectors, work, as_int64(0))
+    for step in range(len(columns) if vectors.halves & FORWARD else 0):
+        column = columns[step]
+        own = at(work, column.index * breadth)
+        _scale_row((own, at(reciprocals, column.index)), DEFINITE)
+        for offset in range(as_int64(column.offset) + 1, as_int64(column.end)):
+            _subtract_row(
+                (at(work, entries[next_entry].row * breadth), own, at(storage, offset), as_int64(0)), DEFINITE
+            )
+            next_entry += 1
+    next_entry = len(entries)
+    for step in range(len(columns) if vectors.halves & BACKWARD else 0):
+        column = columns[len(columns) - 1 - step]
+        own = at(work, column.index * breadth)
+        for offset in range(as_int64(column.end) - 1, as_int64(column.offset), -1):
+            next_entry -= 1
+            _subtract_row(
+                (own, at(work, entries[next_entry].row * breadth), at(storage, offset), as_int64(1)), DEFINITE
+            )
+        _scale_row((own, at(reciprocals, column.index)), DEFINITE)
+    write_rows(place, breadth, vectors, work, as_int64(0))

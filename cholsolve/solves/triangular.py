@@ -4,6 +4,7 @@ The solve with L goes subtree by subtree towards the root, and the solve with L^
 which holds the n unknowns in the order of elimination and then the subtrees' slots.
 """
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -92,20 +93,12 @@ class TriangularSolver:
                 solve_routines(self.dtype, 1, self._is_cached, self._form),
             )
             return
-        (flat_b, b_steps), (flat_x, x_steps) = _flattened(b), _flattened(x)
-        done, total = 0, b.shape[1]
-        while done < total:
-            routines = solve_routines(
-                self.dtype, 1 if total - done <= FEW else total - done, self._is_cached, self._form
-            )
-            columns = min(routines.breadth, total - done)
-            self._run(
-                RightHandSides(
-                    flat_b[done * b_steps[1] :], b_steps, flat_x[done * x_steps[1] :], x_steps, columns, halves
-                ),
-                routines,
-            )
-            done += columns
+
+        def routines_for(columns: int) -> SolveRoutines:
+            return solve_routines(self.dtype, 1 if columns <= FEW else columns, self._is_cached, self._form)
+
+        for vectors in in_passes(b, x, halves, lambda left: routines_for(left).breadth):
+            self._run(vectors, routines_for(vectors.columns))
 
     def in_one_piece(self, layout: Layout) -> TriangularFactor:
         """The factor without slots, so that any panels can be swept on a work vector of just the unknowns."""
@@ -149,6 +142,17 @@ def _whole_lines(size: int) -> int:
     return -(-size // 16) * 16
 
 
+def in_passes(b: Floats, x: Floats, halves: int, breadth_for: Callable[[int], int]) -> Iterator[RightHandSides]:
+    """`breadth_for` says how many of the columns that are left one pass can take."""
+    (flat_b, b_steps), (flat_x, x_steps), done = _flattened(b), _flattened(x), 0
+    while left := b.shape[1] - done:
+        columns = min(breadth_for(left), left)
+        yield RightHandSides(
+            flat_b[done * b_steps[1] :], b_steps, flat_x[done * x_steps[1] :], x_steps, columns, halves
+        )
+        done += columns
+
+
 def _flattened(matrix: Floats) -> tuple[Floats, tuple[int, int]]:
     return matrix.ravel("K"), (1, len(matrix)) if matrix.flags.f_contiguous else (matrix.shape[1], 1)
 
@@ -173,10 +177,10 @@ def _solve_subtrees(
             return
         step = ticket - chunks
         if step < 0:
-            _read_rows(factor.place, routines.breadth, vectors, work, ticket * CHUNK)
+            read_rows(factor.place, routines.breadth, vectors, work, ticket * CHUNK)
         elif step >= 2 * count:
             wait_until(counters, FINISHED, chunks + 2 * count)
-            _write_rows(factor.place, routines.breadth, vectors, work, (step - 2 * count) * CHUNK)
+            write_rows(factor.place, routines.breadth, vectors, work, (step - 2 * count) * CHUNK)
         else:
             wait_until(counters, FINISHED, chunks)
             backward = step >= count
@@ -257,7 +261,7 @@ def _prefetch_earlier(factor: TriangularFactor, work: Floats, breadth: int, pane
 
 
 @inlined
-def _read_rows(place: Ints, breadth: int, vectors: RightHandSides, work: Floats, first: int) -> None:
+def read_rows(place: Ints, breadth: int, vectors: RightHandSides, work: Floats, first: int) -> None:
     down, across = vectors.b_steps
     for row in range(first, min(first + CHUNK, len(place))):
         i = place[np.uint64(row)] if vectors.halves & FORWARD else row
@@ -271,7 +275,7 @@ def _read_rows(place: Ints, breadth: int, vectors: RightHandSides, work: Floats,
 
 
 @inlined
-def _write_rows(place: Ints, breadth: int, vectors: RightHandSides, work: Floats, first: int) -> None:
+def write_rows(place: Ints, breadth: int, vectors: RightHandSides, work: Floats, first: int) -> None:
     down, across = vectors.x_steps
     for row in range(first, min(first + CHUNK, len(place))):
         i = place[np.uint64(row)] if vectors.halves & BACKWARD else row

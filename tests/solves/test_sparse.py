@@ -5,9 +5,10 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
-from support import hermitian_like, poisson, random_spd
+from support import hermitian_like, poisson, random_spd, vectors
 
 import cholsolve
+from cholsolve.solves.simplicial import SimplicialSolver
 
 
 @given(st.integers(0, 999), st.integers(0, 40), st.sampled_from([float, complex]), st.integers(1, 3))
@@ -55,3 +56,14 @@ def test_the_inverse_of_many_small_blocks_takes_little_memory():
 def test_what_is_refused(b, options, cause):
     with pytest.raises(cholsolve.InputError, match=cause):
         cholsolve.cholesky(poisson(4)).solve(b, sparse=True, **options)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_many_columns_with_a_simplicial_factor(dtype, order):
+    A = hermitian_like(sp.csr_array(sp.block_diag([poisson(150), poisson(40, 2)])), dtype)
+    factor, b = cholsolve.cholesky(A), np.array(vectors(230, 19, dtype=dtype), order=order)
+    assert isinstance(factor._form.engine.solver, SimplicialSolver)
+    np.testing.assert_allclose(factor.solve(b), np.linalg.solve(A.toarray(), b), atol=1e-9)
+    np.testing.assert_allclose(factor.L @ factor.solve_lower(b), b[factor.perm], atol=1e-12)
+    np.testing.assert_allclose(factor.solve_upper(factor.solve_lower(b)), factor.solve(b), atol=1e-12)
