@@ -15,6 +15,7 @@ if sys.platform != "win32":
 CGROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
 NEVER_CHECKED_BELOW = 32 << 20  # bytes; asking the system takes longer than a small factorization
+UNLIMITED = 1 << 62
 WORTH_RETURNING = 4 << 20
 
 
@@ -51,6 +52,8 @@ def available_bytes() -> float:
     limits = [1024 * (memory["MemAvailable"] + memory.get("SwapFree", 0)) if "MemAvailable" in memory else _installed()]
     for group in _cgroups("memory"):
         for limit in _numbers(group / "memory.max") + _numbers(group / "memory.limit_in_bytes"):
+            if limit >= UNLIMITED:  # asking for the usage can take milliseconds
+                continue
             usage = _fields(group / "memory.stat")  # file pages give way, so only the others count
             shared = usage.get("total_shmem", usage.get("shmem", 0))
             limits.append(limit - usage.get("anon", usage.get("total_rss", 0)) - shared)
