@@ -240,13 +240,16 @@ TALLEST_BLOCK = 160
 class LowRank(NamedTuple):
     """The compressed panels. Each is worked on in a thread's `room`, and only its result goes into the storage."""
 
-    triangles: Ints  # per panel, the offset of its diagonal block, or NONE if it is dense. Empty if all are
+    triangles: Ints  # per panel, the offset of its diagonal block, or NONE if it is dense
     first_block: Ints  # per panel, and one more
     blocks: Table
     end: Ints  # one number: how far the storage is in use. Beyond its length, the blocks have not fitted
     tolerance: Floats  # one number
     room: Floats
     work: Floats
+
+
+MaybeLowRank: TypeAlias = Any  # a LowRank, or () if no panel is compressed
 
 
 class Inertia(NamedTuple):
@@ -287,5 +290,5 @@ class Operands(NamedTuple):
     floors: Floats  # a pivot below this share of its diagonal entry is reported
     is_preloaded: bool  # A is added to what the panels hold, and not to zero
     pivoting: Pivoting
-    low_rank: LowRank
+    low_rank: MaybeLowRank
     is_inexact: bool  # A is definite and scaled to a unit diagonal, and subnormal numbers do not matter

@@ -140,12 +140,20 @@ def _callable(function: FunctionType, _: VectorUnit | None) -> object:
 
 
 def _of_helper(function: FunctionType) -> Implementation:
+    def is_absent(arguments: tuple[types.Type, ...]) -> bool:
+        return ROLES[function] is Role.OPTIONAL and arguments[0] == types.Tuple(())
+
+    def signature(*given: types.Type) -> Any:
+        return types.boolean(*given) if is_absent(given) else lowered(function, tuple(map(_widened, given))).signature
+
     def write(site: Site, *values: ir.Value) -> ir.Value:
+        if is_absent(site.arguments):
+            return ir.IntType(1)(0)
         result = lowered(function, site.arguments)
         site.context.add_linking_libs([result.library])
         return site.context.call_internal(site.builder, result.fndesc, result.signature, values)
 
-    return Implementation(lambda *given: lowered(function, tuple(map(_widened, given))).signature, write)
+    return Implementation(signature, write)
 
 
 def _widened(kind: types.Type) -> types.Type:

@@ -36,6 +36,7 @@ class InexactStore(DenseStore):
             plan = compression_of(schedule, is_compressed)
         self.schedule = schedule if plan is None else plan.schedule
         self._fixed_size = size = storage_size(panels) - SLACK if plan is None else plan.fixed_size
+        self._end = np.array([size], np.int64)
         require_memory(size * dtype.itemsize, "the factor")
         if plan is not None:
             fits = fits_in_memory(int(plan.most_size * dtype.itemsize / USABLE))
@@ -44,17 +45,17 @@ class InexactStore(DenseStore):
         self.pivoting = self.pivoting._replace(scale=(scale := np.ones(len(self.reciprocals))), row_scale=scale)
         if plan is not None:
             room = aligned_empty(int((panels["stride"].astype(np.int64) * panels["width"]).max()) + SLACK, dtype)
-            numbers = np.zeros(1, np.int64), np.full(1, tolerance, dtype), room, aligned_empty(WORK, dtype)
+            numbers = self._end, np.full(1, tolerance, dtype), room, aligned_empty(WORK, dtype)
             self.low_rank = LowRank(plan.triangles, plan.first_block, plan.blocks, *numbers)
 
     def operands(self, values: Values) -> Operands:
-        self.low_rank.end[:] = self._fixed_size
+        self._end[0] = self._fixed_size
         return super().operands(values)
 
     @property
     def size(self) -> int:
         """The numbers that the last run has stored."""
-        return int(self.low_rank.end.max(initial=self._fixed_size))
+        return self._end.item()
 
     def require_fit(self) -> None:
         if self.size > len(self.storage) - SLACK:

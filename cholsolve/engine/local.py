@@ -51,7 +51,7 @@ class LocalEngine(Engine):
         self.store = store or self._dense_store()
         self._schedule = schedule = store.schedule if store else schedule_of(structure, options.is_serial)
         backend = self.backend_for(schedule.layout)
-        if len(self.store.low_rank.triangles):
+        if self.store.low_rank:
             backend = backend._replace(routines=with_compression(backend.routines, dtype))
         self._backend = backend
         self._incremental: Incremental | None = None

@@ -11,13 +11,12 @@ from cholsolve.records import (
     DEFINITE,
     FINDING,
     FLAGS_PER_COLUMN,
-    ROW_BLOCK,
     SLACK,
     UNSYMMETRIC,
     Dtype,
     Floats,
     Ints,
-    LowRank,
+    MaybeLowRank,
     Operands,
     Pivoting,
     Schedule,
@@ -47,7 +46,7 @@ class DenseStore:
         self.reciprocals = np.ones(n, dtype)
         self.floors = np.full(n * (product == DEFINITE), np.finfo(np.float32).tiny, np.float32)
         self.pivoting = _no_pivots(dtype) if product == DEFINITE else _blank_pivots(schedule, dtype, upper, mirrors)
-        self.low_rank = _no_low_rank(dtype)
+        self.low_rank: MaybeLowRank = ()
 
     def operands(self, values: Values) -> Operands:
         conjugate = values.by_rows and self._product != COMPLEX_SYMMETRIC
@@ -136,12 +135,6 @@ def _set_floors(
 def _no_pivots(dtype: Dtype) -> Pivoting:
     numbers, indices = np.empty(0, dtype), np.empty(0, np.int32)
     return Pivoting(numbers, indices, numbers, indices, numbers, numbers, np.empty(0), np.empty(0), indices, 0, indices)
-
-
-@cache
-def _no_low_rank(dtype: Dtype) -> LowRank:
-    numbers, offsets = np.empty(0, dtype), np.empty(0, np.int64)
-    return LowRank(offsets, offsets, np.empty(0, ROW_BLOCK), offsets, numbers, numbers, numbers)
 
 
 def _blank_pivots(schedule: Schedule, dtype: Dtype, upper: int, mirrors: Ints | None) -> Pivoting:

@@ -31,7 +31,7 @@ class Preconditioner:
     def __init__(self, structure: Structure, options: FactorOptions, approximation: Approximation) -> None:
         self.approximation, self._store = approximation, InexactStore(schedule_of(structure), approximation)
         self.engine = LocalEngine(structure, options, approximation.dtype, DEFINITE, self._store)
-        self._tolerance = approximation.tolerance * (len(self._store.low_rank.triangles) > 0)
+        self._tolerance = approximation.tolerance * bool(self._store.low_rank)
         self._scale, self.description = np.empty((0, 1)), "compressed" if self._tolerance else "in single precision"
         self._softest = np.empty(0), 0.0
         self.probes = self.iterations = 0  # that the last test took, and the last solve

@@ -20,7 +20,6 @@ from cholsolve.records import (
     Dtype,
     Floats,
     Ints,
-    LowRank,
     Pivoting,
     Record,
 )
@@ -93,11 +92,6 @@ def with_compression(routines: DenseRoutines, dtype: Dtype) -> DenseRoutines:
 
 def with_products(routines: SolveRoutines, dtype: Dtype) -> SolveRoutines:
     return routines._replace(multiply=multiply_by_tiles(dtype), dots=dots_by_tiles(dtype))
-
-
-@inlined
-def is_low_rank(low_rank: LowRank, panel: int) -> bool:
-    return len(low_rank.triangles) > 0 and low_rank.triangles[panel] != NONE
 
 
 @inlined

@@ -12,7 +12,7 @@ A compressed panel is worked on in the thread's own room, and takes the updates 
 
 from typing import NamedTuple
 
-from cholsolve.kernels.routines import ABSENT, DenseRoutines, is_low_rank
+from cholsolve.kernels.routines import ABSENT, DenseRoutines
 from cholsolve.numeric.low_rank import (
     apply_group,
     end_of_group,
@@ -23,9 +23,9 @@ from cholsolve.numeric.low_rank import (
 )
 from cholsolve.numeric.panel import cdiv, check_pivots, load, load_slab, prefetch_loads
 from cholsolve.numeric.update import apply_rows, apply_update, prefetch_incoming, rows_above, source_rows
-from cholsolve.records import FETCH, FINISH, NONE, Floats, Ints, Layout, Operands, Record, Table
+from cholsolve.records import FETCH, FINISH, NONE, Floats, Ints, Layout, LowRank, Operands, Record, Table
 from cholsolve.runtime.atomics import atomic_add, wait_until
-from cholsolve.runtime.jit import as_int64, inlined, kernel
+from cholsolve.runtime.jit import as_int64, inlined, kernel, optional
 from cholsolve.runtime.pointers import flush_subnormals
 from cholsolve.runtime.threads import KERNELS_OWN, claim_task, finish_task, follows_failure
 
@@ -51,8 +51,13 @@ def factor_rlb(
         if ticket == NONE:
             break
         task = queue.tasks[queue.order[ticket]]
-        if not follows_failure(counters, layout.panels[task.first_panel].first_column):
-            _run_task(counters, queue, layout, operands, routines, task)
+        is_skipped = follows_failure(counters, layout.panels[task.first_panel].first_column)
+        if not (is_skipped or _run_if_compressed(operands.low_rank, counters, queue, layout, operands, routines, task)):
+            if not queue.is_serial and queue.stages & FETCH:
+                _fetch_updates(counters, queue, layout, operands, routines, task, operands.storage)
+            if queue.stages & FINISH:
+                _wait_for_triangle(counters, queue, task)
+                _factor_panels(counters, queue, layout, operands, routines, task)
         if queue.is_shared:
             _publish(counters, layout, task)
         finish_task(counters)
@@ -62,24 +67,33 @@ def factor_rlb(
     return work
 
 
+@optional
+def _run_if_compressed(
+    low_rank: LowRank,
+    counters: Ints,
+    queue: TaskQueue,
+    layout: Layout,
+    operands: Operands,
+    routines: DenseRoutines,
+    task: Record,
+) -> bool:
+    if low_rank.triangles[task.first_panel] == NONE:
+        return False
+    in_room = with_storage(operands, low_rank.room)
+    _fetch_updates(counters, queue, layout, in_room, routines, task, operands.storage)
+    _fetch_compressed(counters, queue, layout, operands, routines, task)
+    if task.first_row > 0:
+        _wait_for_triangle(counters, queue, task)
+        fetch_triangle(layout, operands, task)
+    _factor_panels(counters, queue, layout, in_room, routines, task)
+    store_compressed(layout, operands, routines, task)
+    return True
+
+
 @inlined
-def _run_task(
-    counters: Ints, queue: TaskQueue, layout: Layout, operands: Operands, routines: DenseRoutines, task: Record
-) -> None:
-    is_compressed = is_low_rank(operands.low_rank, task.first_panel)
-    own = with_storage(operands, operands.low_rank.room if is_compressed else operands.storage)
-    if not queue.is_serial and queue.stages & FETCH:
-        _fetch_updates(counters, queue, layout, own, routines, task, operands.storage)
-    if is_compressed:
-        _fetch_compressed(counters, queue, layout, operands, routines, task)
-    if queue.stages & FINISH:
-        if queue.is_shared and task.first_row > 0:
-            wait_until(counters, KERNELS_OWN + task.first_panel, as_int64(DIAGONAL_DONE))
-        if is_compressed and task.first_row > 0:
-            fetch_triangle(layout, operands, task)
-        _factor_panels(counters, queue, layout, own, routines, task)
-    if is_compressed:
-        store_compressed(layout, operands, routines, task)
+def _wait_for_triangle(counters: Ints, queue: TaskQueue, task: Record) -> None:
+    if queue.is_shared and task.first_row > 0:
+        wait_until(counters, KERNELS_OWN + task.first_panel, as_int64(DIAGONAL_DONE))
 
 
 @inlined

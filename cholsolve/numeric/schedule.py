@@ -68,7 +68,7 @@ class Rlb:
             self._backend.library.limit().adopt_thread()
         if len(backup := operands.pivoting.backup):
             operands = operands._replace(pivoting=operands.pivoting._replace(backup=np.empty_like(backup)))
-        if len((low_rank := operands.low_rank).room):
+        if low_rank := operands.low_rank:
             own = low_rank._replace(room=np.empty_like(low_rank.room), work=np.empty_like(low_rank.work))
             operands = operands._replace(low_rank=own)
         factor_rlb(counters, queue, self._layout, operands, self._backend.routines, np.inf)

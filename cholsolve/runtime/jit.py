@@ -24,7 +24,7 @@ FixedForm: TypeAlias = Annotated[int, "of the factorization, fixed when it compi
 class Role(Enum):
     """How the compiler treats a function that compiled code calls."""
 
-    INLINED, SUBROUTINE, INTRINSIC, EMITTED = range(4)
+    INLINED, SUBROUTINE, OPTIONAL, INTRINSIC, EMITTED = range(5)
 
 
 ROLES: dict[Callable[..., object], Role] = {}
@@ -56,6 +56,12 @@ def inlined(function: Function) -> Function:
 def subroutine(function: Function) -> Function:
     """A large helper that one kernel calls from several places, and so holds only once."""
     ROLES[function] = Role.SUBROUTINE
+    return function
+
+
+def optional(function: Function) -> Function:
+    """An inlined helper that compiles to False where its first argument is `()`, which spares that much compiling."""
+    ROLES[function] = Role.OPTIONAL
     return function
 
 

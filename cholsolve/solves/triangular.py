@@ -12,7 +12,6 @@ import numpy as np
 from cholsolve.kernels.blas import clear
 from cholsolve.kernels.routines import (
     SolveRoutines,
-    is_low_rank,
     pivot_panel,
     solve_routines,
     sweep_panel,
@@ -28,13 +27,14 @@ from cholsolve.records import (
     Ints,
     Layout,
     LowRank,
+    MaybeLowRank,
     Pivoting,
     Record,
     Subtrees,
     Table,
 )
 from cholsolve.runtime.atomics import atomic_add, wait_until
-from cholsolve.runtime.jit import as_int64, inlined, kernel
+from cholsolve.runtime.jit import as_int64, inlined, kernel, optional
 from cholsolve.runtime.pointers import prefetch
 from cholsolve.runtime.threads import FINISHED, KERNELS_OWN, claim_task, finish_task, new_counters, run_together
 from cholsolve.solves.low_rank import SWEEP_ROOM, sweep_blocks
@@ -56,7 +56,7 @@ class TriangularFactor(NamedTuple):
     storage: Floats
     reciprocals: Floats
     pivoting: Pivoting
-    low_rank: LowRank
+    low_rank: MaybeLowRank
 
 
 class RightHandSides(NamedTuple):
@@ -78,7 +78,7 @@ class TriangularSolver:
         self._subtrees = len(factor.subtrees.subtrees)
         self._length = len(factor.place) + len(factor.subtrees.origin)
         self._tallest = _whole_lines(int(factor.panels["height"].max(initial=0)) + SLACK)
-        self._is_compressed = len(factor.low_rank.triangles) > 0
+        self._is_compressed = bool(factor.low_rank)
         self._tallest = max(self._tallest, SWEEP_ROOM * self._is_compressed)
         self._most_threads = min(threads, (self._subtrees + 1) // 2)
         self._is_cached = factor.storage.nbytes < CACHED_BYTES
@@ -220,8 +220,7 @@ def _sweep(
     for step in range(subtree.end - subtree.first):
         index = factor.subtrees.panels[subtree.end - 1 - step if backward else subtree.first + step]
         panel = factor.panels[index]
-        if is_low_rank(factor.low_rank, index):
-            _sweep_compressed(factor, routines, work, scratch, as_int64(index), backward)
+        if _sweep_if_compressed(factor.low_rank, factor, routines, work, scratch, as_int64(index), backward):
             continue
         if backward and routines.prefetches:
             _prefetch_earlier(factor, work, routines.breadth, panel)
@@ -234,11 +233,19 @@ def _sweep(
             )
 
 
-@inlined
-def _sweep_compressed(
-    factor: TriangularFactor, routines: SolveRoutines, work: Floats, scratch: Floats, index: int, backward: bool
-) -> None:
-    panel, low_rank, rows = factor.panels[index], factor.low_rank, factor.subtrees.rows
+@optional
+def _sweep_if_compressed(
+    low_rank: LowRank,
+    factor: TriangularFactor,
+    routines: SolveRoutines,
+    work: Floats,
+    scratch: Floats,
+    index: int,
+    backward: bool,
+) -> bool:
+    if low_rank.triangles[index] == NONE:
+        return False
+    panel, rows = factor.panels[index], factor.subtrees.rows
     blocks = low_rank.blocks[low_rank.first_block[index] : low_rank.first_block[index + 1]]
     for turn in range(2):
         if turn == backward:
@@ -246,6 +253,7 @@ def _sweep_compressed(
             sweep_panel(routines, backward, panel, arrays, work, scratch, low_rank.triangles[index])
         else:
             sweep_blocks(routines, backward, panel, blocks, (factor.storage, rows), work, scratch)
+    return True
 
 
 @inlined
