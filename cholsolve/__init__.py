@@ -19,6 +19,7 @@ from cholsolve.oneshot import cholesky, ldl, lu, solve
 from cholsolve.runtime.environment import info
 from cholsolve.saving import load, save
 from cholsolve.stepper import Stepper
+from cholsolve.vibration import Modes, modes
 
 __version__ = "0.1.0"
 
@@ -29,6 +30,7 @@ __all__ = [
     "Gram",
     "IllConditionedWarning",
     "InputError",
+    "Modes",
     "NotPositiveDefiniteError",
     "NotSymmetricError",
     "PatternError",
@@ -39,6 +41,7 @@ __all__ = [
     "ldl",
     "load",
     "lu",
+    "modes",
     "read_matrix",
     "save",
     "solve",
