@@ -30,6 +30,7 @@ from cholsolve.runtime.loader import LOADED
 
 Report: TypeAlias = dict[str, Any]
 
+USUAL_MODES = 10
 PETSC_PROBE = """
 import numpy
 from petsc4py import PETSc
@@ -39,8 +40,7 @@ print(f"({numpy.dtype(PETSc.ScalarType)}, {numpy.dtype(PETSc.IntType)} indices)"
 
 
 def solve(options: Namespace) -> Report:
-    if options.output and os.path.exists(options.output) and os.path.samefile(options.output, options.matrix):
-        raise cholsolve.InputError(f"the output would overwrite the matrix {options.matrix}: choose another file")
+    _refuse_to_overwrite(options.output, options.matrix)
     times: Report = {}
     with _timed(times, "read"):
         A, labels = _read_matrix(options)
@@ -82,6 +82,25 @@ def analyze(options: Namespace) -> Report:
     return report
 
 
+def modes(options: Namespace) -> Report:
+    for path in filter(None, (options.matrix, options.mass)):
+        _refuse_to_overwrite(options.output, path)
+    times: Report = {}
+    with _timed(times, "read"):
+        K, labels = _read_matrix(options)
+        M = _read_mass(options, labels) if options.mass or options.mass_name else None
+    band = options.between if options.hertz is None else _band_of(*options.hertz)
+    k = min(USUAL_MODES, K.shape[0]) if band is None and options.k is None else options.k
+    with _timed(times, "modes"), progress_bar("finding modes") as progress:
+        settings = {name: getattr(options, name) for name in ("ordering", "triangle", "check", "threads")}
+        values, vectors = cholsolve.modes(K, M, k, between=band, progress=progress, **settings)
+    if options.output:
+        _write_vectors(options.output, vectors)
+    frequencies = np.sign(values) * np.sqrt(abs(values)) / (2 * np.pi)
+    table = [{"eigenvalue": w, "frequency": f} for w, f in zip(values.tolist(), frequencies.tolist(), strict=True)]
+    return {"n": K.shape[0], **times, "modes": table}
+
+
 def info(_: Namespace) -> Report:
     versions = {name: _version_of(name) for name in ("numpy", "scipy", "numba", "pymetis")}
     # Importing PETSc starts MPI, and a broken one can take the process down.
@@ -111,6 +130,19 @@ def _timed(report: Report, phase: str) -> Iterator[None]:
     report[f"{phase}_seconds"] = time.perf_counter() - start
 
 
+def _refuse_to_overwrite(output: str | None, matrix: str) -> None:
+    if output and os.path.exists(output) and os.path.samefile(output, matrix):
+        raise cholsolve.InputError(f"the output would overwrite the matrix {matrix}: choose another file")
+
+
+def _band_of(low: float, high: float) -> tuple[float, float]:
+    """From 0 Hz, it also has the rigid modes that the digits in a file have left slightly negative."""
+    if not 0 <= low <= high:
+        raise cholsolve.InputError(f"--hertz A B needs 0 <= A <= B, but got {low:g} and {high:g}")
+    first, last = 2 * np.pi * low, 2 * np.pi * high
+    return first * first if low else -np.inf, last * last
+
+
 def _read_matrix(options: Namespace) -> Labelled:
     symmetry = options.symmetry or (None if options.hermitian else "symmetric")
     return read_file(options.matrix, Request(options.name, options.decimal, options.scalar, symmetry))
@@ -123,12 +155,32 @@ def _analyze(A: sp.csr_array, options: Namespace) -> cholsolve.Analysis:
 
 def _read_rhs(options: Namespace, rows: int, labels: Ints | None) -> Floats:
     request = Request(options.rhs_name, options.decimal, options.scalar, rows=rows, labels=labels)
+    return _read_second(options.rhs, request, "rhs-name").matrix.toarray()
+
+
+def _read_mass(options: Namespace, labels: Ints | None) -> sp.csr_array:
+    """A file by node and degree of freedom leaves out the unknowns that have no mass."""
+    request = Request(options.mass_name, options.decimal, options.scalar, options.symmetry)
+    M, own = _read_second(options.mass or options.matrix, request, "mass-name")
+    if labels is None or own is None:
+        return M
+    row_of = {(node, dof): row for row, (node, dof) in enumerate(labels.tolist())}
     try:
-        return read_file(options.rhs, request).matrix.toarray()
+        rows, entries = np.array([row_of[node, dof] for node, dof in own.tolist()]), M.tocoo()
+    except KeyError as error:
+        lacking = "node {}, degree of freedom {}".format(*error.args[0])
+        raise cholsolve.InputError(f"the stiffness matrix lacks {lacking}, which has a mass") from None
+    return sp.csr_array((entries.data, (rows[entries.row], rows[entries.col])), shape=(len(labels),) * 2)
+
+
+def _read_second(path: str, request: Request, flag: str) -> Labelled:
+    """A file whose variable is named by a flag of its own."""
+    try:
+        return read_file(path, request)
     except cholsolve.InputError as error:
         for remedy in Message.of(error).remedies:
             if "name" in remedy.options:
-                remedy.options = {"rhs-name": ...}
+                remedy.options = {flag: ...}
         raise
 
 

@@ -20,6 +20,7 @@ FLAGS_WITH_VALUES = {
     "form",
     "name",
     "rhs-name",
+    "mass-name",
     "decimal",
     "scalar",
     "symmetry",
@@ -70,6 +71,9 @@ def _as_flags(options: Mapping[str, object]) -> str | None:
 
 
 def _line(key: str, value: object) -> str:
+    if key == "modes" and isinstance(value, list):
+        rows = (f"{i:5}{mode['eigenvalue']:20.10g}{mode['frequency']:20.10g}" for i, mode in enumerate(value, 1))
+        return "\n".join([f"\n{'mode':>5}{'eigenvalue':>20}{'frequency, Hz':>20}", *rows])
     if isinstance(value, float):
         value = f"{value:.3g} s" if key.endswith("_seconds") else f"{value:.3g}"
     elif isinstance(value, int):
@@ -85,20 +89,21 @@ def _line(key: str, value: object) -> str:
 def _parser() -> argparse.ArgumentParser:
     common = argparse.ArgumentParser(add_help=False)
     common.add_argument("--json", action="store_true", help="print the report as JSON")
-    matrix = argparse.ArgumentParser(add_help=False, parents=[common])
-    matrix.add_argument("matrix", metavar="MATRIX", help="a matrix file in any supported format")
-    matrix.add_argument("--name", help="the variable to read, such as K or S.K, if the file holds several")
-    matrix.add_argument("--decimal", choices=DECIMAL_MARKS, help="the decimal mark of tables, if it is ambiguous")
-    matrix.add_argument("--scalar", choices=SCALAR_BYTES, help="the scalar type of PETSc files, if it is ambiguous")
-    matrix.add_argument("--symmetry", choices=SYMMETRIES, help="how triplets of one triangle give the other")
-    matrix.add_argument("--ordering", choices=CHOICES["ordering"], default="auto")
+    file = argparse.ArgumentParser(add_help=False, parents=[common])
+    file.add_argument("matrix", metavar="MATRIX", help="a matrix file in any supported format")
+    file.add_argument("--name", help="the variable to read, such as K or S.K, if the file holds several")
+    file.add_argument("--decimal", choices=DECIMAL_MARKS, help="the decimal mark of tables, if it is ambiguous")
+    file.add_argument("--scalar", choices=SCALAR_BYTES, help="the scalar type of PETSc files, if it is ambiguous")
+    file.add_argument("--symmetry", choices=SYMMETRIES, help="how triplets of one triangle give the other")
+    file.add_argument("--ordering", choices=CHOICES["ordering"], default="auto")
+    file.add_argument("--triangle", choices=("lower", "upper"), help="read only this triangle")
+    matrix = argparse.ArgumentParser(add_help=False, parents=[file])
     indefinite = "take any symmetric matrix, by L D L^H with pivoting"
     matrix.add_argument("--indefinite", dest="definite", action="store_false", help=indefinite)
     form = "auto takes any square matrix, by the cheapest form that is right"
     matrix.add_argument("--form", choices=CHOICES["form"][1:], help=form)
     symmetric = "take a complex matrix that equals its plain transpose; implies --indefinite"
     matrix.add_argument("--complex-symmetric", dest="hermitian", action="store_false", help=symmetric)
-    matrix.add_argument("--triangle", choices=("lower", "upper"), help="read only this triangle")
 
     parser = argparse.ArgumentParser(prog="cholsolve", description="Sparse Cholesky for simulations.")
     parser.add_argument("--version", action="version", version=f"cholsolve {cholsolve.__version__}")
@@ -119,6 +124,18 @@ def _parser() -> argparse.ArgumentParser:
     analyze = add("analyze", parents=[matrix], help="report the fill, flops and memory of a factorization")
     analyze.add_argument("--plot", nargs="?", const="factor.png", metavar="FILE", help="draw the factor (%(const)s)")
     analyze.set_defaults(run=commands.analyze)
+
+    modes = add("modes", parents=[file], help="list the eigenvalues and frequencies of K x = w M x, with none missing")
+    modes.add_argument("mass", metavar="MASS", nargs="?", help="the file of M (default: the identity)")
+    modes.add_argument("--mass-name", metavar="NAME", help="the variable that holds M, in MASS or else in MATRIX")
+    which = modes.add_mutually_exclusive_group()
+    which.add_argument("-k", type=int, help=f"the lowest K modes (default: {commands.USUAL_MODES})")
+    which.add_argument("--between", nargs=2, type=float, metavar=("A", "B"), help="all with these eigenvalues")
+    which.add_argument("--hertz", nargs=2, type=float, metavar=("A", "B"), help="all with these frequencies")
+    modes.add_argument("--check", type=float, default=True, metavar="TOLERANCE", help="the asymmetry to accept")
+    modes.add_argument("-o", "--output", metavar="FILE", help="write the vectors: .npy, .mtx, or else plain text")
+    modes.add_argument("--threads", type=int, metavar="N")
+    modes.set_defaults(run=commands.modes, hermitian=True)
 
     add("info", parents=[common], help="show the BLAS, vector width, threads and PETSc").set_defaults(run=commands.info)
 
