@@ -62,3 +62,14 @@ make_sksparse_environment() {
     make_environment .venv-sksparse
     pip_install .venv-sksparse --editable '.[test]' scikit-sparse==0.4.16 lapy==1.3.0 pygam pymoto 'setuptools<81'
 }
+
+# The +cpu makes pip refuse a CUDA build, which is several GB. JAX is a CPU build unless it is asked for more.
+make_frameworks_environment() {
+    install_debian_packages python3-venv python3-dev g++  # for torch.compile
+    make_environment .venv-frameworks
+    pip_install .venv-frameworks --editable '.[jax,examples]' pytest pytest-xdist hypothesis
+    if ! pip_install .venv-frameworks torch==2.13.0+cpu; then
+        echo "pip finds no CPU build of torch: set PIP_EXTRA_INDEX_URL to PyTorch's index of them" >&2
+        return 1
+    fi
+}

@@ -9,14 +9,18 @@ import numpy as np
 import scipy.sparse as sp
 
 import cholsolve
+from cholsolve.eigen.meter import Meter
+from cholsolve.eigen.pencil import read_pencil
+from cholsolve.eigen.shifted import RoughlyShifted
 from cholsolve.engine.storage import DenseStore
-from cholsolve.inputs.options import CHOICES, DTYPES, AnalysisOptions
+from cholsolve.gradients.entries import Entries
+from cholsolve.inputs.options import CHOICES, DTYPES, AnalysisOptions, FactorOptions
 from cholsolve.kernels.routines import solve_routines
-from cholsolve.records import DEFINITE
+from cholsolve.records import DEFINITE, INDEFINITE
 from cholsolve.runtime.loader import builtin_for
 from cholsolve.runtime.signatures import kind_of
 from cholsolve.solves.triangular import sweep_subtree
-from cholsolve.structure.analyses import analyze_matrix
+from cholsolve.structure.analyses import Analyses, analyze_matrix
 from cholsolve.structure.steps import schedule_of
 from cholsolve.symbolic.row_blocks import LOWEST
 
@@ -75,6 +79,7 @@ def _features(A: sp.csr_array) -> None:
     factor.L  # noqa: B018
     factor.solve(sp.eye(A.shape[0], 8))
     cholsolve.Gram(A)(A)
+    _modes_and_gradients(A)
     with suppress(cholsolve.NotSymmetricError):  # rounding errors beside a penalty call for the careful test too
         factor.refactor(A + sp.eye(A.shape[0], k=1).multiply(A))
     stepper, coupling = cholsolve.Stepper(), sp.eye(A.shape[0], k=A.shape[0] - 1) / 8
@@ -90,6 +95,17 @@ def _compressing(A: sp.csr_array) -> None:
         factor = cholsolve.cholesky(1 + np.eye(size, dtype=A.dtype), compress=True)
         for columns in (1, 8):
             factor.solve(np.ones((size, columns)))
+
+
+def _modes_and_gradients(A: sp.csr_array) -> None:
+    """Only large problems take the way of single precision by themselves, and only a framework asks for gradients."""
+    cholsolve.modes(A, k=2)
+    pencil, meter = read_pencil(A, None, None, True, 1), Meter(None)
+    structure = Analyses(pencil.pattern, AnalysisOptions()).analyze(INDEFINITE, pencil.at(0))
+    (rough := RoughlyShifted(pencil, structure, FactorOptions(), meter)).count(0)
+    for columns in (1, 8):
+        rough.solve_scaled(vectors := np.ones((pencil.n, columns), pencil.dtype))
+    Entries(pencil.pattern, True).outer(vectors, vectors)
 
 
 def _pivoting(A: sp.csr_array) -> None:

@@ -53,7 +53,11 @@ def sparse_array(tensor: Any, name: str) -> Sparse:
     return matrix
 
 
-def _detached(tensor: Any, name: str) -> Any:
+def require_cpu(tensor: Any, name: str) -> None:
     if tensor.device.type != "cpu":
         raise InputError(f"{name} is on the device {tensor.device}, but cholsolve runs on the CPU: pass tensor.cpu()")
+
+
+def _detached(tensor: Any, name: str) -> Any:
+    require_cpu(tensor, name)
     return tensor.detach()

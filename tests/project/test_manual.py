@@ -9,6 +9,7 @@ import cholsolve
 from cholsolve.compat import cholmod
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+OTHER_KINDS = {"files.md": ["sh"], "petsc.md": ["sh"], "gradients.md": ["python torch", "python jax"]}
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if code_blocks(p) and p.name != "petsc.md"], ids=lambda p: p.name)
@@ -19,7 +20,7 @@ def test_the_python_on_a_page_runs(page, tmp_path):
 def test_every_block_is_of_a_kind_that_a_test_runs():
     for page in PAGES:
         kinds = set(re.findall(r"^ *```(.*)", page.read_text(), re.MULTILINE)[::2])
-        assert kinds <= {"python", *["sh"] * (page.name in ("files.md", "petsc.md"))}, page.name
+        assert kinds <= {"python", *OTHER_KINDS.get(page.name, [])}, page.name
 
 
 def test_every_public_name_and_member_has_help():
