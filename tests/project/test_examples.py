@@ -20,6 +20,7 @@ def example(name, *arguments, **options):
         ("elastodynamics", ["--size", 10], 2),
         ("stokes", ["--size", 16], 3),
         ("cavity", ["--size", 16], 2),
+        ("free_cube", ["--size", 6], 3),
         ("laser_weld", ["--size", 40], 3),
     ],
 )
