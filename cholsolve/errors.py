@@ -2,7 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from numpy.linalg import LinAlgError
@@ -121,9 +123,25 @@ class NoSolutionWarning(SingularWarning):
     share = 0.0
 
 
+_held: ContextVar[list[Warning] | None] = ContextVar("held warnings", default=None)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[Warning]]:
+    """Collect this thread's warnings from us, for a front end to reword. `catch_warnings` is not safe in threads."""
+    token = _held.set(held := list[Warning]())
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn_caller(warning: Warning | None) -> None:
     """Issue a warning, if there is one, that points at the first line outside this package."""
     if warning is None:
+        return
+    if (held := _held.get()) is not None:
+        held.append(warning)
         return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("cholsolve."):

@@ -9,6 +9,16 @@ from types import ModuleType
 from cholsolve.compat import cholmod
 
 
+def replace_scipy() -> None:
+    """Put our `spsolve`, `splu` and `factorized` into `scipy.sparse.linalg`, for the whole process.
+
+    Call it before importing the package that uses them, since that may bind the names as it loads.
+    """
+    ours, theirs = import_module("cholsolve.compat.scipy"), import_module("scipy.sparse.linalg")
+    for name in ("spsolve", "splu", "factorized"):
+        setattr(theirs, name, getattr(ours, name))
+
+
 def replace_sksparse() -> None:
     """Make later imports of `sksparse.cholmod` get `cholsolve.compat.cholmod`, whether or not it is installed.
 

@@ -1,13 +1,12 @@
 """scikit-sparse's exceptions and warnings, and turning ours into them."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from scipy.sparse import SparseEfficiencyWarning
 
 import cholsolve
-from cholsolve.errors import warn_caller
+from cholsolve.errors import held_warnings, warn_caller
 
 
 class CholmodError(Exception):
@@ -62,9 +61,7 @@ def translated() -> Iterator[None]:
 
 @contextmanager
 def translated_warnings() -> Iterator[None]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", cholsolve.IllConditionedWarning)
+    with held_warnings() as doubts:
         yield
-    for each in caught:
-        is_ours = isinstance(each.message, cholsolve.IllConditionedWarning)
-        warn_caller(CholmodWarning(str(each.message)) if is_ours else each.category(each.message))
+    for doubt in doubts:
+        warn_caller(CholmodWarning(str(doubt)))
