@@ -104,5 +104,12 @@ def run_python(code, env=None, **options):
     return run(sys.executable, "-c", preamble + textwrap.dedent(code), env=env, **options).stdout
 
 
+def compiled_with_petsc(source, folder):
+    search = {"PKG_CONFIG_PATH": f"{os.environ['PETSC_DIR']}/lib/pkgconfig"}
+    flags = run("pkg-config", "--cflags", "--libs", "PETSc", env=search).stdout.split()
+    run("mpicc", source, *flags, "-pthread", "-o", program := folder / source.stem)
+    return program
+
+
 def code_blocks(page, language="python"):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)

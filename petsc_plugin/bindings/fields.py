@@ -72,7 +72,8 @@ def _failed_factor() -> Iterator[int]:
     with capi.unviewed():
         zero = PETSc.Mat().createAIJ(1, csr=([0, 1], [0], [0]), comm=PETSc.COMM_SELF)
         (pc := PETSc.PC().create(PETSc.COMM_SELF)).setOperators(zero)
-        pc.setType("cholesky")
+        pc.setType("icc")  # which -cholsolve_replace leaves alone
+        pc.setFactorShift("none")
         pc.setFactorSolverType("petsc")
         pc.setOptionsPrefix("cholsolve_probe_")  # so that the user's options do not reach it
         pc.setUp()

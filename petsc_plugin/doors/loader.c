@@ -1,18 +1,23 @@
 /* Gives an unmodified C or Fortran program the solver type, through -dll_append. `python -m petsc_plugin` builds it.
 
    PETSc loads this while it initializes, which is too early to start Python. So the solver type is first registered with
-   a stand-in. At first use that starts Python, has it register the real one, and asks PETSc again. */
+   a stand-in. At first use that starts Python, has it register the real one, and asks PETSc again.
+
+   With -cholsolve_replace it also answers to the names of other packages. */
 #define _GNU_SOURCE /* for RTLD_DEFAULT */
 #include <dlfcn.h>
 #include <petscksp.h>
 #include <stdlib.h>
+#include <strings.h>
 
-#include "settings.h" /* PYTHON_LIBRARY, PYTHON_PATH, REGISTRATION, MAT_TYPES and FACTOR_TYPES */
+#include "settings.h" /* PYTHON_LIBRARY, PYTHON_PATH, REGISTRATION, and lists of types and packages */
 
 #define CHECK(call) do { PetscErrorCode code = (call); CHKERRQ(code); } while (0)
 #define COUNT(array) (sizeof(array) / sizeof(*(array)))
 
 PETSC_EXTERN PetscErrorCode KSPCreate_PREONLY(KSP);
+PETSC_EXTERN PetscErrorCode PCCreate_Cholesky(PC);
+PETSC_EXTERN PetscErrorCode PCCreate_LU(PC);
 
 /* The KSPs of type preonly that were made before Python started: see bindings/preonly.py. Each shares its token with us,
    so a token with one reference has lost its KSP. */
@@ -117,16 +122,96 @@ static PetscErrorCode GetFactorAtFirstUse(Mat mat, MatFactorType type, Mat *fact
   PetscFunctionReturn(0);
 }
 
-PETSC_EXTERN PetscErrorCode PetscDLLibraryRegister_cholsolve(void)
+static PetscErrorCode Register(const char *name, PetscErrorCode (*get_factor)(Mat, MatFactorType, Mat *))
 {
   const char         *mat_types[]    = {MAT_TYPES};
   const MatFactorType factor_types[] = {FACTOR_TYPES};
 
   PetscFunctionBeginUser;
-  CHECK(MatInitializePackage()); /* or else registering would lose PETSc's own solver types */
   for (size_t k = 0; k < COUNT(mat_types); k++)
-    for (size_t j = 0; j < COUNT(factor_types); j++)
-      CHECK(MatSolverTypeRegister("cholsolve", mat_types[k], factor_types[j], GetFactorAtFirstUse));
+    for (size_t j = 0; j < COUNT(factor_types); j++) CHECK(MatSolverTypeRegister(name, mat_types[k], factor_types[j], get_factor));
+  PetscFunctionReturn(0);
+}
+
+/* A PC is given our name in place of the one that was asked for. It compares that name with its factor's, and shows it. */
+static const char *packages[] = {PACKAGES};
+static PetscBool   is_replaced[COUNT(packages)];
+static PetscErrorCode (*set_solver_type)(PC, MatSolverType);
+
+static PetscBool IsReplaced(const char *name)
+{
+  for (size_t k = 0; name && k < COUNT(packages); k++)
+    if (is_replaced[k] && !strcasecmp(name, packages[k])) return PETSC_TRUE;
+  return PETSC_FALSE;
+}
+
+static PetscErrorCode SetSolverType(PC pc, MatSolverType name)
+{
+  return set_solver_type(pc, IsReplaced(name) ? "cholsolve" : name);
+}
+
+static PetscErrorCode Intercept(PC pc)
+{
+  PetscFunctionBeginUser;
+  CHECK(PetscObjectQueryFunction((PetscObject)pc, "PCFactorSetMatSolverType_C", &set_solver_type));
+  CHECK(PetscObjectComposeFunction((PetscObject)pc, "PCFactorSetMatSolverType_C", SetSolverType));
+  if (IsReplaced(MATSOLVERPETSC)) {
+    CHECK(set_solver_type(pc, "cholsolve")); /* for a program that names none */
+    CHECK(PetscObjectComposeFunction((PetscObject)pc, "PCFactorSetUseInPlace_C", NULL)); /* only PETSc's own can */
+  }
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode CreateCholesky(PC pc)
+{
+  CHECK(PCCreate_Cholesky(pc));
+  return Intercept(pc);
+}
+
+static PetscErrorCode CreateLU(PC pc)
+{
+  CHECK(PCCreate_LU(pc));
+  return Intercept(pc);
+}
+
+static PetscErrorCode GetOurFactor(Mat mat, MatFactorType type, Mat *factor)
+{
+  return MatGetFactor(mat, "cholsolve", type, factor);
+}
+
+static PetscErrorCode ReplaceIfAsked(void)
+{
+  char     *names[2 * COUNT(packages)];
+  PetscInt  count = COUNT(names);
+  PetscBool is_asked;
+
+  PetscFunctionBeginUser;
+  CHECK(PetscOptionsGetStringArray(NULL, NULL, "-cholsolve_replace", names, &count, &is_asked));
+  if (!is_asked) count = 0;
+  for (size_t k = 0; k < COUNT(packages); k++) is_replaced[k] = (PetscBool)(is_asked && !count);
+  for (PetscInt j = 0; j < count; j++) {
+    PetscBool is_known = PETSC_FALSE;
+
+    for (size_t k = 0; k < COUNT(packages); k++)
+      if (!strcasecmp(names[j], "all") || !strcasecmp(names[j], packages[k])) is_known = is_replaced[k] = PETSC_TRUE;
+    if (!is_known) SETERRQ(PETSC_COMM_SELF, PETSC_ERR_ARG_UNKNOWN_TYPE, "-cholsolve_replace takes all, or some of %s, but not %s", PACKAGE_LIST, names[j]);
+    CHECK(PetscFree(names[j]));
+  }
+  if (!is_asked) PetscFunctionReturn(0);
+  CHECK(PCRegister(PCCHOLESKY, CreateCholesky));
+  CHECK(PCRegister(PCLU, CreateLU));
+  /* For callers of MatGetFactor. PETSc is one, and reaches into the factors that it gets by its own name. */
+  for (size_t k = 0; k < COUNT(packages); k++)
+    if (is_replaced[k] && strcmp(packages[k], MATSOLVERPETSC)) CHECK(Register(packages[k], GetOurFactor));
+  PetscFunctionReturn(0);
+}
+
+PETSC_EXTERN PetscErrorCode PetscDLLibraryRegister_cholsolve(void)
+{
+  PetscFunctionBeginUser;
+  CHECK(MatInitializePackage()); /* or else registering would lose PETSc's own solver types */
+  CHECK(Register("cholsolve", GetFactorAtFirstUse));
+  CHECK(ReplaceIfAsked());
   CHECK(KSPRegister("preonly", CreatePreonly));
   CHECK(KSPRegister("none", CreatePreonly));
   CHECK(PetscRegisterFinalize(DropAllNotes));

@@ -1,6 +1,7 @@
-"""Print the options that give an unmodified C or Fortran program the solver type cholsolve.
+"""Print the options that give an unmodified C, Fortran or Python program the solver type cholsolve.
 
     ./app $(python -m petsc_plugin) -ksp_type preonly
+    PETSC_OPTIONS="$(python -m petsc_plugin --replace)" python app.py
 
 The first call builds a small loader with PETSc's own C compiler.
 """
@@ -23,6 +24,9 @@ from petsc_plugin.doors.solver_type import FACTOR_TYPES, MAT_TYPES, register
 
 SOURCE = Path(__file__).with_name("loader.c")
 SELECTION = "-pc_type cholesky -pc_factor_mat_solver_type cholsolve"
+# The sparse direct solvers that we can stand in for. PETSc's own also stands for a program that names none.
+PACKAGES = ["petsc", "mumps", "superlu", "superlu_dist", "umfpack", "cholmod", "klu", "pastix", "strumpack"]
+PACKAGES += ["mkl_pardiso", "mkl_cpardiso"]
 
 
 def build_loader(folder: Path) -> Path:
@@ -50,11 +54,13 @@ def _settings() -> str:
         "PYTHON_LIBRARY": str(_python_library()),
         "PYTHON_PATH": os.pathsep.join(folders),
         "REGISTRATION": registration,
+        "PACKAGE_LIST": ",".join(PACKAGES),
     }
     lines = [f"#define {name} {_c_string(text)}" for name, text in texts.items()]
     lines += [
         f"#define MAT_TYPES {', '.join(map(_c_string, MAT_TYPES))}",
         f"#define FACTOR_TYPES {', '.join(FACTOR_TYPES)}",
+        f"#define PACKAGES {', '.join(map(_c_string, PACKAGES))}",
     ]
     return "\n".join([*lines, ""])
 
@@ -88,14 +94,30 @@ def _petsc_library() -> Path:
     return Path(os.fsdecode(found[0] or b"")).resolve()
 
 
+def _packages(text: str) -> str:
+    if not set(text.lower().split(",")) <= {"all", *PACKAGES}:
+        raise argparse.ArgumentTypeError(f"it takes all, or some of {','.join(PACKAGES)}, but not {text!r}")
+    return text
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--folder", type=Path, help="where to keep the loader, which every node must see")
-    parser.add_argument("--load-only", action="store_true", help="do not select the solver, as for an inner PC")
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("--load-only", action="store_true", help="do not select the solver, as for an inner PC")
+    choice.add_argument(
+        "--replace",
+        nargs="?",
+        const="all",
+        type=_packages,
+        metavar="PACKAGES",
+        help="make every LU and Cholesky factorization ours, or those that ask for these, such as mumps,superlu_dist",
+    )
     options = parser.parse_args()
     try:
         register()
         library = build_loader(options.folder or Path(info()["kernel_cache"][-1]))
     except (CholsolveError, OSError, subprocess.CalledProcessError) as error:
         parser.exit(1, f"petsc_plugin: error: {error}\n")
-    print("-dll_append", library, *[SELECTION] * (not options.load_only))
+    selection = f"-cholsolve_replace {options.replace}" if options.replace else SELECTION
+    print("-dll_append", library, *[selection] * (not options.load_only))

@@ -6,17 +6,14 @@ import re
 import sys
 
 import pytest
-from support import RELEASES, ROOT, code_blocks, run, run_python
+from support import RELEASES, ROOT, code_blocks, compiled_with_petsc, run, run_python
 
 OPTIONS = ["-ksp_type", "preonly", "-pc_type", "python", "-pc_python_type", "petsc_plugin.CholeskyPC"]
 
 
 @pytest.fixture
 def host(tmp_path):
-    search = {"PKG_CONFIG_PATH": f"{os.environ['PETSC_DIR']}/lib/pkgconfig"}
-    flags = run("pkg-config", "--cflags", "--libs", "PETSc", env=search).stdout.split()
-    run("mpicc", ROOT / "examples/petsc_host.c", *flags, "-o", tmp_path / "host")
-    program = [tmp_path / "host", "-python", sys.executable, *OPTIONS]
+    program = [compiled_with_petsc(ROOT / "examples/petsc_host.c", tmp_path), "-python", sys.executable, *OPTIONS]
     env = {"PYTHONPATH": os.pathsep.join([str(ROOT), *sys.path])}
     return lambda ranks, *options: run("mpiexec", "-n", ranks, *program, *options, env=env).stdout
 

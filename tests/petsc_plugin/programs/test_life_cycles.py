@@ -1,27 +1,22 @@
 """The solver type in a compiled host that does more than start, solve and stop."""
 
-import os
 import re
 import sys
 from pathlib import Path
 
 import pytest
-from support import run
+from support import compiled_with_petsc, run
 
 pytestmark = pytest.mark.parametrize("ranks", [1, 3])
 
 
 @pytest.fixture(scope="module")
 def host(tmp_path_factory):
-    folder, search = tmp_path_factory.mktemp("host"), {"PKG_CONFIG_PATH": f"{os.environ['PETSC_DIR']}/lib/pkgconfig"}
-    flags = run("pkg-config", "--cflags", "--libs", "PETSc", env=search).stdout.split()
-    run("mpicc", Path(__file__).with_name("life_cycles.c"), *flags, "-pthread", "-o", folder / "host")
+    program = compiled_with_petsc(Path(__file__).with_name("life_cycles.c"), folder := tmp_path_factory.mktemp("host"))
     ours = run(sys.executable, "-m", "petsc_plugin", "--folder", folder).stdout.split()
 
     def launch(ranks, ways, *options):
-        return run(
-            "mpiexec", "-n", ranks, folder / "host", ways, *ours, *options, env={"MPIEXEC_TIMEOUT": "120"}
-        ).stdout
+        return run("mpiexec", "-n", ranks, program, ways, *ours, *options, env={"MPIEXEC_TIMEOUT": "120"}).stdout
 
     return launch
 
