@@ -7,6 +7,9 @@ from importlib.util import find_spec, module_from_spec
 from types import ModuleType
 
 from cholsolve.compat import cholmod
+from cholsolve.errors import InputError
+
+_SKSPARSE = {"0.4": ("0.4.16", cholmod.__name__), "0.5": ("0.5.1", "cholsolve.compat.cholmod5")}
 
 
 def replace_scipy() -> None:
@@ -19,15 +22,19 @@ def replace_scipy() -> None:
         setattr(theirs, name, getattr(ours, name))
 
 
-def replace_sksparse() -> None:
-    """Make later imports of `sksparse.cholmod` get `cholsolve.compat.cholmod`, whether or not it is installed.
+def replace_sksparse(version: str = "0.4") -> None:
+    """Make later imports of `sksparse.cholmod` get ours, with the interface of version "0.4" or "0.5".
 
-    Call it before importing the package that uses scikit-sparse. Other installed `sksparse` modules stay visible.
+    Call it before importing the package that uses scikit-sparse, which need not be installed. Other installed
+    `sksparse` modules stay visible.
     """
-    package = sys.modules.get("sksparse") or _blank_package()
-    package.__dict__.update(__version__="0.4.16", cholmod=cholmod, test_cholmod=cholmod)
-    # pyGAM takes an exception from the module of tests.
-    sys.modules.update({"sksparse": package, "sksparse.cholmod": cholmod, "sksparse.test_cholmod": cholmod})
+    if not isinstance(version, str) or version not in _SKSPARSE:
+        raise InputError(f"the version of scikit-sparse must be '0.4' or '0.5', not {version!r}")
+    release, name = _SKSPARSE[version]
+    module, package = import_module(name), sys.modules.get("sksparse") or _blank_package()
+    package.__dict__.update(__version__=release, cholmod=module, test_cholmod=module)
+    # pyGAM takes an exception from 0.4's module of tests.
+    sys.modules.update({"sksparse": package, "sksparse.cholmod": module, "sksparse.test_cholmod": module})
 
 
 def _blank_package() -> ModuleType:

@@ -10,6 +10,7 @@ Here P A P' = L L' = L D L', where ' is the conjugate transpose and the two L di
 
 from typing import Any
 
+from cholsolve.compat.cholmod_base import ORDERINGS
 from cholsolve.compat.cholmod_errors import (
     CholmodError,
     CholmodGpuProblemError,
@@ -43,8 +44,7 @@ __all__ = [
 
 # Whether each mode takes an indefinite matrix. None leaves it to the size of the factor, as CHOLMOD does.
 _modes = {"simplicial": True, "supernodal": False, "auto": None}
-_ordering_methods = dict.fromkeys(("default", "best", "colamd"), "auto") | {"natural": "natural", "amd": "amd"}
-_ordering_methods |= dict.fromkeys(("metis", "nesdis"), "dissection")
+_ordering_methods = ORDERINGS
 
 
 def analyze(A: Sparse, mode: str = "auto", ordering_method: str = "default", use_long: bool | None = None) -> Factor:

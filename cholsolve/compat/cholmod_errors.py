@@ -25,7 +25,7 @@ class CholmodNotInstalledError(CholmodError):
     """Never raised, since every ordering has a stand-in that is built in."""
 
 
-class CholmodOutOfMemoryError(CholmodError):
+class CholmodOutOfMemoryError(CholmodError, MemoryError):
     """The factor does not fit in memory."""
 
 
@@ -43,6 +43,10 @@ class CholmodGpuProblemError(CholmodError):
 
 class CholmodWarning(UserWarning):
     """The base of this module's warnings. By itself it says that a matrix is singular to working precision."""
+
+
+class CholmodSmallDiagonalWarning(CholmodWarning):
+    """Never given, since no pivot is ever raised to a bound."""
 
 
 class CholmodTypeConversionWarning(CholmodWarning, SparseEfficiencyWarning):  # type: ignore[misc]  # SciPy is untyped

@@ -1,31 +1,21 @@
-"""scikit-sparse's `Factor`, over ours."""
+"""scikit-sparse 0.4's `Factor`, over ours."""
 
-import copy
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-import cholsolve
+from cholsolve.compat.cholmod_base import FactorBase
 from cholsolve.compat.cholmod_errors import (
     CholmodError,
-    CholmodInvalidError,
-    CholmodNotPositiveDefiniteError,
     CholmodTypeConversionWarning,
     translated,
     translated_warnings,
 )
-from cholsolve.compat.cholmod_forms import DefiniteForm, IndefiniteForm
-from cholsolve.errors import Message, warn_caller
-from cholsolve.inputs.options import AnalysisOptions
-from cholsolve.ordering.choice import MANY_STEPS
+from cholsolve.errors import warn_caller
 from cholsolve.records import Floats, Ints, MatrixLike, Sparse
 from cholsolve.solves.sparse import in_stripes
-from cholsolve.structure.analyses import analyze_matrix
-
-SIMPLICIAL_BELOW = 40  # flops for each entry of L, where CHOLMOD's "auto" changes its mode
 
 
 def as_csc(A: Sparse) -> Sparse:
@@ -36,24 +26,13 @@ def as_csc(A: Sparse) -> Sparse:
     return A.tocsc()
 
 
-class Factor:
+class Factor(FactorBase):
     """A factorization with one fixed permutation, made by `analyze`, `cholesky` or their `_AAt` forms.
 
     The solves take a vector, a dense matrix or a sparse one, and return the same kind.
     """
 
-    def __init__(
-        self, A: Sparse, is_product: bool, takes_indefinite: bool | None, ordering: str, use_long: bool | None
-    ) -> None:
-        self._dtype, self._is_natural = np.dtype(complex if A.dtype.kind == "c" else float), ordering == "natural"
-        self._index = np.int64 if use_long or (use_long is None and A.indices.dtype == np.int64) else np.int32
-        self._form: DefiniteForm | IndefiniteForm | None = None
-        self._definite: cholsolve.Factor | None = None
-        with translated():
-            self._gram = cholsolve.Gram(A) if is_product else None
-            self._analyze(A if self._gram is None else self._gram(A.data), ordering)
-        is_thin = self._analysis.flops < SIMPLICIAL_BELOW * self._analysis.nnz
-        self._takes_indefinite = is_thin if takes_indefinite is None else takes_indefinite
+    _NOT_FACTORED = "this factor holds no numbers: call cholesky_inplace or cholesky_AAt_inplace first"
 
     def cholesky_inplace(self, A: Sparse, beta: float = 0) -> None:
         """Become the factor of A + beta I, reading only the lower triangle of A."""
@@ -61,14 +40,7 @@ class Factor:
 
     def cholesky_AAt_inplace(self, A: Sparse, beta: float = 0) -> None:
         """Become the factor of A A' + beta I."""
-        A, product = as_csc(A), None
-        with translated():
-            with suppress(cholsolve.PatternError):
-                product = self._gram and self._gram(A)
-            if product is None:
-                self._gram = cholsolve.Gram(A)
-                product = self._gram(A)
-        self._refactor(product, beta)
+        self._refactor(self._product_of(as_csc(A)), beta)
 
     def cholesky(self, A: Sparse, beta: float = 0) -> "Factor":
         """A new factor of A + beta I, with the same permutation."""
@@ -90,10 +62,7 @@ class Factor:
 
     def copy(self) -> "Factor":
         """An independent copy."""
-        definite = self._definite and self._definite.copy()
-        return self._with(
-            definite, DefiniteForm(definite) if definite and isinstance(self._form, DefiniteForm) else self._form
-        )
+        return self._copy()
 
     def P(self) -> Ints:
         """The permutation: the factors are those of `A[P][:, P]`."""
@@ -175,53 +144,9 @@ class Factor:
         """The inverse. Solving is nearly always faster and more accurate than multiplying by it."""
         return self.solve_A(sp.eye(self._analysis.n, format="csc"))
 
-    def _analyze(self, A: Sparse, ordering: str | Ints) -> None:
-        options = AnalysisOptions(
-            ordering, triangle="lower", keep_order=self._is_natural or not isinstance(ordering, str)
-        )
-        self._definite = None
-        # A shift makes room for diagonal entries that are not stored.
-        self._analysis = cholsolve.Analysis(_on_lower(lambda M: analyze_matrix(M, options, MANY_STEPS, 1.0)[0], A))
-
     def _refactor(self, A: Sparse, beta: float, incremental: bool = False) -> None:
-        def attempt(matrix: Sparse) -> cholsolve.Factor:
-            if self._definite is None:
-                return self._analysis.factor(matrix, dtype=self._dtype, shift=beta, check=False)
-            return self._definite.refactor(matrix, shift=beta, incremental=incremental)
-
-        if A.shape != (self._analysis.n,) * 2:
-            raise CholmodError(f"the matrix must have the shape {(self._analysis.n,) * 2}, but has {A.shape}")
-        self._form = None
-        with translated(), translated_warnings():
-            try:
-                try:
-                    self._definite = _on_lower(attempt, A)
-                except cholsolve.PatternError:
-                    self._analyze(A, self._analysis.perm)
-                    self._definite = _on_lower(attempt, A)
-                self._form = DefiniteForm(self._definite)
-            except cholsolve.NotPositiveDefiniteError as error:
-                form = (
-                    IndefiniteForm(A, beta, self._dtype, self._analysis.perm, self._is_natural)
-                    if self._takes_indefinite
-                    else None
-                )
-                if form is None or form.factor.inertia.zero:
-                    column = int(np.flatnonzero(self._analysis.perm == error.column)[0])
-                    raise CholmodNotPositiveDefiniteError(Message.of(error).cause, column, self) from None
-                self._form = form
-
-    def _with(self, definite: cholsolve.Factor | None, form: DefiniteForm | IndefiniteForm | None) -> "Factor":
-        other = copy.copy(self)
-        other._definite, other._form = definite, form  # noqa: SLF001  (it is one of this class)
-        return other
-
-    def _numeric(self) -> DefiniteForm | IndefiniteForm:
-        if self._form is None:
-            raise CholmodInvalidError(
-                "this factor holds no numbers: call cholesky_inplace or cholesky_AAt_inplace first"
-            )
-        return self._form
+        with translated_warnings():
+            super()._refactor(A, beta, incremental)
 
     def _checked(self, b: MatrixLike) -> Any:
         b = as_csc(b) if sp.issparse(b) else np.asarray(b)
@@ -243,14 +168,4 @@ class Factor:
         return self._exported(b[rows]) if sp.issparse(b := self._checked(b)) else b[rows]
 
     def _exported(self, matrix: Sparse) -> sp.csc_matrix:
-        result = sp.csc_matrix(matrix, dtype=self._dtype).sorted_indices()
-        if self._index is np.int64:
-            result.indices, result.indptr = result.indices.astype(np.int64), result.indptr.astype(np.int64)
-        return result
-
-
-def _on_lower(work: Callable[[Sparse], Any], A: Sparse) -> Any:
-    """CHOLMOD ignores the upper triangle even if it holds all the couplings, which we take for a mistake."""
-    with suppress(cholsolve.NotSymmetricError):
-        return work(A)
-    return work(sp.tril(A, format="csc"))
+        return self._with_own_indices(sp.csc_matrix(matrix, dtype=self._dtype))
