@@ -164,6 +164,18 @@ def test_a_loop_analyses_each_pattern_once_whatever_its_values():
     assert ours.cache_info()[:3] == (4, 2, 2)
 
 
+@pytest.mark.parametrize("kind", ["definite", "windy", "rolled"])
+def test_a_pattern_that_flickers_settles_on_its_union(kind):
+    entries = sp.coo_array(KINDS[kind])
+    rows, columns = entries.row, entries.col
+    rows = (rows - 400) % N if kind == "rolled" else rows
+    for dropped in (0, 1, 2, 0, 1, 3, 4):
+        is_kept = (abs(rows - columns) != 1) | (np.minimum(rows, columns) % 50 != dropped)
+        A = sp.csr_array((entries.data[is_kept], (entries.row[is_kept], columns[is_kept])), (N, N))
+        assert A.nnz < entries.nnz and backward_error(A, ours.spsolve(A, B), B) < 1e-13
+    assert ours.cache_info()[:3] == (5, 2, 1)
+
+
 @pytest.mark.parametrize("kind", ["definite", "saddle point", "windy"])
 def test_a_factor_stays_whatever_happens_to_its_matrix_or_the_cache(kind):
     A = sp.csc_array(KINDS[kind], copy=True)
