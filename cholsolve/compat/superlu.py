@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
@@ -92,6 +92,10 @@ class SuperLU:
     def nnz(self) -> int:
         """The entries of L and U."""
         return int(self.L.nnz + self.U.nnz)
+
+    def __reduce__(self) -> NoReturn:
+        """As SciPy's. A copy could outlive this object, whose factor then serves another matrix."""
+        raise TypeError("cannot pickle or copy a 'SuperLU' object: cholsolve.lu gives a factor that can be")
 
     @cached_property
     def _triangles(self) -> Triangles:

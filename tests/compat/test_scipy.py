@@ -1,5 +1,6 @@
 """`cholsolve.compat.scipy` beside SciPy, on systems that are large enough to be ours."""
 
+import copy
 import gc
 import inspect
 import sys
@@ -141,6 +142,7 @@ def test_options_are_checked_and_shape_the_triangles():
     assert_alike(lambda module: module.spsolve(A, B, permc_spec="best"))
     assert_alike(lambda module: module.splu(A, options={"Speed": 11}))
     assert_alike(lambda module: module.splu(A).solve(B, "X"))
+    assert_alike(lambda module: copy.copy(module.splu(A)))
     assert_alike(lambda module: module.splu(A, "NATURAL", diag_pivot_thresh=0, relax=1).U)
 
 
