@@ -1,6 +1,7 @@
-"""The one step that pyproject.toml cannot declare: a wheel carries compiled kernels."""
+"""The steps that pyproject.toml cannot declare: a wheel carries compiled kernels, and an index needs whole links."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -25,4 +26,21 @@ class BuildWithKernels(build_py):
         return None
 
 
-setup(cmdclass={"build_py": BuildWithKernels})
+def description(source: str) -> str:
+    """The README for a package index, where a relative link leads nowhere. Without a `source` URL it names the file."""
+
+    def link(match: re.Match[str]) -> str:
+        is_image, text, target = match.groups()
+        if source:
+            return f"{is_image}[{text}]({source.rstrip('/')}/{target}{'?raw=true' * bool(is_image)})"
+        return "" if is_image else f"`{target}`" if text == target else f"{text} (`{target.partition('#')[0]}`)"
+
+    return re.sub(r"(!?)\[([^]\n]+)\]\(([^):]+)\)", link, Path("README.md").read_text(encoding="utf-8"))
+
+
+if __name__ == "__main__":
+    setup(
+        cmdclass={"build_py": BuildWithKernels},
+        long_description=description(os.environ.get("CHOLSOLVE_SOURCE_URL", "")),
+        long_description_content_type="text/markdown",
+    )

@@ -56,6 +56,30 @@ build_wheel() {
     .venv/bin/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 }
 
+# make_conda_environment FOLDER PACKAGES...
+make_conda_environment() {
+    say "Installing into $1: ${*:2}"
+    [[ -d $1/conda-meta ]] || micromamba create -q -y -p "$PWD/$1" --override-channels -c conda-forge pip "${@:2}"
+}
+
+# in_conda_environment FOLDER COMMAND...
+in_conda_environment() {
+    env -u PETSC_DIR -u SLEPC_DIR micromamba run -p "$PWD/$1" "${@:2}"
+}
+
+# install_wheel FOLDER REQUIREMENTS...
+install_wheel() {
+    build_wheel
+    pip_install "$1" --force-reinstall --no-deps dist/*.whl
+    pip_install "$1" dist/*.whl "${@:2}"
+}
+
+make_packages_environment() {
+    make_conda_environment .venv-packages python=3.12 fenics-dolfinx=0.11 c-compiler sfepy numba
+    install_wheel .venv-packages pytest hypothesis scikit-fem felupe fipy pymatsolver
+    allow_open_mpi_anywhere
+}
+
 # Later versions of LaPy no longer use scikit-sparse, whose own tests need pkg_resources.
 make_sksparse_environment() {
     install_debian_packages python3-venv python3-dev gcc libsuitesparse-dev
