@@ -6,13 +6,17 @@ import pytest
 from support import ROOT, code_blocks, run
 
 import cholsolve
-from cholsolve.compat import cholmod
+from cholsolve.compat import cholmod, cholmod5
+from cholsolve.compat import scipy as ours_for_scipy
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 OTHER_KINDS = {"files.md": ["sh"], "petsc.md": ["sh"], "gradients.md": ["python torch", "python jax"]}
+NEED_OTHERS = ("petsc.md", "packages.md")  # other suites run these
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if code_blocks(p) and p.name != "petsc.md"], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if code_blocks(p) and p.name not in NEED_OTHERS], ids=lambda p: p.name
+)
 def test_the_python_on_a_page_runs(page, tmp_path):
     run(sys.executable, "-c", "\n".join(code_blocks(page)), cwd=tmp_path)
 
@@ -24,7 +28,7 @@ def test_every_block_is_of_a_kind_that_a_test_runs():
 
 
 def test_every_public_name_and_member_has_help():
-    for module in (cholsolve, cholmod):
+    for module in (cholsolve, cholmod, cholmod5, ours_for_scipy):
         for name in module.__all__:
             members = vars(item) if inspect.isclass(item := getattr(module, name)) else {}
             for each in [item, *(member for key, member in members.items() if not key.startswith("_"))]:
