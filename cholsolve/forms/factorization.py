@@ -112,10 +112,9 @@ class Factorization:
     def again(self, is_strict: bool, dtype: Dtype, is_mild: bool) -> "Factorization":
         """A better one of the same matrix. This one stays as it is, for solves that are under way."""
         other = self.on(self.engine.rebuilt(lambda same: same, dtype))
-        other.is_strict, other.is_mild = is_strict, is_mild
-        if not other.is_fresh or is_mild != self.is_mild:
-            other._rescale()  # noqa: SLF001  (it is one of this class)
-        other._run()  # noqa: SLF001
+        other.is_strict, other.is_mild, other.is_fresh = is_strict, is_mild, self.is_fresh and is_mild == self.is_mild
+        if other.is_fresh:  # or else settling starts with that
+            other._run()  # noqa: SLF001  (it is one of this class)
         other.settle()
         return other
 

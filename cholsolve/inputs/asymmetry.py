@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cholsolve.errors import Message, NotSymmetricError, Remedy
+from cholsolve.inputs.asymmetry_causes import Couplings, cause_of_asymmetry
 from cholsolve.inputs.pattern import ANY_MATRIX, dirichlet_remedy, one_sided_remedies
-from cholsolve.inputs.row_scales import Couplings, cause_of_asymmetry
+from cholsolve.inputs.row_factors import RowFactors
 from cholsolve.inputs.rows import Rows
 from cholsolve.inputs.scaling import row_roots
 from cholsolve.inputs.symmetry import ALIKE
@@ -99,7 +100,7 @@ def asymmetry_error(rows: Rows, values: Floats, asymmetry: Asymmetry, hermitian:
         remedies = []
     else:
         remedies = _structural_remedies(rows, values, (i, j)) or [
-            _cause(rows, values, mirrors.conj() if hermitian else mirrors)
+            _cause(rows, values, mirrors.conj() if hermitian else mirrors, hermitian)
         ]
     return NotSymmetricError(Message(f"the matrix is not {kind}: {found}", *remedies, ANY_MATRIX))
 
@@ -119,13 +120,14 @@ def _structural_remedies(rows: Rows, values: Floats, pair: tuple[int, int]) -> l
     return [] if lone is None else [dirichlet_remedy(lone)]
 
 
-def _cause(rows: Rows, values: Floats, mirrors: Floats) -> Remedy:
+def _cause(rows: Rows, values: Floats, mirrors: Floats, hermitian: bool) -> Remedy:
     """The first rank looks at the whole matrix."""
     team = rows.team
     names = np.arange(len(rows)) + sum(team.share(len(rows))[: team.rank])
     row, column = names[rows.row_of_entries()], rows.halo.widened(names)[rows.graph.indices]
     couplings = Couplings(*(team.gather(each[row != column]) for each in (row, column, values, mirrors)))
-    diagonal = team.gather(values[rows.diagonal])
-    remedy = team.first(None if team.rank else cause_of_asymmetry(couplings, diagonal, ROUNDING))
+    diagonal, factors = team.gather(values[rows.diagonal]), RowFactors(rows, ROUNDING).find(values, hermitian)
+    factors = None if factors is None else team.gather(factors)
+    remedy = team.first(None if team.rank else cause_of_asymmetry(couplings, diagonal, factors, ROUNDING))
     assert remedy is not None
     return remedy

@@ -11,11 +11,11 @@ from cholsolve.forms.base import Form
 from cholsolve.forms.pivoted import Pivoted
 from cholsolve.inputs.asymmetry import asymmetry_error
 from cholsolve.inputs.checks import ValueCheck, least_diagonal
+from cholsolve.inputs.row_factors import RowFactors
 from cholsolve.inputs.rows import Rows
 from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, UNSYMMETRIC, Dtype, Floats, Values
 from cholsolve.systems.dirichlet import DirichletRows, Lifting
 from cholsolve.systems.nearly_symmetric import symmetric_part
-from cholsolve.systems.row_factors import RowFactors
 from cholsolve.systems.settings import Settings
 
 # How much two mirrored entries may differ, as a share of the largest entries in their rows. A user who asks for a

@@ -3,11 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cholsolve.errors import Remedy
 from cholsolve.records import Floats, Ints
-from cholsolve.runtime.libraries import prepare_import
 
 NOISE = 1e-10  # of the largest coupling in a row
 FEW = 0.1  # of the pairs
@@ -23,13 +21,14 @@ class Couplings(NamedTuple):
     mirrors: Floats  # what each value would be in a symmetric matrix
 
 
-def cause_of_asymmetry(couplings: Couplings, diagonal: Floats, tolerance: float) -> Remedy:
+def cause_of_asymmetry(couplings: Couplings, diagonal: Floats, factors: Floats | None, tolerance: float) -> Remedy:
+    """The `factors` are those that the rows of a symmetric matrix were multiplied by, if there are any."""
     rows, columns, values, mirrors = couplings
     np.maximum.at(largest := np.zeros(len(diagonal)), rows, abs(values))
     matters = (abs(values) > NOISE * largest[rows]) | (abs(mirrors) > NOISE * largest[columns])
-    rows, columns, values, mirrors = couplings = Couplings(*(each[matters] for each in couplings))
-    if (scales := _symmetrizing_scales(couplings, len(diagonal), tolerance)) is not None:
-        logs, is_negated = scales
+    rows, columns, values, mirrors = (each[matters] for each in couplings)
+    if factors is not None and (abs(factors.imag) <= tolerance * abs(factors)).all():
+        logs, is_negated = np.log(abs(factors)), factors.real < 0
         if np.ptp(logs) <= tolerance and is_negated.any():
             return _negated_rows(is_negated)
         # Scales can undo uniform convection too. Those grow steadily along the flow, and the diagonal does not.
@@ -58,31 +57,3 @@ def _scaled_rows(row: int, other: int, ratio: float) -> Remedy:
         f"It is a symmetric matrix with scaled rows: row {row} has {ratio:.6g} times the scale of row {other}. "
         "Undo that, in the matrix and in the right-hand side, as by not dividing equations by volumes or masses"
     )
-
-
-def _symmetrizing_scales(couplings: Couplings, n: int, tolerance: float) -> tuple[Floats, Floats] | None:
-    """The logarithms and signs of real d with d_i a_ij = d_j a_ji, if there are any. A spanning forest fixes them."""
-    rows, columns, values, mirrors = couplings
-    if not (len(values) and values.all() and mirrors.all()):
-        return None
-    steps = np.log(values.astype(complex)) - np.log(mirrors.astype(complex))  # from d_i to d_j
-    parent = _spanning_forest(rows, columns, n)
-    logs, is_tree = np.zeros(n, complex), parent[columns] == rows
-    logs[columns[is_tree]] = steps[is_tree]
-    while (parent != parent[parent]).any():  # each pass doubles the length of the paths that are summed
-        logs, parent = logs + logs[parent], parent[parent]
-    misfits = logs[rows] + steps - logs[columns]
-    if max(abs(misfits.real).max(), abs(np.sin(misfits.imag / 2)).max(), abs(np.sin(steps.imag)).max()) > tolerance:
-        return None
-    return logs.real, np.cos(logs.imag) < 0
-
-
-def _spanning_forest(rows: Ints, columns: Ints, n: int) -> Ints:
-    """Each vertex's parent. A root is its own."""
-    prepare_import("scipy.sparse.csgraph")
-    from scipy.sparse.csgraph import connected_components, dijkstra
-
-    graph = sp.csr_array((np.ones(len(rows)), (rows.astype(np.int32), columns.astype(np.int32))), (n, n))
-    roots = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
-    parent = dijkstra(graph, indices=roots, return_predecessors=True, min_only=True)[1]
-    return np.where(parent < 0, np.arange(n), parent)

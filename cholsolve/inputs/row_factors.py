@@ -18,13 +18,13 @@ WIDEST = 1e100  # beyond it, the factors could take a solve out of range
 
 
 class RowFactors:
-    def __init__(self, rows: Rows) -> None:
-        self._rows, self._start = rows, 0
+    def __init__(self, rows: Rows, mismatch: float = MISMATCH) -> None:
+        self._rows, self._mismatch, self._start = rows, mismatch, 0
 
     def find(self, values: Floats, is_hermitian: bool) -> Floats | None:
         """Each rank first looks at its own rows. Dirichlet rows may have kept their columns."""
         rows, team, factors = self._rows, self._rows.team, np.zeros(len(self._rows), values.dtype)
-        conflict = _walk(rows.graph, values, rows.halo.first, self._start, is_hermitian, factors)
+        conflict = _walk(rows.graph, values, rows.halo.first, self._start, is_hermitian, self._mismatch, factors)
         self._start = max(conflict, 0)
         if team.any(conflict != NONE):
             return None
@@ -34,14 +34,16 @@ class RowFactors:
                 rows.whole_graph,
                 np.zeros(rows.n * (team.rank == 0), values.dtype),
             )
-            if team.any(graph is not None and _walk(graph, values, 0, 0, is_hermitian, whole) != NONE):
+            if team.any(graph is not None and _walk(graph, values, 0, 0, is_hermitian, self._mismatch, whole) != NONE):
                 return None
             team.deal(whole, factors)
         return factors
 
 
 @kernel
-def _walk(graph: Graph, values: Floats, first: int, start: int, is_hermitian: bool, factors: Floats) -> int:
+def _walk(
+    graph: Graph, values: Floats, first: int, start: int, is_hermitian: bool, mismatch: float, factors: Floats
+) -> int:
     """Returns a row that no factor suits, or NONE. `first` is the column of the first row's diagonal entry."""
     (indptr, indices), n, head, end = graph, len(factors), 0, 0
     queue = scratch(n, np.int32)
@@ -68,7 +70,7 @@ def _walk(graph: Graph, values: Floats, first: int, start: int, is_hermitian: bo
                     queue[end], end = j, end + 1
                     if not 1 / WIDEST < abs(ratio) < WIDEST:
                         return i
-                elif not abs(mirror / factors[j] - own) * abs(factors[i]) <= MISMATCH * largest:
+                elif not abs(mirror / factors[j] - own) * abs(factors[i]) <= mismatch * largest:
                     return i
     return NONE
 
