@@ -95,9 +95,9 @@ class TriangularSolver:
             return
 
         def routines_for(columns: int) -> SolveRoutines:
-            return solve_routines(self.dtype, 1 if columns <= FEW else columns, self._is_cached, self._form)
+            return solve_routines(self.dtype, columns, self._is_cached, self._form)
 
-        for vectors in in_passes(b, x, halves, lambda left: routines_for(left).breadth):
+        for vectors in in_passes(b, x, halves, lambda left: 1 if left <= FEW else routines_for(left).breadth):
             self._run(vectors, routines_for(vectors.columns))
 
     def in_one_piece(self, layout: Layout) -> TriangularFactor:
