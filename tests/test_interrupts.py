@@ -67,11 +67,12 @@ def test_an_interrupt_at_any_line(sides, options):
 @pytest.mark.parametrize(
     "read", [lambda f: f.solve(np.ones(36), refine=2), lambda f: f.condest(), lambda f: f.copy().logdet()]
 )
-def test_a_refactorization_at_any_line_of_another_call(read):
+@pytest.mark.parametrize("form", ["cholesky", "ldl", "lu", "auto"])
+def test_a_refactorization_at_any_line_of_another_call(read, form):
     A, results = poisson(6, 6), []
     B = A + 0.1 * (A != 0).multiply(np.eye(36))
-    factor = cholsolve.cholesky(A)
-    old, new = read(factor), read(cholsolve.cholesky(B))
+    factor = cholsolve.cholesky(A, form=form)
+    old, new = read(factor), read(cholsolve.cholesky(B, form=form))
     for line in itertools.count():
         factor.refactor(A)
         if not interfering(lambda: results.append(read(factor)), line, lambda: factor.refactor(B)):

@@ -62,16 +62,16 @@ class Cholesky(Form):
         return doubt
 
     def solve_adjoint(self, b: Floats, refine: int = 0) -> tuple[Floats, Doubt]:
-        if not self.whole_step().is_blurred:
+        if not (step := self.whole_step()).is_blurred:
             return self.solve(b, None, refine)
-        return self._solve_refined(b, None, refine, adjoint_of(self.measure(), self.rows))
+        return self.unless_disturbed(step, self._solve_refined(b, None, refine, adjoint_of(self.measure(), self.rows)))
 
     def solve(self, b: Floats, out: Floats | None = None, refine: int = 0) -> tuple[Floats, Doubt]:
         step = self.whole_step()
         if step.needs_refinement is None:
             step.needs_refinement = self._may_have_underflowed()
         if refine or step.needs_refinement or step.is_blurred:
-            return self._solve_refined(b, out, refine, self.measure())
+            return self.unless_disturbed(step, self._solve_refined(b, out, refine, self.measure()))
         return self.unless_disturbed(step, solve_any(self.engine.solver, b, out, BOTH)), None
 
     def solve_half(self, b: Floats, half: int) -> Floats:
