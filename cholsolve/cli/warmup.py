@@ -115,7 +115,7 @@ def _pivoting(A: sp.csr_array) -> None:
     for matrix in (A - A[0, 0].real * sp.eye(n), saddle, pairs, floating):
         factor = cholsolve.ldl(matrix, dtype=A.dtype)
         for columns in (1, 8):
-            factor.solve(matrix @ np.eye(matrix.shape[0], columns), refine=1)
+            factor.solve(matrix @ np.eye(matrix.shape[0], columns), refine=10)
     pivoted = cholsolve.analyze(pairs + 9 * sp.eye(2 * n), definite=False, ordering="natural").factor(
         pairs, dtype=A.dtype
     )

@@ -1,15 +1,11 @@
 """Solves entry by entry, for factors with very short columns."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from cholsolve.kernels.solve_rows import BREADTH_BYTES, scale_row, subtract_row
 from cholsolve.records import DEFINITE, Floats, Ints, SimplicialProgram, Table
-from cholsolve.runtime.jit import as_int64, emitted, kernel
+from cholsolve.runtime.jit import as_int64, kernel
 from cholsolve.runtime.pointers import at
-from cholsolve.runtime.processor import vector_unit
 from cholsolve.solves.triangular import (
     BACKWARD,
     BOTH,
@@ -24,10 +20,6 @@ from cholsolve.solves.triangular import (
     write_rows,
 )
 
-if TYPE_CHECKING:
-    from cholsolve.compiler.simd import Simd, Value
-
-BREADTH_BYTES = 64  # for each unknown, in one pass
 MOST_CACHED = CHUNK  # unknowns. Beyond it, threads gain more
 
 
@@ -71,21 +63,6 @@ def _solve(factor: tuple[Table, Ints, Floats, Floats], b: Floats, x: Floats, wor
         x[j] = work[np.uint64(place[j] if halves & BACKWARD else j)]
 
 
-@emitted
-def _subtract_row(simd: Simd, target: Value, source: Value, entry: Value, conjugates: Value) -> None:
-    number, is_adjoint = simd.number(entry), simd.builder.icmp_signed("!=", conjugates, simd.integer(0))
-    number = [simd.builder.select(is_adjoint, *pair) for pair in zip(simd.conjugate(number), number, strict=True)]
-    for lane in range(0, BREADTH_BYTES // vector_unit().bytes * simd.lanes, simd.lanes):
-        place = simd.at(target, lane)
-        simd.store(place, simd.subtract_multiple(simd.load(place), simd.load(simd.at(source, lane)), number))
-
-
-@emitted
-def _scale_row(simd: Simd, row: Value, reciprocal: Value) -> None:
-    for lane in range(0, BREADTH_BYTES // vector_unit().bytes * simd.lanes, simd.lanes):
-        simd.store(simd.at(row, lane), simd.scale(simd.load(simd.at(row, lane)), simd.number(reciprocal)[0]))
-
-
 @kernel
 def _solve_many(
     factor: tuple[Table, Ints, Floats, Floats], columns: Table, vectors: RightHandSides, breadth: int, work: Floats
@@ -96,11 +73,9 @@ def _solve_many(
     for step in range(len(columns) if vectors.halves & FORWARD else 0):
         column = columns[step]
         own = at(work, column.index * breadth)
-        _scale_row((own, at(reciprocals, column.index)), DEFINITE)
+        scale_row((own, at(reciprocals, column.index)), DEFINITE)
         for offset in range(as_int64(column.offset) + 1, as_int64(column.end)):
-            _subtract_row(
-                (at(work, entries[next_entry].row * breadth), own, at(storage, offset), as_int64(0)), DEFINITE
-            )
+            subtract_row((at(work, entries[next_entry].row * breadth), own, at(storage, offset), as_int64(0)), DEFINITE)
             next_entry += 1
     next_entry = len(entries)
     for step in range(len(columns) if vectors.halves & BACKWARD else 0):
@@ -108,8 +83,6 @@ def _solve_many(
         own = at(work, column.index * breadth)
         for offset in range(as_int64(column.end) - 1, as_int64(column.offset), -1):
             next_entry -= 1
-            _subtract_row(
-                (own, at(work, entries[next_entry].row * breadth), at(storage, offset), as_int64(1)), DEFINITE
-            )
-        _scale_row((own, at(reciprocals, column.index)), DEFINITE)
+            subtract_row((own, at(work, entries[next_entry].row * breadth), at(storage, offset), as_int64(1)), DEFINITE)
+        scale_row((own, at(reciprocals, column.index)), DEFINITE)
     write_rows(place, breadth, vectors, work, as_int64(0))

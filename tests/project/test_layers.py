@@ -24,20 +24,8 @@ FOLDERS = {
     "io": {"runtime"},
 }
 # These may import any folder, and those before them.
-ON_TOP = [
-    "engine",
-    "forms",
-    "stepping",
-    "eigen",
-    "systems",
-    "factor",
-    "analysis",
-    "oneshot",
-    "stepper",
-    "gram",
-    "saving",
-]
-ON_TOP += ["vibration", "gradients", "torch", "jax", "__init__", "compat", "cli", "__main__"]
+ON_TOP = ["engine", "forms", "stepping", "eigen", "systems", "factor", "analysis", "oneshot", "stepper", "gram"]
+ON_TOP += ["saving", "vibration", "gradients", "torch", "jax", "__init__", "compat", "cli", "__main__"]
 ALLOWED = {"errors": set(), "records": set(), **FOLDERS} | {
     name: {*FOLDERS, *ON_TOP[:position]} for position, name in enumerate(ON_TOP)
 }
