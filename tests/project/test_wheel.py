@@ -6,6 +6,7 @@ import shutil
 import sys
 import zipfile
 
+import pytest
 from support import ROOT, run, run_python
 
 from cholsolve.cli.warmup import NOT_SHIPPED
@@ -50,6 +51,7 @@ def test_the_common_path_reaches_every_kernel_and_gives_no_warning():
     assert reached == {name for name in declared if not name.startswith(NOT_SHIPPED)}
 
 
+@pytest.mark.builds
 def test_a_wheel_carries_the_common_path_and_says_when_it_is_not_used(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "build", "tests", "*.egg-info"))
