@@ -10,6 +10,13 @@ import petsc_plugin
 from petsc_plugin import placement, problem
 
 
+@pytest.fixture(autouse=True, scope="module")
+def quick_collections():
+    """What is alive by now need not be searched after every test."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def clean_slate():
     before = set(PETSc.Options().getAll())
