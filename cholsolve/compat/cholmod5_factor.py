@@ -209,9 +209,7 @@ class CholeskyFactor(FactorBase):
     @property
     def colcount(self) -> Ints:
         """The entries in each column of L."""
-        graph = self._analysis._structure.pattern.graph  # noqa: SLF001  (an analysis offers only its merged columns)
-        tree = self._once("tree", lambda: counted_tree(graph, self.perm, np.ones(self.N, np.int32)))
-        return read_only(tree.colcount[inverse_of(tree.perm)[self.perm]].astype(self._index))
+        return self._once("colcount", self._counted)
 
     @property
     def nnz(self) -> int:
@@ -248,9 +246,7 @@ class CholeskyFactor(FactorBase):
         """L, read-only. For L D L' it has D in place of its unit diagonal."""
         if not self.is_numeric:
             raise ValueError("The factor has no numerical values.")
-        L = self._exported(self.L if self.is_ll else sp.tril(self.L, -1) + sp.diags_array(self._numeric().diagonal()))
-        L.data, L.indices, L.indptr = map(read_only, (L.data, L.indices, L.indptr))
-        return L
+        return self._once("factor", self._packed)
 
     def __repr__(self) -> str:
         return (
@@ -292,6 +288,16 @@ class CholeskyFactor(FactorBase):
         if not 0 <= k < self.N:
             raise IndexError(f"Row index k={k} is out of bounds for matrix of size {self.N}.")
         return sp.csr_array(([1.0], ([k], [0])), (self.N, 1))
+
+    def _counted(self) -> Ints:
+        graph = self._analysis._structure.pattern.graph  # noqa: SLF001  (an analysis offers only its merged columns)
+        tree = counted_tree(graph, self.perm, np.ones(self.N, np.int32))
+        return read_only(tree.colcount[inverse_of(tree.perm)[self.perm]].astype(self._index))
+
+    def _packed(self) -> sp.csc_array:
+        L = self._exported(self.L if self.is_ll else sp.tril(self.L, -1) + sp.diags_array(self._numeric().diagonal()))
+        L.data, L.indices, L.indptr = map(read_only, (L.data, L.indices, L.indptr))
+        return L
 
     def _parts(self) -> tuple[sp.csc_array, sp.dia_array]:
         parts = self._once("parts", lambda: self.get_factor(lower=True))

@@ -60,8 +60,9 @@ class IndefiniteForm:
         kept_L, kept_D = L[place][:, place], D[place][:, place]
         if sp.triu(kept_L, 1).nnz == sp.triu(kept_D, 1).nnz == 0:
             return kept_L, kept_D, self._order
-        if self._is_order_fixed:
-            raise CholmodError("this matrix needs pivoting, so it has no stable factor in the natural order")
+        if self._is_order_fixed:  # of the class that CHOLMOD's pivot of zero gives
+            cause = "this matrix needs pivoting, so it has no stable factor in the natural order"
+            raise CholmodNotPositiveDefiniteError(cause)
         return L, D, self.factor.perm
 
     @property

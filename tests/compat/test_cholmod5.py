@@ -54,6 +54,18 @@ def test_only_ldl_takes_an_indefinite_matrix_and_it_pivots():
         cholmod5.cho_factor(A)
 
 
+def test_a_pivot_of_zero_in_the_natural_order_is_refused_as_cholmod_does():
+    with pytest.raises(cholmod5.CholmodNotPositiveDefiniteError, match="needs pivoting"):
+        cholmod5.ldl(sp.csc_array([[0.0, 2], [2, 1]]), order=None)
+
+
+def test_its_views_stay_the_same_objects_until_the_numbers_change():
+    factor = cholmod5.cho_factor(A := sp.csc_array(poisson(5, 4)))
+    view = factor.factor
+    assert all(getattr(factor, name) is getattr(factor, name) for name in ("factor", "colcount", "perm", "L", "R"))
+    assert abs(factor.factorize(4 * A).factor - 2 * view).max() < 1e-14
+
+
 def test_the_symbolic_factor_is_the_pattern_of_the_numeric_one():
     A = sp.csc_array(random_spd(30, 0.08))
     count, height, parent, post, L = cholmod5.symbfact(A, lower=True, return_factor=True)
