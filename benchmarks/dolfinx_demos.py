@@ -1,6 +1,6 @@
 """DOLFINx's demos, unedited, with their own solvers and then with `-cholsolve_replace all` and `replace_scipy()`.
 
-It compares the norm of every Function that a demo has made, at its end, and counts our factorizations.
+It compares the norm of every Function that a demo has made, or else of its `x`, and counts our factorizations.
 """
 
 import argparse
@@ -16,6 +16,8 @@ from pathlib import Path
 
 import numpy as np
 
+SAME_PARTITION = {"SCOTCH_PTHREAD_NUMBER": "1", "SCOTCH_DETERMINISTIC": "1"}  # random initial values depend on it
+
 
 def run_here(demo, side):
     sys.modules["pyvista"] = None  # the demos then draw nothing
@@ -30,10 +32,11 @@ def run_here(demo, side):
     functions, initialize = [], fem.Function.__init__
     fem.Function.__init__ = lambda self, *args, **options: functions.append(self) or initialize(self, *args, **options)
     PETSc.Log.begin()
-    sys.argv = [demo]
+    sys.argv, names = [demo], {}
     with suppress(SystemExit):
-        runpy.run_path(demo, run_name="__main__")
-    facts = {"norms": [float(la.norm(function.x)) for function in functions], "factored": 0}
+        names = runpy.run_path(demo, run_name="__main__")
+    norms = [la.norm(function.x) for function in functions] or [np.linalg.norm(names.get("x", 0))]
+    facts = {"norms": [float(norm) for norm in norms], "factored": 0}
     if side == "ours":
         facts["factored"] = PETSc.Log.Event("CholsolveFactor").getPerfInfo()["count"]
         facts["factored"] += sum(cholsolve.compat.scipy.cache_info()[:2])
@@ -46,7 +49,8 @@ def compare(demo, ranks, options):
         shutil.copytree(demo.parent, work, dirs_exist_ok=True)
         for side, settings in (("usual", {}), ("ours", {"PETSC_OPTIONS": options})):
             command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "mpi4py", __file__, "--side", side, demo]
-            done = subprocess.run(command, cwd=work, env=os.environ | settings, capture_output=True, text=True)
+            env = os.environ | SAME_PARTITION | settings
+            done = subprocess.run(command, cwd=work, env=env, capture_output=True, text=True)
             if done.returncode:
                 return f"FAILS with {side} solvers\n{done.stdout[-1500:]}{done.stderr[-1500:]}"
         usual, ours = (json.loads(Path(work, f"{side}.json").read_text()) for side in ("usual", "ours"))

@@ -20,6 +20,7 @@ import time
 import traceback
 import warnings
 from pathlib import Path
+from unittest.mock import MagicMock
 
 import numpy as np
 import scipy.sparse as sp
@@ -92,6 +93,9 @@ def run_example(package, path):
     if package == "sfepy" and "__main__" not in path.read_text():
         sys.argv = ["sfepy-run", str(path)]
         importlib.import_module("sfepy.scripts.simple").main()
+    elif package == "skfem":  # one has a relative import
+        sys.argv = [str(path)]
+        runpy.run_module(f"{path.parent.name}.{path.stem}", run_name="__main__", alter_sys=True)
     else:
         sys.argv = [str(path)]
         runpy.run_path(str(path), run_name="__main__")
@@ -162,6 +166,13 @@ def difference(usual, ours):
     return worst
 
 
+def animate(figure, update, frames, **_):
+    """Some examples only step through time while a window plays their animation."""
+    for frame in frames() if callable(frames) else range(frames) if isinstance(frames, int) else frames:
+        update(frame)
+    return MagicMock()
+
+
 def prepare(package):
     """Import once what all the examples need, with no window to wait for."""
     os.environ.update(MPLBACKEND="agg", PYVISTA_OFF_SCREEN="true", FIPY_SOLVERS="scipy", FIPY_VIEWER="dummy")
@@ -170,6 +181,8 @@ def prepare(package):
     (recorder := Recorder()).install()
     modules = {name: importlib.import_module(name) for name in ["matplotlib.pyplot", *HEAVY_IMPORTS[package]]}
     modules["matplotlib.pyplot"].Figure.savefig = lambda *_, **__: None
+    if package == "skfem":
+        sys.modules["vedo"], importlib.import_module("matplotlib.animation").FuncAnimation = MagicMock(), animate
     if package == "felupe":  # some of its examples ask for PARDISO
         pypardiso = importlib.import_module("pypardiso")
         recorder.solvers["pardiso"] = pypardiso.spsolve
