@@ -40,7 +40,8 @@ class Sizes(NamedTuple):
 class Problem:
     def __init__(self, ranks: Ranks, own: Pattern, options: Mapping[str, Any], stats: Stats) -> None:
         self._ranks, self._team, self._options, self._stats = ranks, ranks.team, options, stats
-        self._settings = settings_from(options, default_threads(ranks.on_first_node))
+        threads = ranks.on_first(lambda: default_threads(ranks.on_first_node))  # with the cores that it borrows
+        self._settings = settings_from(options, threads or 1)
         whole = ranks.whole_pattern(own)
         self._known = ranks.on_first(lambda: entry_for(whole, analysis_options(options)))
         self.pattern = self._known.pattern if self._known and self._team.size == 1 else own.copy()
