@@ -97,18 +97,18 @@ class Problem:
             self._ranks.on_first(lambda: self._set_matrix(values, null_vectors))
         self._share_sizes()
 
-    def solve(self, kind: Solve, b: Floats, x: Floats) -> None:
+    def solve(self, kind: Solve, b: Floats, x: Floats, slack: float = 0.0) -> None:
         """The rows of b and x may be split among the ranks in any way."""
         team, n = self._team, self.pattern.n
         if self._is_distributed and team.any(len(b) != n or len(x) != n):
             own = self._resplit(b, n)
-            self._solve(kind, own, own)
+            self._solve(kind, own, own, slack)
             x[...] = self._resplit(own, len(x))
         elif self._is_distributed or team.size == 1:
-            self._solve(kind, b, x)
+            self._solve(kind, b, x, slack)
         else:
             whole = self._team.gather(b)
-            self._ranks.on_first(lambda: self._solve(kind, whole, whole))
+            self._ranks.on_first(lambda: self._solve(kind, whole, whole, slack))
             self._team.deal(whole, x)
 
     def inertia(self) -> Inertia:
@@ -166,10 +166,10 @@ class Problem:
         if self._structure is not None:
             PETSc.Log.logFlops(self._structure.summary.flops)
 
-    def _solve(self, kind: Solve, b: Floats, x: Floats) -> None:
+    def _solve(self, kind: Solve, b: Floats, x: Floats, slack: float) -> None:
         assert self._system is not None
         with self._stats.timing(SOLVE):
-            self._system.solve(kind, b, x)
+            self._system.solve(kind, b, x, slack)
 
     def _resplit(self, rows: Floats, count: int) -> Floats:
         assert isinstance(self._team, MpiTeam)

@@ -13,6 +13,7 @@ from cholsolve.inputs.pattern import Pattern
 from cholsolve.records import Floats
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.systems.system import Solve
+from petsc_plugin.bindings.ksps import iterated_load
 from petsc_plugin.bindings.matrices import as_aij, local_rows, null_vectors, require_readable
 from petsc_plugin.failures import BAD_MATRICES, FAILURES, LOG, in_petsc_spelling
 from petsc_plugin.gather import Ranks
@@ -63,12 +64,12 @@ class Solver:
         self.is_set_up = True
 
     @without_any_traps
-    def solve(self, kind: Solve, b: Floats, x: Floats) -> None:
-        """After a failure x is infinite, as PETSc's own solvers leave it."""
+    def solve(self, owner: int, kind: Solve, b: Floats, x: Floats) -> None:
+        """`owner` is the handle of the PC or the factor. After a failure x is infinite, as in PETSc."""
         self.forget_failed_solve()
         if self.failure is None and self._ranks is not None and (problem := self._problem) is not None:
             try:
-                self._ranks.together(lambda: problem.solve(kind, b, x))
+                _solve(self._ranks, problem, owner, kind, b, x)
             except FAILURES as error:
                 self.failure, self.has_failed_solve = self._reported(error), True
         if self.failure is not None:
@@ -148,3 +149,15 @@ class Solver:
         if self._ranks is None or self._ranks.team.rank == 0:
             LOG.warning("cholsolve: %s", str(failure))  # a C or Fortran host has no other way to learn the cause
         return failure
+
+
+def _solve(ranks: Ranks, problem: Problem, owner: int, kind: Solve, b: Floats, x: Floats) -> None:
+    """An iteration's residual leaves a singular matrix's range by rounding errors, which are relative to its load."""
+    try:
+        ranks.together(lambda: problem.solve(kind, b, x))
+    except cholsolve.NotPositiveDefiniteError:
+        sizes = ranks.together(lambda: ranks.team.share((np.abs(b).max(initial=0), iterated_load(owner))))
+        residual, load = np.max(sizes, axis=0)
+        if not residual < load:  # the load itself must be in the range
+            raise
+        ranks.together(lambda: problem.solve(kind, b, x, np.finfo(b.dtype).eps ** 0.5 * load / residual))

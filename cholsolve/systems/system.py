@@ -106,8 +106,8 @@ class System:
             return self._lifting.divisors[last, None] * schur, None
         return schur, None if form.product == UNSYMMETRIC else self._is_hermitian
 
-    def solve(self, kind: Solve, b: Floats, x: Floats) -> None:
-        """It raises unless both b and x are finite."""
+    def solve(self, kind: Solve, b: Floats, x: Floats, slack: float = 0.0) -> None:
+        """It raises unless both b and x are finite. The share `slack` of b may lie outside the matrix's range."""
         assert self.factored is not None
         form, lifting, is_mirrored = self.factored.form, self._lifting, kind is Solve.TRANSPOSE
         if not is_finite(b.ravel("K")):
@@ -125,7 +125,7 @@ class System:
             result = as_cholesky(form, "a half solve").solve_half(b, FORWARD if kind is Solve.LEFT else BACKWARD)
         elif is_mirrored and (is_general or form.step.is_blurred):
             result, doubt = form.solve_adjoint(b, adjoint_steps(lifting, self._settings.refine))
-            self._voice(doubt)
+            self._voice(doubt, slack)
         elif self._inexact is not None:
             result = self._inexact.solve(lambda loads: form.solve(loads)[0], b, is_mirrored)
         elif self.reuse is not None:
@@ -133,7 +133,7 @@ class System:
         else:
             refine = adjoint_steps(lifting if is_mirrored else None, self._settings.refine)
             result, doubt = form.solve(b, x if np.can_cast(form.dtype, x.dtype) else None, refine)
-            self._voice(None if form.product == DEFINITE and not self._settings.factor.compress else doubt)
+            self._voice(None if form.product == DEFINITE and not self._settings.factor.compress else doubt, slack)
 
         result = (
             result if kind is Solve.LEFT or (is_general and is_mirrored) else self._without_null_space(result, False)
@@ -207,9 +207,10 @@ class System:
                 f"the pivot of row {row} is {pivots[row]:.3g}, not above the zero pivot {least:g}", row
             )
 
-    def _voice(self, doubt: Doubt) -> None:
+    def _voice(self, doubt: Doubt, slack: float) -> None:
         """Whoever has asked for shifts wants a preconditioner even where there is no solution."""
-        _fail_on(None if isinstance(doubt, NoSolutionWarning) and self._settings.shift_type != "none" else doubt)
+        if not isinstance(doubt, NoSolutionWarning) or (doubt.share > slack and self._settings.shift_type == "none"):
+            _fail_on(doubt)
 
     def _without_null_space(self, vectors: Floats, is_conjugate: bool) -> Floats:
         assert self.factored is not None

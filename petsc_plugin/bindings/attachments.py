@@ -26,7 +26,7 @@ def attach(handle: int, values: dict[int, Any], value: object) -> None:
     values[key := capi.identity(handle)] = value
     if key not in _attachments:
         container = POINTER()
-        capi.call("PetscContainerCreate", POINTER(capi.comm_of(handle)), ctypes.byref(container))
+        capi.call("PetscContainerCreate", capi.comm_self(), ctypes.byref(container))  # other ranks may never come here
         capi.call("PetscContainerSetPointer", container, POINTER(key))
         _set_destroy(container, _DETACH)
         capi.call("PetscObjectCompose", POINTER(handle), b"cholsolve", container)

@@ -39,6 +39,21 @@ def call(name: str, *arguments: object) -> None:
         raise PETSc.Error(code)
 
 
+def get(name: str, handle: int | None, kind: Any, *arguments: object) -> Any:
+    """What a getter leaves in its last argument."""
+    call(name, POINTER(handle), *arguments, ctypes.byref(result := kind()))
+    return result.value
+
+
+def type_of(handle: int) -> str:
+    """It is empty until one has been set."""
+    return bytes(get("PetscObjectGetType", handle, ctypes.c_char_p) or b"").decode()
+
+
+def address_of(function: Any) -> int:
+    return ctypes.cast(function, POINTER).value or 0
+
+
 def set_failed_reason(pc: PETSc.PC, reason: int) -> None:
     if hasattr(pc, "setFailedReason"):
         pc.setFailedReason(reason)
@@ -105,13 +120,22 @@ def _view(pointer: ctypes.c_void_p, count: int, dtype: DTypeLike) -> Floats:
 @contextmanager
 def wrapped(kind: str, handle: int) -> Iterator[Any]:
     """The petsc4py object, such as a "Mat", for a handle that C has passed. It is let go at the end."""
-    capsule = PETSc.__pyx_capi__[f"PyPetsc{kind}_New"]  # petsc4py's public C interface
-    address = _capsule_pointer(capsule, _capsule_name(capsule))
-    wrapper = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(address)(handle)
+    wrapper = _exported(f"PyPetsc{kind}_New", ctypes.py_object, POINTER)(handle)
     try:
         yield wrapper
     finally:
         wrapper.destroy()
+
+
+def comm_self() -> POINTER:
+    return POINTER(_exported("PyPetscComm_Get", POINTER, ctypes.py_object)(PETSc.COMM_SELF))
+
+
+@cache
+def _exported(name: str, *kinds: type) -> Any:
+    """A routine of petsc4py's public C interface."""
+    capsule = PETSc.__pyx_capi__[name]
+    return ctypes.PYFUNCTYPE(*kinds)(_capsule_pointer(capsule, _capsule_name(capsule)))
 
 
 def handed_over(owned: PETSc.Object) -> int:
@@ -153,10 +177,10 @@ def identity(handle: int) -> int:
     return number.value
 
 
-def factor_of(pc: POINTER) -> int | None:
+def factor_of(pc: int) -> int | None:
     """None for a PC that has no factored Mat, which to PETSc is an error."""
     call("PetscPushErrorHandler", library().PetscReturnErrorHandler, None)
-    library().PCFactorGetMatrix(pc, ctypes.byref(factor := POINTER()))
+    library().PCFactorGetMatrix(POINTER(pc), ctypes.byref(factor := POINTER()))
     call("PetscPopErrorHandler")
     return factor.value
 

@@ -1,7 +1,7 @@
-"""The fields of a Mat that PETSc's own solver types write directly, and for which it lacks a setter or a getter.
+"""The fields of a Mat or a KSP that PETSc's own solvers use directly, and for which it lacks a setter or a getter.
 
-Their places change from release to release. So each is found by experiment on a spare Mat, with the half of its
-interface that does exist. A search stops at the field, and so never leaves the Mat.
+Their places change from release to release. So each is found by experiment on a spare object, with the half of its
+interface that does exist. A search stops at the field, and so never leaves the object.
 """
 
 import ctypes
@@ -43,6 +43,29 @@ def factor_fields() -> FactorFields:
         row = _read_by("MatFactorGetErrorZeroPivot", factor, INTEGER, before=[ctypes.byref(REAL())])
         schur = _read_by("MatFactorGetSchurComplement", factor, POINTER, after=[None])
         return FactorFields(error, row, schur, _solver_type_before(schur, factor))
+
+
+class KspFields(NamedTuple):
+    pc: Field
+    presolve: Field
+
+
+@cache
+def ksp_fields() -> KspFields:
+    ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+    try:
+        capi.call("KSPSetPreSolve", POINTER(ksp.handle), marker := capi.library().KSPSolve, None)
+        pc = capi.get("KSPGetPC", ksp.handle, POINTER)
+        return KspFields(_holding(pc, ksp.handle), _holding(capi.address_of(marker), ksp.handle))
+    finally:
+        ksp.destroy()
+
+
+def _holding(address: int, ksp: int) -> Field:
+    for offset in range(0, LONGEST_SEARCH, WORD):
+        if Field(POINTER, offset).of(ksp).value == address:
+            return Field(POINTER, offset)
+    raise UnknownPetscError("it does not keep a KSP's members where we can find them")
 
 
 def wants_errors(mat: PETSc.Mat) -> bool:

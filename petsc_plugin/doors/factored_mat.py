@@ -11,10 +11,10 @@ from petsc4py import PETSc
 from cholsolve import InputError
 from cholsolve.records import Floats
 from cholsolve.systems.system import Solve
-from petsc_plugin.bindings import capi, headers, preonly
+from petsc_plugin.bindings import capi, headers, recovery
 from petsc_plugin.bindings.capi import POINTER
 from petsc_plugin.bindings.fields import factor_fields, wants_errors
-from petsc_plugin.failures import NO_ERROR, reason_for
+from petsc_plugin.failures import NO_ERROR, NUMERIC_ZERO_PIVOT, reason_for
 from petsc_plugin.options import print_help_if_asked, read_options, without_withdrawn
 from petsc_plugin.solver import Solver
 
@@ -31,7 +31,7 @@ class FactoredMat:
         self.solver, self.mumps_controls = Solver(FAMILY), dict[int, int]()
         self._options, self._settings = dict(defaults), dict[str, Any]()
         self._schur_rows: tuple[int, ...] | None = None
-        self._raises = self._has_told_preonly = False
+        self._raises = self._has_told_pc = False
 
     def symbolic(self, factor: PETSc.Mat, mat: PETSc.Mat, info: int) -> None:
         print_help_if_asked(factor, FAMILY)
@@ -59,19 +59,21 @@ class FactoredMat:
                 self.solver.raise_failure()
         except BaseException as error:  # PETSc will not try this matrix again, nor note that it has failed
             _set_error(factor, error)
-            preonly.report(factor.handle, reason_for(error))
+            recovery.report(factor.handle, reason_for(error))
             raise
         _set_error(factor, self.solver.failure)
+        if self.solver.failure is not None:
+            recovery.report(factor.handle, NUMERIC_ZERO_PIVOT)  # the PC goes on to read the factor's own error
 
     def solve(self, handle: int, kind: Solve, b: Floats, x: Floats) -> None:
         solver = self.solver
         if not solver.is_set_up:
             raise InputError("there is no factor yet: the numeric factorization must come first, and succeed")
         self._refuse_other_solves()
-        solver.solve(kind, b, x)
-        if solver.has_failed_solve or (self._has_told_preonly and solver.failure is None):
-            self._has_told_preonly = solver.has_failed_solve
-            preonly.report(handle, reason_for(solver.failure) if solver.has_failed_solve else NO_ERROR)
+        solver.solve(handle, kind, b, x)
+        if solver.has_failed_solve or (self._has_told_pc and solver.failure is None):
+            self._has_told_pc = solver.has_failed_solve
+            recovery.report(handle, reason_for(solver.failure) if solver.has_failed_solve else NO_ERROR)
         if self._raises:
             solver.raise_failure()
 

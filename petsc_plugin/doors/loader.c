@@ -15,11 +15,10 @@
 #define CHECK(call) do { PetscErrorCode code = (call); CHKERRQ(code); } while (0)
 #define COUNT(array) (sizeof(array) / sizeof(*(array)))
 
-PETSC_EXTERN PetscErrorCode KSPCreate_PREONLY(KSP);
 PETSC_EXTERN PetscErrorCode PCCreate_Cholesky(PC);
 PETSC_EXTERN PetscErrorCode PCCreate_LU(PC);
 
-/* The KSPs of type preonly that were made before Python started: see bindings/preonly.py. Each shares its token with us,
+/* The KSPs that were made before Python started: see bindings/ksps.py. Each shares its token with us,
    so a token with one reference has lost its KSP. */
 typedef struct Note {
   KSP            ksp;
@@ -27,7 +26,8 @@ typedef struct Note {
   struct Note   *next;
 } Note;
 
-static Note *notes;
+static Note     *notes;
+static PetscBool has_joined;
 
 static PetscErrorCode DropNotes(PetscBool all)
 {
@@ -50,12 +50,12 @@ static PetscErrorCode DropAllNotes(void)
   return DropNotes(PETSC_TRUE);
 }
 
-static PetscErrorCode CreatePreonly(KSP ksp)
+static PetscErrorCode TakeNote(KSP ksp)
 {
   Note *note;
 
   PetscFunctionBeginUser;
-  CHECK(KSPCreate_PREONLY(ksp));
+  if (has_joined) PetscFunctionReturn(0);
   CHECK(DropNotes(PETSC_FALSE));
   CHECK(PetscNew(&note));
   CHECK(PetscContainerCreate(PETSC_COMM_SELF, &note->token));
@@ -65,6 +65,16 @@ static PetscErrorCode CreatePreonly(KSP ksp)
   notes      = note;
   PetscFunctionReturn(0);
 }
+
+/* A creator is not told which type it is to make, so each type needs its own. */
+#define DEFINE_CREATOR(k, name) \
+  static PetscErrorCode (*create##k)(KSP); \
+  static PetscErrorCode Create##k(KSP ksp) { CHECK(create##k(ksp)); return TakeNote(ksp); }
+#define REGISTER_CREATOR(k, name) \
+  CHECK(PetscFunctionListFind(KSPList, name, &found)); \
+  if (found && found != Create##k) { create##k = found; CHECK(KSPRegister(name, Create##k)); }
+
+KSP_TYPES(DEFINE_CREATOR)
 
 /* Python is never shut down, which is why PETSc must not be the one to start it. NumPy cannot be loaded twice, and
    petsc4py's exit would wait for ranks that have never come here. */
@@ -114,10 +124,11 @@ static PetscErrorCode GetFactorAtFirstUse(Mat mat, MatFactorType type, Mat *fact
   for (Note *note = notes; note; note = note->next) {
     char program[128];
 
-    snprintf(program, sizeof(program), "__import__('petsc_plugin').bindings.preonly.watch(%p)", (void *)note->ksp);
+    snprintf(program, sizeof(program), "__import__('petsc_plugin').bindings.ksps.watch(%p)", (void *)note->ksp);
     CHECK(RunPython(program));
   }
   CHECK(DropAllNotes());
+  has_joined = PETSC_TRUE;
   CHECK(MatGetFactor(mat, "cholsolve", type, factor));
   PetscFunctionReturn(0);
 }
@@ -208,12 +219,15 @@ static PetscErrorCode ReplaceIfAsked(void)
 
 PETSC_EXTERN PetscErrorCode PetscDLLibraryRegister_cholsolve(void)
 {
+  PetscErrorCode (*found)(KSP);
+
   PetscFunctionBeginUser;
   CHECK(MatInitializePackage()); /* or else registering would lose PETSc's own solver types */
   CHECK(Register("cholsolve", GetFactorAtFirstUse));
   CHECK(ReplaceIfAsked());
-  CHECK(KSPRegister("preonly", CreatePreonly));
-  CHECK(KSPRegister("none", CreatePreonly));
+  CHECK(KSPInitializePackage());
+  KSP_TYPES(REGISTER_CREATOR)
+  has_joined = PETSC_FALSE;
   CHECK(PetscRegisterFinalize(DropAllNotes));
   PetscFunctionReturn(0);
 }

@@ -19,7 +19,7 @@ import tempfile
 from pathlib import Path
 
 from cholsolve import CholsolveError, info
-from petsc_plugin.bindings import capi, headers
+from petsc_plugin.bindings import capi, headers, ksps
 from petsc_plugin.doors.solver_type import FACTOR_TYPES, MAT_TYPES, register
 
 SOURCE = Path(__file__).with_name("loader.c")
@@ -57,7 +57,9 @@ def _settings() -> str:
         "PACKAGE_LIST": ",".join(PACKAGES),
     }
     lines = [f"#define {name} {_c_string(text)}" for name, text in texts.items()]
+    ksp_types = (f"EACH({k}, {_c_string(name.decode())})" for k, name in enumerate(sorted(ksps.creators())))
     lines += [
+        f"#define KSP_TYPES(EACH) {' '.join(ksp_types)}",
         f"#define MAT_TYPES {', '.join(map(_c_string, MAT_TYPES))}",
         f"#define FACTOR_TYPES {', '.join(FACTOR_TYPES)}",
         f"#define PACKAGES {', '.join(map(_c_string, PACKAGES))}",

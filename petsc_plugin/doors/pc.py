@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import cholsolve
 from cholsolve.records import Floats
 from cholsolve.systems.system import Solve
-from petsc_plugin.bindings import shutdown
+from petsc_plugin.bindings import ksps, recovery, shutdown
 from petsc_plugin.bindings.capi import identity, is_available, option_text, set_failed_reason
 from petsc_plugin.bindings.fields import wants_errors
 from petsc_plugin.bindings.matrices import null_space_of
@@ -35,7 +35,7 @@ class CholeskyPC:
 
     def __init__(self) -> None:
         self._solver, self._has_options, self._null_space = Solver(FAMILY), False, 0
-        self._owner = 0
+        self._owner = self._ksp = 0
         self._raises = self._is_within_ksp = False
         self._predecessor: tuple[int, CholeskyPC] | None = None
         CholeskyPC._newest = weakref.ref(self)
@@ -64,6 +64,7 @@ class CholeskyPC:
             self._owner = owner
             self.reset(pc)  # another PC's communicator may be gone
         shutdown.watch(pc)
+        recovery.guard_outer()
         factor_calls.offer(pc, is_live=True)
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
@@ -94,6 +95,9 @@ class CholeskyPC:
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """KSPSolve has just read the last step's failed reason, perhaps without setting us up for the new matrix."""
         self._is_within_ksp = True
+        if self._ksp != ksp.handle and is_available():
+            self._ksp = ksp.handle
+            ksps.watch(ksp.handle)
         if self.failure is not None:
             pc.setUp()
             self._catch_up(pc)
@@ -116,10 +120,10 @@ class CholeskyPC:
         self._solve(pc, Solve.RIGHT, b.array_r, x.array_w)
 
     def matApply(self, pc: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat) -> None:
-        self._solve(pc, Solve.WHOLE, B.getDenseArray(readonly=True), X.getDenseArray())
+        self._solve_many(pc, Solve.WHOLE, B, X)
 
     def matApplyTranspose(self, pc: PETSc.PC, B: PETSc.Mat, X: PETSc.Mat) -> None:
-        self._solve(pc, Solve.TRANSPOSE, B.getDenseArray(readonly=True), X.getDenseArray())
+        self._solve_many(pc, Solve.TRANSPOSE, B, X)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
@@ -146,10 +150,16 @@ class CholeskyPC:
             solver.forget_failed_solve()
             set_failed_reason(pc, reason_for(None))
 
+    def _solve_many(self, pc: PETSc.PC, kind: Solve, B: PETSc.Mat, X: PETSc.Mat) -> None:
+        self._solve(pc, kind, B.getDenseArray(readonly=True), X.getDenseArray())
+        if self.failure is not None:
+            recovery.allow_inf(pc.handle, X)
+
     def _solve(self, pc: PETSc.PC, kind: Solve, b: Floats, x: Floats) -> None:
         self._catch_up(pc)
-        self._solver.solve(kind, b, x)
+        self._solver.solve(pc.handle, kind, b, x)
         if self.failure is not None:
             set_failed_reason(pc, reason_for(self.failure))
+            recovery.report(pc.handle, reason_for(self.failure))
             if self._raises and not self._is_within_ksp:  # KSPSolve raises by itself, once it has tidied up
                 self._solver.raise_failure()

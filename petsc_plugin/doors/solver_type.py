@@ -10,10 +10,10 @@ from petsc4py import PETSc
 
 from cholsolve import InputError
 from cholsolve.systems.system import Solve
-from petsc_plugin.bindings import capi, headers, preonly
+from petsc_plugin.bindings import capi, headers, ksps, recovery
 from petsc_plugin.bindings.attachments import attach
 from petsc_plugin.bindings.capi import ENUM, INTEGER, POINTER, callback
-from petsc_plugin.bindings.fields import factor_fields
+from petsc_plugin.bindings.fields import factor_fields, ksp_fields
 from petsc_plugin.bindings.matrices import dense_rows
 from petsc_plugin.doors.factored_mat import FactoredMat
 from petsc_plugin.options import AUTO
@@ -46,8 +46,8 @@ def register() -> None:
     It needs the headers of the PETSc that is running, and raises a `CholsolveError` without them.
     """
     headers.require_matching_headers()
-    _operations(), factor_fields()
-    preonly.watch_new()
+    _operations(), factor_fields(), ksp_fields()
+    ksps.watch_new(recovery.guard_idle)
     for name in FACTOR_TYPES:
         for mat_type in MAT_TYPES:
             capi.call(
@@ -93,6 +93,7 @@ def _get_factor(handle: int, number: int, result: int) -> None:
     name = factor_fields().solver_type.of(factor.handle)  # PETSc compares it with the PC's, and frees it
     capi.call("PetscMallocA", 1, 0, 0, NAME, NAME, ctypes.c_size_t(len(NAME)), ctypes.byref(name))
     ctypes.memmove(name, NAME, len(NAME))
+    recovery.guard_outer()
     attach(factor.handle, _factors, FactoredMat(kind.defaults))
     for operation, routine in _operations().items():
         capi.call("MatSetOperation", pointer, operation, routine)
@@ -135,6 +136,8 @@ def _solve_many(kind: Solve, handle: int, given: int, result: int, is_transposed
             raise InputError(f"the solutions need a dense Mat, not one of type {X.getType()!r}")
         with dense_rows(B, is_transposed) as b:
             _behind(handle).solve(handle, kind, b, X.getDenseArray()[:, : b.shape[1]])  # X may have spare columns
+        if _behind(handle).solver.failure is not None:
+            recovery.allow_inf(handle, X)
 
 
 def _inertia(handle: int, *places: int | None) -> None:

@@ -3,7 +3,6 @@
 import ctypes
 import gc
 import sys
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -60,10 +59,11 @@ def test_a_solve_without_a_finite_answer_diverges_and_the_next_works(door, case,
 
 def test_so_does_a_solve_for_many_columns(door):
     ksp, B = door_ksp(door, neumann(7, 6)), to_dense(np.ones((42, 2)))
-    with suppress(PETSc.Error):  # PETSc 3.18 tries to fill the solutions with Inf, and finds that it cannot
-        call("KSPMatSolve", ksp, B, B.duplicate())
-    assert ksp.getConvergedReason() <= 0
-    assert failed_reason(ksp) == 2
+    call("KSPMatSolve", ksp, B, X := B.duplicate())
+    assert (ksp.getConvergedReason(), failed_reason(ksp)) == (-11, 2)
+    assert np.isinf(X.getDenseArray()).all()
+    call("KSPMatSolve", ksp, to_dense(neumann(7, 6) @ np.eye(42, 2)), X)
+    assert ksp.getConvergedReason() > 0
 
 
 def test_the_failure_is_reported_to_its_own_ksp_alone(door):

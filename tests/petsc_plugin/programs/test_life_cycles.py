@@ -42,3 +42,14 @@ def test_petsc_is_initialized_again_and_preonly_hears_of_each_failure(host, rank
 def test_starting_does_not_write_over_the_file_of_mat_view(host, ranks, tmp_path):
     assert outcomes(host(ranks, "plain", "-mat_view", f"binary:{tmp_path}/A.bin")) == ["solved"]
     assert int.from_bytes((tmp_path / "A.bin").read_bytes()[12:16], "big") == 88  # its entries
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "-ksp_type richardson -ksp_norm_type none -ksp_max_it 1",
+        "-pc_type redundant -redundant_pc_type cholesky -redundant_pc_factor_mat_solver_type cholsolve",
+    ],
+)
+def test_any_ksp_that_is_older_than_python_hears_of_a_failure(host, ranks, options):
+    assert outcomes(host(ranks, "singular,plain", *options.split())) == ["diverged", "solved"]
