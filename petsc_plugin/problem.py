@@ -52,6 +52,7 @@ class Problem:
         self._factor: Factor | None = None
         self._dropped: DroppedTriangle | None = None  # on the first rank
         self._watches_dropped = False
+        self._warnings: set[str] = set()
         if options.get("triangle") and options.get("check") is not False:
             self._dropped = self._known and DroppedTriangle(self._known.pattern, options["triangle"])
             self._watches_dropped = self._team.any(self._dropped and self._dropped.is_stored)
@@ -136,7 +137,7 @@ class Problem:
     def description(self) -> list[str]:
         if self._system is None or self._system.factored is None or self._structure is None or self._placement is None:
             return []
-        (form, shift, _), summary, lines = self._system.factored, self._structure.summary, []
+        (form, shift, *_), summary, lines = self._system.factored, self._structure.summary, []
         if self._team.size > 1:
             where = "distributed over {} ranks" if self._is_distributed else "gathered from {} ranks to the first"
             lines.append(f"{where.format(self._team.size)}, {self._placement.reason}")
@@ -163,6 +164,8 @@ class Problem:
         self._factor, self._system = None, self._system or self._new_system()
         with self._stats.timing(FACTOR):
             self._system.set_matrix(values, null_vectors)
+        if self._system.factored is not None and self._system.factored.is_rescued:
+            self._warn_of_shift_type("has shifted the matrix")
         if self._structure is not None:
             PETSc.Log.logFlops(self._structure.summary.flops)
 
@@ -170,6 +173,18 @@ class Problem:
         assert self._system is not None
         with self._stats.timing(SOLVE):
             self._system.solve(kind, b, x, slack)
+        if self._system.has_dropped_load:
+            self._warn_of_shift_type("has dropped the part of b that is not in the singular matrix's range")
+
+    def _warn_of_shift_type(self, deed: str) -> None:
+        """Once for each pattern."""
+        if deed not in self._warnings and self._team.rank == 0:
+            self._warnings.add(deed)
+            LOG.warning(
+                "cholsolve: the shift type %s %s. That serves for a preconditioner, but preonly gives a wrong answer",
+                self._settings.shift_type,
+                deed,
+            )
 
     def _resplit(self, rows: Floats, count: int) -> Floats:
         assert isinstance(self._team, MpiTeam)

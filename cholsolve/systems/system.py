@@ -45,6 +45,7 @@ class Factored(NamedTuple):
     form: Form
     shift: float | Floats
     null_basis: Floats  # orthonormal. It may have no columns
+    is_rescued: bool  # by a shift that the caller did not choose
 
 
 class System:
@@ -58,6 +59,7 @@ class System:
         self._choice: Choice[Factored] = Choice()
         self._inexact: NearlySymmetric | None = None
         self.factored: Factored | None = None
+        self.has_dropped_load = False  # whether a shift type has let a right-hand side with no solution through
         self.reuse: Reuse | None = None  # with the setting `stepper`, through which the factor may lag behind
 
     def set_matrix(self, given: Floats, null_vectors: Floats) -> None:
@@ -84,6 +86,8 @@ class System:
         assert self.factored is not None
         if self.has_scaled_rows:
             raise InputError("the matrix is symmetric only once its rows have been scaled, so it has no inertia")
+        if self.factored.is_rescued:
+            raise InputError("the shift type has shifted the matrix, so the factor does not have its inertia")
         form = self.factored.form
         positive, negative, zero = form.inertia()
         stiffened = self.factored.null_basis.shape[1] * (form.product == DEFINITE)
@@ -181,9 +185,8 @@ class System:
             except NotPositiveDefiniteError as error:
                 failure = failure or copy.copy(error)
             else:  # an indefinite factor finds its own null space
-                return Factored(
-                    form, shift, form.null_space() if null_vectors.shape[1] and form.product != DEFINITE else basis
-                )
+                basis = form.null_space() if null_vectors.shape[1] and form.product != DEFINITE else basis
+                return Factored(form, shift, basis, failure is not None)
         assert failure is not None
         raise copy.copy(failure)  # no frame names the copy, so its traceback forms no cycle
 
@@ -211,6 +214,8 @@ class System:
         """Whoever has asked for shifts wants a preconditioner even where there is no solution."""
         if not isinstance(doubt, NoSolutionWarning) or (doubt.share > slack and self._settings.shift_type == "none"):
             _fail_on(doubt)
+        elif doubt.share > slack:
+            self.has_dropped_load = True
 
     def _without_null_space(self, vectors: Floats, is_conjugate: bool) -> Floats:
         assert self.factored is not None

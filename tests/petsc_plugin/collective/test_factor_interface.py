@@ -58,6 +58,14 @@ def test_a_zero_pivot_that_the_program_sets(door):
     assert_solved(ksp, 1000 * model())
 
 
+def test_the_inertia_of_a_shifted_matrix_is_refused():
+    ksp = door_ksp("mat", mat := to_mat(-model()), {"pc_factor_shift_type": "positive_definite"})
+    with pytest.raises(PETSc.Error, match="does not have its inertia" if WORLD.rank == 0 else None):
+        factor_of(ksp).getInertia()
+    mat.scale(-1)
+    assert factor_of(ksp).getInertia() == (0, 0, 72)
+
+
 def test_the_row_of_a_failed_pivot():
     assert_failed(ksp := door_ksp("mat", with_entry(model(), 50, 50, -1), definite=True))
     row = np.ctypeslib.as_ctypes_type(PETSc.IntType)()

@@ -109,6 +109,26 @@ def test_a_shift_type_leaves_a_saddle_point_alone(door, kind, tmp_path):
     assert ("distributed over" in text) == (WORLD.size > 1)
 
 
+@pytest.mark.parametrize("distribute", [False, True])
+@pytest.mark.parametrize(
+    ("A", "kind", "ours", "deed"),
+    [
+        (model() - sp.eye(72), "positive_definite", {}, "shifted the matrix"),
+        (model() - sp.eye(72), "positive_definite", {"form": "auto"}, "shifted the matrix"),
+        (neumann(9, 8), "nonzero", {"definite": True}, "shifted the matrix"),
+        (neumann(9, 8), "nonzero", {}, "dropped the part of b"),
+    ],
+)
+def test_a_shift_type_that_changes_the_answer_warns_once(door, A, kind, ours, deed, distribute, caplog):
+    ksp = door_ksp(door, mat := to_mat(model()), {"pc_factor_shift_type": kind}, distribute=distribute, **ours)
+    assert_solved(ksp, model())
+    assert not on_first_rank(lambda: caplog.text)
+    for scale in (1, 2):
+        assign(mat, scale * A)
+        solve(ksp)
+    assert on_first_rank(lambda: caplog.text).count(f"{kind} has {deed}") == 1
+
+
 def test_a_fixed_shift_reaches_zeroed_rows(door):
     A = with_dirichlet_rows(model(), [0, 40])
     assert_solved(door_ksp(door, A, shift=2.5), A + 2.5 * sp.eye(72))
