@@ -107,7 +107,7 @@ def run_python(code, env=None, **options):
 def compiled_with_petsc(source, folder):
     search = {"PKG_CONFIG_PATH": f"{os.environ['PETSC_DIR']}/lib/pkgconfig"}
     flags = run("pkg-config", "--cflags", "--libs", "PETSc", env=search).stdout.split()
-    run("mpicc", source, *flags, "-pthread", "-o", program := folder / source.stem)
+    run("mpicc", source, *flags, "-pthread", "-lm", "-o", program := folder / source.stem)
     return program
 
 

@@ -6,6 +6,8 @@
    With -cholsolve_replace it also answers to the names of other packages. */
 #define _GNU_SOURCE /* for RTLD_DEFAULT */
 #include <dlfcn.h>
+#include <fenv.h>
+#include <locale.h>
 #include <petscksp.h>
 #include <stdlib.h>
 #include <strings.h>
@@ -82,18 +84,27 @@ static PetscErrorCode StartPython(void)
 {
   int (*is_initialized)(void) = (int (*)(void))dlsym(RTLD_DEFAULT, "Py_IsInitialized");
   void *python;
-  char *own_path;
+  char *own_path, *own_locale;
+  int  *uses_utf8;
 
   PetscFunctionBeginUser;
   if (is_initialized && is_initialized()) PetscFunctionReturn(0);
   if (!(python = dlopen(PYTHON_LIBRARY, RTLD_NOW | RTLD_GLOBAL))) SETERRQ(PETSC_COMM_SELF, PETSC_ERR_LIB, "cholsolve cannot load Python: %s", dlerror());
   CHECK(PetscStrallocpy(getenv("PYTHONPATH"), &own_path));
   setenv("PYTHONPATH", PYTHON_PATH, 1); /* an embedded Python takes no notice of a virtual environment */
+  CHECK(PetscStrallocpy(setlocale(LC_CTYPE, NULL), &own_locale));
+  if ((uses_utf8 = (int *)dlsym(python, "Py_UTF8Mode"))) *uses_utf8 = 1; /* so that it needs no locale of its own */
   ((void (*)(int))dlsym(python, "Py_InitializeEx"))(0);
+  setlocale(LC_CTYPE, own_locale);
+  /* The first import of this module takes SIGINT, unless the host has a handler for it. */
+  ((int (*)(const char *))dlsym(python, "PyRun_SimpleString"))(
+    "import signal\n"
+    "if signal.getsignal(signal.SIGINT) is signal.default_int_handler: signal.signal(signal.SIGINT, signal.SIG_DFL)");
   ((void *(*)(void))dlsym(python, "PyEval_SaveThread"))(); /* any thread may be the next to solve */
   if (own_path) setenv("PYTHONPATH", own_path, 1);
   else unsetenv("PYTHONPATH");
   CHECK(PetscFree(own_path));
+  CHECK(PetscFree(own_locale));
   PetscFunctionReturn(0);
 }
 
@@ -113,13 +124,11 @@ static PetscErrorCode RunPython(const char *program)
   PetscFunctionReturn(0);
 }
 
-static PetscErrorCode GetFactorAtFirstUse(Mat mat, MatFactorType type, Mat *factor)
+static PetscErrorCode Join(void)
 {
   PetscFunctionBeginUser;
-  CHECK(PetscFPTrapPush(PETSC_FP_TRAP_OFF)); /* NumPy springs them as it loads */
   CHECK(StartPython());
   CHECK(RunPython(REGISTRATION));
-  CHECK(PetscFPTrapPop());
   CHECK(DropNotes(PETSC_FALSE));
   for (Note *note = notes; note; note = note->next) {
     char program[128];
@@ -129,6 +138,19 @@ static PetscErrorCode GetFactorAtFirstUse(Mat mat, MatFactorType type, Mat *fact
   }
   CHECK(DropAllNotes());
   has_joined = PETSC_TRUE;
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode GetFactorAtFirstUse(Mat mat, MatFactorType type, Mat *factor)
+{
+  PetscErrorCode status;
+  fenv_t         traps;
+
+  PetscFunctionBeginUser;
+  feholdexcept(&traps); /* NumPy springs them as it loads, and PETSc knows only of those that it has set */
+  status = Join();
+  fesetenv(&traps);
+  CHECK(status);
   CHECK(MatGetFactor(mat, "cholsolve", type, factor));
   PetscFunctionReturn(0);
 }

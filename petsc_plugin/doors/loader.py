@@ -33,7 +33,7 @@ def build_loader(folder: Path) -> Path:
     """The library, in a subfolder that is named after all that goes into it."""
     petsc, settings = _petsc_library(), _settings()
     command = [*_variable("CC"), *_variable("PETSC_CC_INCLUDES"), "-shared", "-fPIC", str(SOURCE), str(petsc)]
-    command += [f"-Wl,-rpath,{petsc.parent}", "-ldl"]
+    command += [f"-Wl,-rpath,{petsc.parent}", "-ldl", "-lm"]
     digest = hashlib.sha256(f"{command}{settings}{SOURCE.read_text()}".encode()).hexdigest()[:16]
     library = folder.resolve() / f"petsc-{digest}" / f"libcholsolve.{'dylib' if sys.platform == 'darwin' else 'so'}"
     if not library.exists():

@@ -1,6 +1,10 @@
 /* A host that solves in the ways that its first argument names. Each solve prints its reason and its error. */
+#define _GNU_SOURCE /* for feenableexcept */
+#include <fenv.h>
+#include <locale.h>
 #include <petscksp.h>
 #include <pthread.h>
+#include <signal.h>
 #include <string.h>
 
 /* With free ends the matrix is singular, and the load has no solution. */
@@ -52,6 +56,21 @@ static void *SolveInThread(void *unused)
   return unused;
 }
 
+/* What Python might take over. */
+static PetscErrorCode PrintState(void)
+{
+  struct sigaction action;
+
+  PetscFunctionBeginUser;
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "state %s %d", setlocale(LC_ALL, NULL), fegetexcept()));
+  for (int number = 1; number < 32; number++) {
+    sigaction(number, NULL, &action);
+    PetscCall(PetscPrintf(PETSC_COMM_WORLD, " %p", (void *)action.sa_handler));
+  }
+  PetscCall(PetscPrintf(PETSC_COMM_WORLD, "\n"));
+  PetscFunctionReturn(0);
+}
+
 int main(int argc, char **argv)
 {
   const char *ways = argv[1];
@@ -66,6 +85,9 @@ int main(int argc, char **argv)
     MPI_Comm world = PETSC_COMM_WORLD;
 
     PetscCall(PetscInitialize(&argc, &argv, NULL, NULL));
+    if (strstr(ways, "traps")) feenableexcept(FE_INVALID | FE_DIVBYZERO | FE_OVERFLOW);
+    if (strstr(ways, "state")) signal(SIGINT, SIG_DFL); /* a shell's background job ignores it */
+    if (strstr(ways, "state")) PetscCall(PrintState());
     if (strstr(ways, "singular")) PetscCall(Solve(PETSC_COMM_WORLD, PETSC_TRUE));
     if (strstr(ways, "alone") && rank == size - 1) PetscCall(Solve(PETSC_COMM_SELF, PETSC_FALSE));
     for (int turn = 0; turn < 2 * !!strstr(ways, "threads"); turn++) {
@@ -73,6 +95,7 @@ int main(int argc, char **argv)
       pthread_join(thread, NULL);
     }
     if (strstr(ways, "plain")) PetscCall(Solve(PETSC_COMM_WORLD, PETSC_FALSE));
+    if (strstr(ways, "state")) PetscCall(PrintState());
     PetscCall(PetscFinalize());
     MPI_Comm_free(&world);
   }

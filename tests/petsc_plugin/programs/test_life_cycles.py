@@ -16,7 +16,8 @@ def host(tmp_path_factory):
     ours = run(sys.executable, "-m", "petsc_plugin", "--folder", folder).stdout.split()
 
     def launch(ranks, ways, *options):
-        return run("mpiexec", "-n", ranks, program, ways, *ours, *options, env={"MPIEXEC_TIMEOUT": "120"}).stdout
+        env = {"MPIEXEC_TIMEOUT": "120", "LC_ALL": "C.UTF-8"}
+        return run("mpiexec", "-n", ranks, program, ways, *ours, *options, env=env).stdout
 
     return launch
 
@@ -37,6 +38,12 @@ def test_petsc_is_initialized_again_and_preonly_hears_of_each_failure(host, rank
     printed = host(ranks, "again,singular,plain", "-log_view")
     assert outcomes(printed) == ["diverged", "solved"] * 3
     assert len(re.findall(r"^CholsolveSolve +2 ", printed, re.MULTILINE)) == 3
+
+
+@pytest.mark.parametrize("ways", ["state,plain", "state,traps,plain"])
+def test_the_host_keeps_its_signals_its_locale_and_its_traps(host, ranks, ways):
+    before, after = re.findall(r"^state .*", printed := host(ranks, ways), re.MULTILINE)
+    assert (outcomes(printed), after) == (["solved"], before)
 
 
 def test_starting_does_not_write_over_the_file_of_mat_view(host, ranks, tmp_path):
