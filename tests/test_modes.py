@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from models import elastic_body, in_units, saddle_point, with_diagonal, with_dirichlet_rows
+from scipy.sparse.linalg import aslinearoperator
 from support import hermitian_like, neumann, poisson, random_spd, with_entry
 
 import cholsolve
@@ -114,6 +115,35 @@ def test_a_band_has_the_whole_clusters_at_its_ends():
     for band in ((-3, 0), (0, 1), (2, 1e5)):
         found = cholsolve.modes(sp.diags(steps), between=band).values
         np.testing.assert_allclose(found, np.sort(steps[np.isin(steps, band)]), atol=1e-15)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_loose_networks_of_springs_with_massless_nodes(seed):
+    rng, n = np.random.default_rng(seed), 5 + 2 * seed
+    B = np.eye(n)[rng.integers(0, n, n)] - np.eye(n)[rng.integers(0, n, n)]
+    K, masses = B.T * 10 ** rng.uniform(-2, 2, n) @ B, 10 ** rng.uniform(-2, 2, n) * (np.arange(n) % 2 == 0)
+    is_held = (np.arange(n) % 10 == 1) & (seed % 2 == 0)
+    heavy, light = masses > 0, (masses == 0) & ~is_held
+    passed_on = K[heavy][:, light] @ np.linalg.pinv(K[light][:, light], 1e-13) @ K[light][:, heavy]
+    expected = scipy.linalg.eigvalsh(K[heavy][:, heavy] - passed_on, np.diag(masses[heavy]))
+    for k in (1, len(expected) // 2 + 1):
+        values = cholsolve.modes(K + np.diag(1e30 * is_held), np.diag(masses), k).values
+        np.testing.assert_allclose(values, expected[:k], 1e-8, 1e-10)
+
+
+@pytest.mark.parametrize("noise", [1e-30, -1e-30, 1e-18])
+def test_noise_where_a_zero_should_be(noise):
+    K, M = sp.bmat([[poisson(6), sp.eye(6, 1)], [sp.eye(1, 6), [[noise]]]]), sp.diags([1.0] * 6 + [0])
+    np.testing.assert_allclose(cholsolve.modes(K, M, 2).values, dense(poisson(5))[:2])
+    exact, noisy = (sp.diags([1.0, 1, 1, mass, 1, 1]) for mass in (0, -abs(noise)))
+    assert np.array_equal(*(cholsolve.modes(poisson(6), M, 2).values for M in (exact, noisy)))
+
+
+def test_a_mode_that_rounding_could_move_into_the_band_comes_with_a_warning():
+    chain = poisson(10_000)
+    lowest = 16 * np.sin(np.pi / 20_002) ** 4
+    with pytest.warns(cholsolve.IllConditionedWarning, match="outside the band"):
+        assert len(cholsolve.modes(chain @ chain, between=(1.5 * lowest, 3 * lowest)).values) == 1
 
 
 @pytest.fixture
@@ -236,7 +266,8 @@ GRID, EYE = poisson(4, 3), sp.eye(12, format="csr")
         ((GRID,), {"between": (0, np.nan)}, "two real numbers"),
         ((GRID,), {"k": 2, "sigma": 0}, "unknown option 'sigma'"),
         ((GRID, sp.eye(5), 2), {}, "K has 12 rows, but M has 5"),
-        ((GRID, np.ones(12), 2), {}, "M: the matrix must be square"),
+        ((GRID, np.ones(12), 2), {}, "M: the matrix must be square.*diags"),
+        ((aslinearoperator(GRID), EYE, 2), {}, "K: an operator"),
         ((GRID, with_entry(EYE, 3, 3, np.nan), 2), {}, r"M: entry \(3, 3\) is nan"),
         ((with_entry(GRID, 0, 1, 5), EYE, 2), {}, "K: the matrix is not symmetric"),
         ((sp.tril(GRID), EYE, 2), {}, "K: .*triangle='lower'"),

@@ -44,7 +44,8 @@ class Locked:
         errors = np.maximum(np.sqrt(abs(dots(residuals, M @ residuals))) / abs(theta), 4 * EPS) / abs(theta)
         images /= np.sqrt(dots(images, M @ images))
         rounding = pencil.rounding(values := factor.shift + 1 / theta, images)
-        is_good = errors <= ACCEPTABLE * abs(values) + rounding
+        is_tied = abs(values[:, None] - self.values) <= self.margins  # then it shares the other's noise
+        is_good = errors <= ACCEPTABLE * abs(values) + np.maximum(rounding, (is_tied * self.margins).max(1, initial=0))
         vectors = images[:, is_good]
         for _ in range(2):
             vectors = orthonormal(self._deflated(vectors), M)

@@ -34,7 +34,7 @@ class Pencil:
         self.masses = mass[self.rows.diagonal].real
         _refuse_negative_mass(self.M, self.masses)
         self.has_mass = self.masses > 0
-        self.typical, self.lowest, self.highest = _scales(self.K, self.rows.diagonal, self.masses)
+        self.typical, self.stiff, self.lowest, self.highest = _scales(self.K, self.rows.diagonal, self.masses)
         self.near_zero = NEAR_ZERO * self.typical
         self.may_be_definite = bool((stiffness[self.rows.diagonal].real > 0).all())
 
@@ -66,7 +66,8 @@ def read_pencil(K: MatrixLike, M: MatrixLike | None, triangle: str | None, check
         raise InputError(f"K has {n} rows, but M has {given['M'][0].n}")
     dtype = np.result_type(float, *(complex for _, values in given.values() if values.dtype.kind == "c"))
     try:
-        pattern = canonical_form(given["K"][0], triangle, True, True)
+        with _about("K"):
+            pattern = canonical_form(given["K"][0], triangle, True, True)
         values = _on_pattern(pattern, given, dtype)
     except PatternError:  # M has entries that K lacks
         rows, columns = map(np.concatenate, zip(*(each.coordinates() for each, _ in given.values()), strict=True))
@@ -80,7 +81,7 @@ def read_pencil(K: MatrixLike, M: MatrixLike | None, triangle: str | None, check
             with _about(name):
                 ValueCheck(canonical, check, threads).require(each, given[name][1].dtype, True)
             values[name] = (each + canonical.mirrored(each).conj()) / 2
-    return Pencil(pattern, values["K"], values["M"])
+    return Pencil(pattern, values["K"], _without_negative_noise(canonical, values["K"], values["M"]))
 
 
 def not_semidefinite(evidence: str) -> InputError:
@@ -100,6 +101,12 @@ def _about(name: str) -> Iterator[None]:
 
 def _entries(matrix: MatrixLike, name: str) -> tuple[Pattern, Floats]:
     with _about(name):
+        if hasattr(matrix, "matvec"):
+            raise InputError("an operator cannot be factored: pass the matrix itself")
+        if isinstance(matrix, np.ndarray) and matrix.ndim == 1:
+            raise InputError(
+                "the matrix must be square, but is a vector: for lumped masses, pass scipy.sparse.diags(m)"
+            )
         pattern, values = split_matrix(matrix)
         return checked_copy(pattern), numeric_array(values, "the matrix")
 
@@ -129,6 +136,17 @@ def _clear_dirichlet_columns(rows: Rows, stiffness: Floats, mass: Floats) -> Non
         mass[in_columns] = 0
 
 
+def _without_negative_noise(rows: Rows, stiffness: Floats, mass: Floats) -> Floats:
+    """A mass is zero if it is negative, and for its stiffness is rounding error beside the usual one."""
+    masses, springs = mass[rows.diagonal].real, abs(stiffness[rows.diagonal])
+    if masses.min(initial=0) >= 0 or not (is_usual := (masses > 0) & (springs > 0)).any():
+        return mass
+    is_noise = (masses < 0) & (-masses <= 16 * EPS * springs * np.median(masses[is_usual] / springs[is_usual]))
+    i, j = rows.row_of_entries(), rows.graph.indices
+    is_tiny = (i == j) | (abs(mass) <= 16 * EPS * (masses[i] + masses[j]))
+    return np.where((is_noise[i] | is_noise[j]) & is_tiny, 0, mass)
+
+
 def _refuse_negative_mass(M: Multiplier, masses: Floats) -> None:
     """What single entries show. The iterations see more."""
     if len(bad := np.flatnonzero(masses < 0)):
@@ -140,21 +158,24 @@ def _refuse_negative_mass(M: Multiplier, masses: Floats) -> None:
         raise not_semidefinite(f"its entry ({row}, {column}) outweighs the diagonal entries of those two rows")
 
 
-def _scales(K: Multiplier, on_diagonal: Ints, masses: Floats) -> tuple[float, float, float]:
-    """A typical eigenvalue, and bounds on the finite ones. Units cancel, and penalties raise only the upper bound."""
+def _scales(K: Multiplier, on_diagonal: Ints, masses: Floats) -> tuple[float, float, float, float]:
+    """A typical eigenvalue, a high one, and bounds on the finite ones. Penalties raise only the upper bound."""
     diagonal, has_mass = K.values[on_diagonal].real, masses > 0
     weights, sizes = np.where(has_mass, masses**-0.5, 0), Multiplier(K.graph, abs(K.values))
     sizes.values[on_diagonal] = 0
     coupling = weights * (sizes @ weights[:, None])[:, 0]
     if not has_mass.all():  # a massless unknown passes its neighbours' forces on
         sizes.values **= 2
-        compliance = np.where(has_mass | (diagonal == 0), 0, 1 / abs(diagonal))
+        compliance = np.where(diagonal == 0, 0, 1 / abs(diagonal))
+        is_multiplier = abs(diagonal) <= EPS * (sizes @ compliance[:, None])[:, 0]  # its diagonal is zero, or noise
+        compliance[has_mass | (is_multiplier & (abs(diagonal) < EPS * np.median(abs(diagonal[has_mass]))))] = 0
         coupling += weights**2 * (sizes @ compliance[:, None])[:, 0]
     own = diagonal * weights**2
     local = np.where(own == 0, coupling, np.minimum(abs(own), coupling))
+    local[local < EPS * abs(own)] = 0  # such a row is as good as alone
     if local.any():
         typical = float(min(np.median(local[local > 0]), SPREAD * local[local > 0].min()))
     else:
         typical = float(abs(own[own != 0]).min()) if own.any() else 1.0
     lowest, highest = (REACH * float((coupling + sign * own).max(initial=typical)) for sign in (-1, 1))
-    return typical, -lowest, highest
+    return typical, float(local.max(initial=typical)), -lowest, highest

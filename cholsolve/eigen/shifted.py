@@ -13,6 +13,7 @@ from cholsolve.records import INDEFINITE, Dtype, Floats, Values
 from cholsolve.structure.record import Structure
 
 ARBITRARY = -0.7310585  # times a typical eigenvalue: a shift that is no eigenvalue
+STIFFER = 1e3  # beyond it, a typical eigenvalue may be mere noise to the stiffest rows
 CHEAP_FLOPS = 1e8  # up to which a factorization is spent on checking M
 PROBES, MOST_REFINEMENTS, VANISHED = 8, 12, 0.03
 
@@ -34,6 +35,8 @@ class Shifted:
         negative, zero = self._factor(shift)
         if zero and self._common_nulls is None:  # K and M may share null vectors, such as unused unknowns
             self._common_nulls = self._factor(ARBITRARY * self._pencil.typical)[1]
+            if self._common_nulls and self._pencil.stiff > STIFFER * self._pencil.typical:
+                self._common_nulls = min(self._common_nulls, self._factor(ARBITRARY * self._pencil.stiff)[1])
             if zero == self._common_nulls:
                 negative, zero = self._factor(shift)
         return None if zero != (self._common_nulls or 0) or self._form.numbers.is_doubtful else negative

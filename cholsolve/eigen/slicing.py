@@ -13,11 +13,12 @@ from cholsolve.eigen.locking import TIED, Locked
 from cholsolve.eigen.meter import Meter
 from cholsolve.eigen.pencil import Pencil
 from cholsolve.eigen.shifted import Shifted
-from cholsolve.errors import CholsolveError, InputError
+from cholsolve.errors import CholsolveError, IllConditionedWarning, InputError, warn_caller
 from cholsolve.records import Floats
 
 BATCH = 48  # the most modes that one run looks for on each side of its shift
 CROWD = 2 * BATCH  # with more than these missing beneath a shift, a run there would find the wrong ones
+BLURRED = 1e-6  # a mode that rounding could move so far into a band is included with a warning
 MOST_IDLE = 60  # factorizations in a row that lead to no new mode
 
 
@@ -51,6 +52,10 @@ class Search:
                 break
             self._advance()
         is_inside = (found.values + found.margins >= low) & (found.values - found.margins <= high)
+        for end, is_beyond in ((low, found.values < low), (high, found.values > high)):
+            strays = found.values[is_inside & is_beyond]
+            if end and len(strays := strays[abs(strays - end) > BLURRED * abs(end)]):
+                warn_caller(_blurred(float(strays[0]), end))
         return found.values[is_inside], found.vectors[:, is_inside]
 
     def _has_lowest(self) -> bool:
@@ -144,6 +149,8 @@ class Search:
                 if (count := self._factor.count(shift)) is not None:
                     self._counts[shift] = count
                     return shift
+                if abs(shift) <= 2 * self._pencil.near_zero:  # a rigid mode's noise is more than was expected
+                    self._pencil.near_zero = max(self._pencil.near_zero, 8 * abs(shift))
             step = 8 * step or self._least_step(origin)
         raise self._failure(origin)
 
@@ -193,3 +200,10 @@ class Search:
             f"the search for modes is stuck near the eigenvalue {shift:.6g}, with {found} found: {cause}. "
             "See whether stiffnesses or masses that are coupled differ by more than double precision can hold"
         )
+
+
+def _blurred(value: float, end: float) -> IllConditionedWarning:
+    return IllConditionedWarning(
+        f"the eigenvalue {value:.6g} lies outside the band, but is included, because rounding the entries of K could "
+        f"move it across the end at {end:.6g}: the matrix is too ill-conditioned to tell"
+    )
