@@ -17,6 +17,14 @@ REORDERED = (
 )
 
 
+def refuse_reordered(analysed: CanonicalPattern) -> None:
+    """Bare values could be in either order, if SciPy has sorted the analysed matrix without changing its size."""
+    matrix, entry_map = analysed.matrix_sorted_since(), analysed.entry_map
+    is_ambiguous = matrix is not None and matrix.data.size == entry_map.size
+    if is_ambiguous and not entry_map.is_for(split_matrix(matrix)[0], analysed.symmetry.indptr):
+        raise InputError(REORDERED)
+
+
 def split_step(given: MatrixLike) -> tuple[Pattern | None, Floats]:
     """The pattern, if `given` is a matrix, and the values."""
     if not is_sparse(given):
@@ -49,6 +57,8 @@ class ValueReader:
         matrix = self._analysed.matrix_sorted_since() if pattern is None else None
         if matrix is not None and given is matrix.data:  # its own indices say how these values lie now
             pattern = split_matrix(matrix)[0]
+        elif matrix is not None and self._is_unsymmetric:  # no test of symmetry would notice
+            refuse_reordered(self._analysed)
         try:
             return self.read_mapped(None if pattern is None else self.map_for(pattern), given, shift)
         except InputError as error:

@@ -247,6 +247,16 @@ def test_a_matrix_that_scipy_has_sorted_since_its_analysis():
         factor.refactor(2 * product.data)
 
 
+@pytest.mark.parametrize("form", ["lu", "auto"])
+def test_values_that_could_be_in_either_order_are_refused_where_no_symmetry_tells(form):
+    product = poisson(5, 5) @ sp.diags(np.arange(1.0, 26))
+    factor = cholsolve.cholesky(product, form=form)
+    abs(product).max()
+    assert_solves(factor.refactor(product.data), product)
+    with pytest.raises(cholsolve.InputError, match="reordered in place"):
+        factor.refactor(2 * product.data)
+
+
 def test_a_sparse_right_hand_side_whose_solution_cannot_fit():
     with pytest.raises(MemoryError, match="sparse right-hand side is dense"):
         cholsolve.solve(sp.eye(10**6), sp.eye(10**6))
