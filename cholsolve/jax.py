@@ -90,6 +90,8 @@ def _solve(operations: Operations, values: jax.Array, b: jax.Array) -> jax.Array
 
 def _times(entries: Entries, values: jax.Array, x: jax.Array) -> jax.Array:
     """JAX takes the derivatives from this product."""
+    if jnp.iscomplexobj(values) and len(entries.real):
+        values = values.at[entries.real].set(values[entries.real].real)
     (rows, columns), data = entries.coordinates(), values[entries.used]
     if len(entries.mirrored):
         mirrors = values[entries.mirrored]

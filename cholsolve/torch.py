@@ -48,7 +48,7 @@ def logdet(analysis: Analysis, values: Any) -> Tensor:
 
 def _alike(*given: Any) -> list[Tensor]:
     """The values, and any right-hand side."""
-    tensors, dtype = [each if isinstance(each, Tensor) else torch.tensor(each) for each in given], torch.float32
+    tensors, dtype = [each if isinstance(each, Tensor) else _as_tensor(each) for each in given], torch.float32
     for name, tensor in zip(("values", "b"), tensors, strict=False):
         require_cpu(tensor, name)
         if tensor.layout != torch.strided:
@@ -57,6 +57,13 @@ def _alike(*given: Any) -> list[Tensor]:
     if tensors[0].ndim != 1:
         raise InputError(f"values must have one dimension, but has the shape {tuple(tensors[0].shape)}: use torch.vmap")
     return [tensor.to(dtype) for tensor in tensors]
+
+
+def _as_tensor(given: Any) -> Tensor:
+    """By way of NumPy, since torch would round a list to single precision."""
+    if hasattr(given, "todense"):
+        raise InputError("values and b must be dense. For the values of a sparse matrix, pass its data")
+    return torch.tensor(np.asarray(given))
 
 
 def _key_of(analysis: Any) -> Tensor:

@@ -26,7 +26,8 @@ class Case(NamedTuple):
         is_used = {None: True, "lower": stored.row >= stored.col, "upper": stored.row <= stored.col}
         units = np.zeros((n, n, stored.nnz), self.A.dtype)
         units[stored.row, stored.col, np.arange(stored.nnz)] = is_used[triangle := self.options.get("triangle")]
-        mirrors = units.transpose(1, 0, 2) * (1 - np.eye(n))[:, :, None] * bool(triangle)
+        units *= (1 - np.eye(n) / 2 * bool(triangle))[:, :, None]  # a diagonal entry is its own mirror image
+        mirrors = units.transpose(1, 0, 2) * bool(triangle)
         convert = getattr(values, "new_tensor", np.asarray)
         return convert(units) @ values + convert(mirrors) @ (
             values.conj() if self.options.get("hermitian", 1) else values

@@ -25,9 +25,16 @@ class Entries:
             np.flatnonzero(self.roles) if pattern.triangle else slice(None),
             np.flatnonzero(self.roles == MIRRORED),
         )
+        # As in LAPACK, a Hermitian triangle's diagonal counts by its real part. So no gradient leads off the real axis.
+        self.real = np.flatnonzero((rows == columns) & (pattern.triangle is not None and is_hermitian))
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def as_counted(self, values: Floats) -> Floats:
+        if values.dtype.kind == "c" and len(self.real):
+            (values := values.copy()).imag[self.real] = 0
+        return values
 
     def coordinates(self) -> tuple[Ints, Ints]:
         """Of the values that are used, and then of their mirror images."""
@@ -36,7 +43,7 @@ class Entries:
 
     def matrix(self, values: Floats) -> sp.coo_array:
         """Its entries are in that order."""
-        data = np.append(values[self.used], self._as_mirrored(values[self.mirrored]))
+        data = np.append(self.as_counted(values)[self.used], self._as_mirrored(values[self.mirrored]))
         return sp.coo_array((data, self.coordinates()), shape=(self.n, self.n))
 
     def outer(self, left: Floats, right: Floats) -> Floats:
@@ -47,7 +54,7 @@ class Entries:
         vectors = tuple(np.require(each, dtype, ["C", "W"]).reshape(-1) for each in (left, right))
         gradient = np.empty(len(self), dtype)
         _sample_outer((self.rows, self.columns, self.roles), vectors, left.shape[1], self.is_hermitian, gradient)
-        return gradient
+        return self.as_counted(gradient)
 
     def sampled(self, matrix: sp.csr_array) -> Floats:
         """The values' gradient, if the matrix's is this."""
@@ -56,7 +63,7 @@ class Entries:
             own, mirrors = np.split(matrix[self.coordinates()], [len(gradient[self.used])])
             gradient[self.used] = own
             gradient[self.mirrored] += self._as_mirrored(mirrors)
-        return gradient
+        return self.as_counted(gradient)
 
     def _as_mirrored(self, values: Floats) -> Floats:
         return values.conj() if self.is_hermitian else values

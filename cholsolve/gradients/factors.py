@@ -30,6 +30,10 @@ class RecentFactors:
         self._first_factor, self._lock = first_factor, threading.RLock()
         self._kept: list[_Kept] = []  # the last to be used comes last
 
+    def has(self, values: Floats) -> bool:
+        with self._lock:
+            return any(_are_equal(kept.values, values) for kept in self._kept)
+
     def use(self, values: Floats, work: Callable[[Factor], Result]) -> Result:
         with self._lock:
             index = next((i for i, kept in enumerate(self._kept) if _are_equal(kept.values, values)), None)

@@ -11,8 +11,8 @@ from cholsolve.errors import InputError, NotSymmetricError
 from cholsolve.factor import Factor
 from cholsolve.gradients.entries import Entries
 from cholsolve.gradients.factors import RecentFactors
-from cholsolve.inputs.values import ValueReader
-from cholsolve.records import COMPLEX_SYMMETRIC, Floats
+from cholsolve.inputs.values import ValueReader, refuse_reordered
+from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, Floats
 from cholsolve.systems.auto import Analyzed
 
 Result = TypeVar("Result")
@@ -26,7 +26,8 @@ class Operations:
     def __init__(self, analyzed: Analyzed) -> None:
         self._product, self._pattern = analyzed.structure.product, analyzed.structure.given_pattern
         self.entries = Entries(self._pattern, analyzed.analyses is not None or self._product != COMPLEX_SYMMETRIC)
-        self._factors = RecentFactors(partial(_in_double, Analysis(*analyzed)))
+        self._analysis = Analysis(*analyzed)
+        self._factors = RecentFactors(partial(_in_double, self._analysis))
         self._general: RecentFactors | None = None
 
     def check_shapes(self, values: tuple[int, ...], b: tuple[int, ...] | None = None) -> None:
@@ -36,7 +37,7 @@ class Operations:
                 f"expected {size} values, one for each stored entry of the analysed matrix, but got the shape {values}"
             )
         if b is not None and (not 1 <= len(b) <= 2 or b[0] != self.entries.n):
-            n = self.entries.n
+            n, b = self.entries.n, b[:1] if b[1:] == (1,) else b
             raise InputError(f"the right-hand side must have the shape ({n},) or ({n}, k), but has {b}")
 
     def prepare(self, values: Floats) -> None:
@@ -84,10 +85,14 @@ class Operations:
 
     def _with_factor(self, values: Floats, work: Callable[[Factor], Result]) -> Result:
         """A check of gradients changes an entry without its mirror image, and must get the exact answer."""
+        refuse_reordered(self._pattern)
         try:
-            return self._factors.use(values, work)
+            return self._factors.use(values := self.entries.as_counted(values), work)
         except NotSymmetricError:
             ValueReader(self._pattern, np.result_type(values, float), PROBING, 1, self._product).read(values)
+        A = self.entries.matrix(values)
+        if self._product == DEFINITE and not (self._general and self._general.has(A.data)):
+            _in_double(self._analysis, (A + A.conj().T) / 2)  # it must still be definite
         return self._by_lu(values, work)
 
     def _by_lu(self, values: Floats, work: Callable[[Factor], Result]) -> Result:
@@ -106,10 +111,14 @@ def attached(analysis: Analysis, name: str, make: Callable[[Operations], Result]
 
 def _in_double(analysis: Analysis, values: Floats) -> Factor:
     """The frameworks default to single precision, in which few simulations' matrices can be factored."""
-    return analysis.factor(values, dtype=np.result_type(values, float))
+    return analysis.factor(values, dtype=np.result_type(values.dtype, float))
 
 
 def _solve(b: Floats, trans: str, factor: Factor) -> Floats:
+    """An infinite gradient passes on as NaN, as through the frameworks' own solves."""
+    if not (is_finite := np.isfinite(b).all(axis=0)).all():
+        x = _solve(np.where(is_finite, b, 0), trans, factor)
+        return np.where(is_finite, x.reshape(b.shape), np.nan)
     return factor.solve(np.asarray(b[:, 0] if b.shape[1] == 1 else b, factor.dtype), trans=trans)
 
 

@@ -203,12 +203,50 @@ def test_what_is_refused():
         ((analysis.factor(GRID), values, b), "must come from cholsolve.analyze"),
         ((analysis, values[1:], b), f"expected {GRID.nnz} values"),
         ((analysis, values[None], b), "use torch.vmap"),
-        ((analysis, values, b[1:]), "right-hand side must have the shape"),
+        ((analysis, values, b[1:]), r"right-hand side must have the shape .* has \(5,\)"),
+        ((analysis, GRID, b), "pass its data"),
         ((analysis, torch.tensor(GRID.toarray()).to_sparse(), b), r"pass its values\(\)"),
         ((analysis, sp.csr_array(GRID + sp.triu(GRID, 1)).data, b), "not symmetric"),
     ]:
         with pytest.raises(cholsolve.InputError, match=cause):
             solve(*arguments)
+
+
+def test_values_of_a_matrix_that_scipy_has_sorted_since_are_refused():
+    analysis = cholsolve.analyze(product := GRID @ sp.diags(np.arange(1.0, 7)), form="lu")
+    abs(product).max()
+    with pytest.raises(cholsolve.InputError, match="reordered in place"):
+        solve(analysis, product.data, np.ones(6))
+
+
+def test_slight_asymmetry_does_not_excuse_a_matrix_from_being_definite():
+    values = -torch.tensor(GRID.data)
+    values[1] *= 1 + 1e-6
+    with pytest.raises(cholsolve.NotPositiveDefiniteError):
+        logdet(cholsolve.analyze(GRID), values)
+
+
+def test_an_optimizer_keeps_a_hermitian_triangle_hermitian():
+    case = CASES["upper of both, complex"]
+    analysis, (values, b) = case.analysis(), leaves(case)
+    optimizer, losses = torch.optim.Adam([values], 1e-2), []
+    for _ in range(20):
+        optimizer.zero_grad()
+        (loss := (solve(analysis, values, b) - 1j).abs().square().sum()).backward()
+        optimizer.step()
+        losses.append(loss.item())
+    assert losses[-1] < losses[0] and not case.dense(values).diagonal().imag.any()
+
+
+def test_a_gradient_that_is_not_finite_passes_through():
+    analysis, (values, b) = cholsolve.analyze(GRID), leaves(CASES["cholesky"], 2)
+    (solve(analysis, values, b) * torch.tensor([1, torch.inf])).sum().backward()
+    assert b.grad[:, 0].isfinite().all() and b.grad[:, 1].isnan().all()
+
+
+def test_a_list_keeps_its_digits():
+    x = solve(cholsolve.analyze(GRID), GRID.data.tolist(), [0.1] * 6)
+    np.testing.assert_allclose(GRID @ x.numpy(), 0.1, rtol=1e-14)
 
 
 def test_neither_framework_is_loaded_unasked():
