@@ -135,5 +135,5 @@ class LocalEngine(Engine):
         """A^-1 on the pattern of the permuted lower triangle."""
         require_memory(self.store.storage.nbytes, "the selected inverse")
         return inverse_entries(
-            self._schedule, self.store.storage, self.store.pivoting, self.product, self.library, self.threads
+            self._schedule, self.store.as_solves_see_it(), self.store.pivoting, self.product, self.library, self.threads
         )

@@ -76,8 +76,19 @@ class DenseStore:
         return [self.storage, self.storage[self.pivoting.upper :]][: 1 + (self.pivoting.upper != 0)]
 
     def diagonal_at(self, columns: Ints) -> Floats:
+        return self.storage[self._diagonal_offsets(columns)]
+
+    def as_solves_see_it(self) -> Floats:
+        """The storage, or a copy in which each pinned pivot has given way to the 1 that stands for it."""
+        if not len(pinned := np.flatnonzero(self.findings["is_pinned"])):
+            return self.storage
+        storage, offsets = self.storage.copy(), self._diagonal_offsets(pinned)
+        storage[offsets] = storage[offsets + self.pivoting.upper] = 1
+        return storage
+
+    def _diagonal_offsets(self, columns: Ints) -> Ints:
         panels = self.layout.panels[self.layout.panels["first_column"].searchsorted(columns, "right") - 1]
-        return self.storage[panels["offset"] + (columns - panels["first_column"]) * (panels["stride"] + 1)]
+        return panels["offset"] + (columns - panels["first_column"]) * (panels["stride"] + 1)
 
     def set_floors(self, fraction: float, shift: float) -> None:
         """Report a pivot once it has fallen to this fraction of what it is now."""
