@@ -11,6 +11,7 @@ from support import assert_solves, backward_error, hermitian_like, neumann, pois
 
 import cholsolve
 from cholsolve import IllConditionedWarning
+from cholsolve.forms import null_pivots
 
 
 def assert_right(x, system):
@@ -65,6 +66,21 @@ def test_a_soft_mode_is_kept(ordering):
     K, load = cantilever(100)
     x = cholsolve.solve(K, load, definite=False, ordering=ordering, dtype=np.float32, refine=10)
     assert x[-2] == pytest.approx(1e6 / 3, rel=1e-6)
+
+
+@pytest.mark.parametrize("form", ["ldl", "lu"])
+@pytest.mark.parametrize("seal", [1e14, 1e16, 1e20])
+def test_the_inverse_has_the_soft_modes(seal, form):
+    """Ten sealed pipes lie side by side between the last pressure and the ground."""
+    A = saddle(diagonal(np.where(np.arange(180) // 10 == 4, seal, 1)), incidence(10).T[1:])
+    assert cholsolve.cholesky(A, form=form).inverse_diagonal()[-1] == pytest.approx(-seal / 10, rel=1e-9)
+
+
+def test_a_very_slender_body_has_only_its_longest_directions_examined(monkeypatch):
+    examined, pairs = [], null_pivots.Suspects.pairs
+    monkeypatch.setattr(null_pivots.Suspects, "pairs", lambda self, some: examined.extend(some) or pairs(self, some))
+    chain = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(30_000, 30_000))
+    assert cholsolve.ldl(chain @ chain).inertia.negative == 0 < len(examined) < 500
 
 
 def test_a_penalty_between_two_free_nodes():

@@ -51,9 +51,9 @@ class Suspects:
         units[self.places] = combinations[self.own]
         return self.factorization.left_backward(units) if is_left else self.factorization.backward(units)
 
-    def pairs(self, first: int, most: int = FEW) -> tuple[Floats, Floats]:
+    def pairs(self, chosen: Ints) -> tuple[Floats, Floats]:
         """Some left directions and the right ones, which for a Hermitian matrix are the same."""
-        right = self.directions(units := np.eye(self.count, min(most, self.count - first), -first))
+        right = self.directions(units := np.equal.outer(np.arange(self.count), chosen).astype(float))
         return right if self.factorization.engine.product == INDEFINITE else self.directions(units, True), right
 
     def inverse_without(self, b: Floats) -> Floats:
@@ -181,14 +181,17 @@ def find_suspects(factorization: Factorization) -> Suspects:
     row_error, is_suspect = ROW_ERROR[engine.dtype.char.lower()], engine.as_half(engine.store.findings["is_pinned"]) > 0
     lengths = _lengths(factorization, loads := factorization.random_loads(PROBES))
     lengths *= lengths if factorization.is_symmetric else _lengths(factorization.adjoint(False), loads)
-    long, verdicts = Suspects(factorization, np.flatnonzero(~is_suspect & ~(8 * eps * row_error * lengths < 1))), []
+    long = Suspects(factorization, np.flatnonzero(~is_suspect & ~(8 * eps * row_error * lengths < 1)))
+    longest_first, verdicts = np.argsort(-np.nan_to_num(long.shared(lengths), nan=np.inf)), np.zeros(long.count, bool)
     for first in range(0, long.count, FEW):
-        left, right = long.pairs(first)
+        left, right = long.pairs(chosen := longest_first[first : first + FEW])
         peaks = np.prod([team.max(abs(each).max(axis=0, initial=0)) for each in (left, right)], axis=0)
         noise = np.maximum(SPREAD_ERROR * np.sqrt(_squares(team, left) * _squares(team, right)), row_error * peaks)
         # In an indefinite matrix, a direction can lack energy without being anywhere near null.
         is_near_null = _squares(team, factorization.times(right)) <= eps**1.2 * _squares(team, right)
-        verdicts += ((eps * noise >= 1) & is_near_null).tolist()
+        verdicts[chosen] = (eps * noise >= 1) & is_near_null
+        if first >= 2 * FEW and not verdicts[chosen].any():  # in a very slender body, most directions are long
+            break
     is_suspect[long.places] = verdicts[long.own]
     return Suspects(factorization, np.flatnonzero(is_suspect))
 
@@ -197,14 +200,14 @@ def examined(suspects: Suspects) -> NullPivots:
     team, rows = suspects.factorization.team, len(suspects.factorization.rows)
     if not suspects.count or team.any(not fits_in_memory(100 * min(suspects.count, FEW) * rows)):
         return NullPivots(suspects)
-    energies = _energies_of(suspects, *suspects.pairs(0))
+    energies = _energies_of(suspects, *suspects.pairs(np.arange(min(suspects.count, FEW))))
     if not all(np.isfinite(each).all() for each in energies):
         return NullPivots(suspects)
     if suspects.count <= FEW:
         return NullPivots(suspects, energies)
     is_feasible = suspects.count <= MOST_EXAMINED and not team.any(not fits_in_memory(100 * suspects.count * rows))
     if is_feasible and _soft_among(energies.matrix, energies.noise).any():
-        return NullPivots(suspects, _energies_of(suspects, *suspects.pairs(0, suspects.count)))
+        return NullPivots(suspects, _energies_of(suspects, *suspects.pairs(np.arange(suspects.count))))
     return NullPivots(suspects)
 
 

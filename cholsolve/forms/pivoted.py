@@ -136,7 +136,7 @@ class Pivoted(Form):
         inverse = structure.matrix_of(entries, mirrors).astype(factorization.values.dtype)
         rows, columns = owners(np.diff(inverse.indptr)), inverse.indices
         if nulls.soft.size:  # the factor's word on their energies does not count
-            left, right = nulls.suspects.pairs(0, len(nulls.soft))
+            left, right = nulls.suspects.pairs(np.arange(len(nulls.soft)))
             for one, other in zip(
                 (right @ (nulls.soft_inverse - np.diag(1 / nulls.signs()))).T, left.conj().T, strict=True
             ):
