@@ -14,14 +14,14 @@ from cholsolve.systems.system import Solve
 from petsc_plugin.bindings import capi, headers, recovery
 from petsc_plugin.bindings.capi import POINTER
 from petsc_plugin.bindings.fields import factor_fields, wants_errors
+from petsc_plugin.doors.schur import Schur
 from petsc_plugin.failures import NO_ERROR, NUMERIC_ZERO_PIVOT, reason_for
 from petsc_plugin.options import print_help_if_asked, read_options, without_withdrawn
 from petsc_plugin.solver import Solver
 
 FAMILY = "mat_cholsolve"
-SCHUR_UNFACTORED = 0
-# MUMPS's controls tune it, or ask for what we do anyway. Only these two change what a solve returns.
-NULL_SPACE_CONTROL, SCHUR_CONTROL = 25, 26
+# MUMPS's controls tune it, or ask for what we do anyway. Only these change what a solve returns.
+TRANSPOSE_CONTROL, NULL_SPACE_CONTROL, SCHUR_CONTROL = 9, 25, 26
 
 
 class FactoredMat:
@@ -30,7 +30,7 @@ class FactoredMat:
     def __init__(self, defaults: Mapping[str, Any]) -> None:
         self.solver, self.mumps_controls = Solver(FAMILY), dict[int, int]()
         self._options, self._settings = dict(defaults), dict[str, Any]()
-        self._schur_rows: tuple[int, ...] | None = None
+        self._schur: Schur | None = None
         self._raises = self._has_told_pc = False
 
     def symbolic(self, factor: PETSc.Mat, mat: PETSc.Mat, info: int) -> None:
@@ -52,9 +52,9 @@ class FactoredMat:
             _mark_assembled(factor)
         try:
             # Pinning a null space would change the Schur complement.
-            self.solver.set_up(factor, mat, PETSc.NullSpace() if self._schur_rows else mat.getNullSpace())
-            if self._schur_rows:
-                self._fill_schur(factor)
+            self.solver.set_up(factor, mat, PETSc.NullSpace() if self._schur else mat.getNullSpace())
+            if self._schur:
+                self._schur.fill(factor.handle, self.solver)
             if self._raises:
                 self.solver.raise_failure()
         except BaseException as error:  # PETSc will not try this matrix again, nor note that it has failed
@@ -70,6 +70,10 @@ class FactoredMat:
         if not solver.is_set_up:
             raise InputError("there is no factor yet: the numeric factorization must come first, and succeed")
         self._refuse_other_solves()
+        if self._schur:
+            self._schur.require_unchanged(handle)
+        if self.mumps_controls.get(TRANSPOSE_CONTROL, 1) != 1 and kind is Solve.WHOLE:
+            kind = Solve.TRANSPOSE
         solver.solve(handle, kind, b, x)
         if solver.has_failed_solve or (self._has_told_pc and solver.failure is None):
             self._has_told_pc = solver.has_failed_solve
@@ -78,18 +82,8 @@ class FactoredMat:
             solver.raise_failure()
 
     def set_schur_rows(self, factor: PETSc.Mat, rows: PETSc.IS) -> None:
-        self._schur_rows = None  # PETSc has destroyed the old complement
-        if factor.comm.size > 1:
-            raise InputError("MatFactorSetSchurIS needs a matrix on one rank: use MatCreateSchurComplement on several")
-        indices, n = rows.getIndices(), factor.getSize()[0]
-        if len(np.unique(indices)) < len(indices) or ((indices < 0) | (indices >= n)).any():
-            raise InputError(f"MatFactorSetSchurIS needs distinct rows from 0 to {n - 1}")
-        with capi.unviewed():
-            schur = PETSc.Mat().createDense(len(indices), comm=PETSc.COMM_SELF)
-            schur.setUp()
-            schur.assemble()
-        factor_fields().schur.of(factor.handle).value = capi.handed_over(schur)
-        self._schur_rows = tuple(indices.tolist())
+        self._schur = None  # PETSc has destroyed the old complement
+        self._schur = Schur(factor, rows)
 
     def _follow(self, info: int) -> None:
         """The PCFactorSet calls reach us in a MatFactorInfo at every step. One that has changed overrides an option."""
@@ -97,29 +91,15 @@ class FactoredMat:
         self._options |= {name: value for name, value in settings.items() if value != self._settings.get(name)}
         self._options |= {name: None for name in self._settings if name not in settings}
         self._settings = settings
-        options = without_withdrawn(self._options) | ({"last": self._schur_rows} if self._schur_rows else {})
+        options = without_withdrawn(self._options) | ({"last": self._schur.rows} if self._schur else {})
         if options != self.solver.options:
             self.solver.reset()
             self.solver.options = options
 
-    def _fill_schur(self, factor: PETSc.Mat) -> None:
-        handle = POINTER(factor.handle)
-        capi.call("MatFactorGetSchurComplement", handle, ctypes.byref(pointer := POINTER()), None)
-        with capi.wrapped("Mat", pointer.value or 0) as schur:
-            capi.call("MatFactorRestoreSchurComplement", handle, ctypes.byref(pointer), SCHUR_UNFACTORED)
-            schur.getDenseArray()[...] = np.inf
-            if self.solver.failure is None:
-                schur.getDenseArray()[...], is_hermitian = self.solver.schur()
-                is_complex = np.dtype(PETSc.ScalarType).kind == "c"
-                schur.setOption(
-                    PETSc.Mat.Option.SYMMETRIC, is_hermitian is not None and not (is_complex and is_hermitian)
-                )
-                schur.setOption(PETSc.Mat.Option.HERMITIAN, bool(is_hermitian))
-
     def _refuse_other_solves(self) -> None:
         if self.mumps_controls.get(NULL_SPACE_CONTROL):
             raise InputError("MUMPS's ICNTL(25) asks a solve for null vectors, which cholsolve's solves do not return")
-        if self._schur_rows and self.mumps_controls.get(SCHUR_CONTROL) in (0, 1, 2):
+        if self._schur and self.mumps_controls.get(SCHUR_CONTROL) in (0, 1, 2):
             raise InputError("MUMPS's ICNTL(26) asks for part of a solve, but cholsolve solves with the whole matrix")
 
 

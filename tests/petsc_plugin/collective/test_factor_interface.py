@@ -1,6 +1,7 @@
 """PETSc's calls for factors mean to us what they mean to MUMPS and PCCHOLESKY, or are refused."""
 
 import ctypes
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -96,6 +97,17 @@ def test_a_control_of_mumps_that_changes_what_a_solve_means_is_refused():
     assert_solved(ksp, model())
 
 
+@needs_mumps
+def test_the_control_of_mumps_for_the_transpose_is_followed():
+    A, B = poisson(9, 8) + sp.triu(poisson(9, 8), 1) / 2, vectors(72, 2, dtype=PETSc.ScalarType)
+    (factor := factor_of(ksp := door_ksp("mat", A, {"pc_type": "lu"}))).setMumpsIcntl(9, 0)
+    assert_solved(ksp, A.T)
+    factor.matSolve(to_dense(B), X := to_dense(B))
+    assert backward_error(A.T, from_dense(X), B) < 1e-14
+    factor.setMumpsIcntl(9, 1)
+    assert_solved(ksp, A)
+
+
 @pytest.mark.parametrize("distribute", [False, True])
 @pytest.mark.parametrize("owners", [(0, 0), (None, -1), (-1, None)])
 def test_columns_whose_rows_are_split_otherwise_than_the_matrix(distribute, owners):
@@ -174,6 +186,26 @@ def test_the_schur_complement_step_after_step(A, rows):
         pc.apply(b, x)
         assert backward_error(scale * A, x.array, b.array) < 1e-13
         mat.scale(2)
+
+
+@pytest.mark.parametrize("then", [None, "MatFactorFactorizeSchurComplement", "MatFactorInvertSchurComplement"])
+def test_a_solve_is_refused_once_the_schur_complement_has_been_changed(then):
+    (pc := schur_pc(model(), [70, 3, 41])).setUp()
+    mat, factor = pc.getOperators()[0], pc.getFactorMatrix()
+    x, b = mat.createVecs()
+    b.set(1)
+    for scale in (1, 1.001, 1):
+        mat.assemble()
+        pc.setUp()
+        call("MatFactorGetSchurComplement", factor, ctypes.byref(schur := ctypes.c_void_p()), None)
+        call("MatDenseGetArray", schur, ctypes.byref(values := ctypes.POINTER(type(real(0)))()))
+        values[0] *= scale
+        call("MatDenseRestoreArray", schur, ctypes.byref(values))
+        call("MatFactorRestoreSchurComplement", factor, ctypes.byref(schur), 0)
+        if then:
+            call(then, factor)
+        with nullcontext() if scale == 1 else pytest.raises(PETSc.Error, match="has been changed"):
+            factor.solve(b, x)
 
 
 def test_the_schur_complement_of_a_floating_subdomain():
