@@ -145,7 +145,9 @@ def _band_of(low: float, high: float) -> tuple[float, float]:
 
 def _read_matrix(options: Namespace) -> Labelled:
     symmetry = options.symmetry or (None if options.hermitian else "symmetric")
-    return read_file(options.matrix, Request(options.name, options.decimal, options.scalar, symmetry))
+    may_be_unsymmetric = options.form in ("lu", "auto") and not options.triangle
+    request = Request(options.name, options.decimal, options.scalar, symmetry, may_be_unsymmetric)
+    return read_file(options.matrix, request)
 
 
 def _analyze(A: sp.csr_array, options: Namespace) -> cholsolve.Analysis:

@@ -135,7 +135,7 @@ def _parser() -> argparse.ArgumentParser:
     modes.add_argument("--check", type=float, default=True, metavar="TOLERANCE", help="the asymmetry to accept")
     modes.add_argument("-o", "--output", metavar="FILE", help="write the vectors: .npy, .mtx, or else plain text")
     modes.add_argument("--threads", type=int, metavar="N")
-    modes.set_defaults(run=commands.modes, hermitian=True)
+    modes.set_defaults(run=commands.modes, hermitian=True, form=None)
 
     add("info", parents=[common], help="show the BLAS, vector width, threads and PETSc").set_defaults(run=commands.info)
 

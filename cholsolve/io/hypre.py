@@ -193,14 +193,15 @@ def _starts_with_pointers(text: str) -> bool:
 
 def _csr_part(text: str) -> Part:
     """The file lists the number of rows, and then CSR's three arrays, which count from 1."""
-    if "no matrix data" in text:
-        raise InputError(PATTERN_ONLY)
+    text, lacks_values, _ = text.partition("warning: no matrix data")  # as a rank without entries writes too
     numbers, parts = read_numbers(text.replace(" , ", " ")), 1 + (" , " in text)
     height = int(numbers[0]) if len(numbers) and 0 <= numbers[0] < len(numbers) - 1 else -1
     pointers, rest = numbers[1 : height + 2], numbers[height + 2 :]
     lengths = np.diff(pointers)
     if height < 0 or pointers[0] != 1 or (lengths < 0).any() or (lengths % 1).any():
         raise InputError("the row pointers of hypre's CSR matrix are truncated or corrupt")
+    if lacks_values and lengths.any():
+        raise InputError(PATTERN_ONLY)
     if len(rest) != (1 + parts) * (entries := int(lengths.sum())):
         raise InputError(f"hypre's CSR matrix should have {entries} columns and values: is the file truncated?")
     rows = np.repeat(np.arange(height), lengths.astype(np.int64))

@@ -7,7 +7,7 @@ from pathlib import Path
 import scipy.sparse as sp
 
 from cholsolve.errors import InputError, Message
-from cholsolve.io.abaqus import is_load_file, parse_loads, refuse_several_matrices
+from cholsolve.io.abaqus import is_load_file, matrix_options, parse_loads
 from cholsolve.io.freefem import counted_array, is_freefem_matrix, parse_freefem_matrix
 from cholsolve.io.harwell_boeing import is_harwell_boeing, parse_harwell_boeing
 from cholsolve.io.hypre import hypre_binary, hypre_text
@@ -105,11 +105,12 @@ def _from_programs_text(path: Path, content: bytes, text: str, request: Request)
 
 
 def _from_table(text: str, request: Request) -> Labelled:
-    refuse_several_matrices(text)
+    scale, symmetry = matrix_options(text)
+    request = replace(request, symmetry=symmetry or request.symmetry)
     sheet = read_sheet(text, request.decimal, request.rows)
     if request.rows is not None and sheet.numbers.size:
         return Labelled(sp.csr_array(loads_in(sheet, request.rows, request.labels)))
-    if (found := matrix_in(sheet, request.symmetry)) is None:
+    if (found := matrix_in(sheet, request)) is None:
         shape = "is {} x {}, which is neither square nor a list of entries".format(*sheet.numbers.shape)
         raise InputError(f"{UNKNOWN}. As a table, it {shape if sheet.numbers.size else 'has no numbers'}")
-    return found
+    return found if scale == 1 else found._replace(matrix=scale * found.matrix)

@@ -19,6 +19,7 @@ class Request:
     decimal: str | None = None
     scalar: str | None = None
     symmetry: str | None = None
+    may_be_unsymmetric: bool = False  # so that one triangle may be the whole matrix
     rows: int | None = None  # if it is right-hand sides that are wanted, for a matrix of this size
     labels: Ints | None = None  # and with these labels
 

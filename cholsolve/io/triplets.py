@@ -3,35 +3,40 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cholsolve.errors import InputError, Message, warn_caller
+from cholsolve.errors import InputError, Message, Remedy, warn_caller
 from cholsolve.io.abaqus import labelled_matrix
-from cholsolve.io.assemble import EITHER_MIRROR, SAY_WHICH_MIRROR, assemble, mirror_for, mirror_shown, values_in
-from cholsolve.io.request import Labelled
+from cholsolve.io.assemble import EITHER_MIRROR, SAY_WHICH_MIRROR, assemble, mirror_shown, values_in
+from cholsolve.io.request import Labelled, Request
 from cholsolve.io.sheets import Sheet, columns_of, counts_rows
 from cholsolve.records import Floats, Ints
 
 ROW_NAMES, COLUMN_NAMES = {"i", "r", "row", "rows"}, {"j", "c", "col", "cols", "column", "columns"}
 IMAGINARY_NAMES = {"im", "imag", "imaginary"}
+MAY_BE_WHOLE = Message(
+    "the entries lie in one triangle, which may be half of a symmetric matrix or the whole of a triangular one",
+    Remedy("mirror it with {}", symmetry=("symmetric", "hermitian")),
+    Remedy("Take it as it is with {}", symmetry="general"),
+)
 
 
-def matrix_in(sheet: Sheet, symmetry: str | None) -> Labelled | None:
+def matrix_in(sheet: Sheet, request: Request) -> Labelled | None:
     """None if the table is no matrix. A small square table is taken for entries only if they fill a diagonal."""
     if len(sheet.numbers) < 2 and sheet.numbers[:, :2].tolist() not in ([[0, 0]], [[1, 1]]):
         return None  # more likely what is left of another format's header
     dense = sheet.numbers if sheet.sizes else columns_of(sheet)
     is_square = len(dense) == dense.shape[1]
-    listed = _from_entries(sheet, symmetry, is_square)
-    if listed is not None and (not is_square or listed.matrix.diagonal().all()):
+    if (listed := _from_entries(sheet, request, is_square)) is not None:
         return listed
     return Labelled(sp.csr_array(dense)) if is_square else None
 
 
-def _from_entries(sheet: Sheet, symmetry: str | None, is_square: bool) -> Labelled | None:
+def _from_entries(sheet: Sheet, request: Request, is_square: bool) -> Labelled | None:
     table, names, sizes = sheet.numbers, sheet.names, sheet.sizes
     if _has_counter(table, names):
         table, names = table[:, 1:], names[1:]
     if table.shape[1] == 5 and _are_whole(table[:, :4]).all() and (table[:, [1, 3]] > 0).all():
-        return labelled_matrix(table)
+        listed = labelled_matrix(table, request.symmetry)
+        return listed if not is_square or listed.matrix.diagonal().all() else None
     if table.shape[1] not in (3, 4):
         return None
     table = _in_usual_order(table, names)
@@ -44,12 +49,20 @@ def _from_entries(sheet: Sheet, symmetry: str | None, is_square: bool) -> Labell
         table, sizes = table[1:], table[0].astype(np.int64).tolist()
     rows, columns = table[:, :2].astype(np.int64).T + (table[:, :2].min() == 0)
     shape, values = _shape(sizes, rows, columns), values_in(table[:, 2:])
-    if shape[0] != shape[1] or not ((rows >= columns).all() or (rows <= columns).all()):
-        return Labelled(assemble(shape, rows, columns, values, "general"))
-    if symmetry is None and mirror_shown(rows, columns, values) is None:
-        symmetry = "hermitian"  # as every release has read it
+    if is_square and not assemble(shape, rows, columns, values, "general").diagonal().all():
+        return None
+    is_triangle = shape[0] == shape[1] and (rows > columns).any() != (rows < columns).any()
+    symmetry = _symmetry(rows, columns, values, request) if is_triangle else "general"
+    return Labelled(assemble(shape, rows, columns, values, symmetry))
+
+
+def _symmetry(rows: Ints, columns: Ints, values: Floats, request: Request) -> str:
+    """Of entries that lie in one triangle."""
+    if request.symmetry is None and request.may_be_unsymmetric:
+        raise InputError(MAY_BE_WHOLE)
+    if (symmetry := request.symmetry or mirror_shown(rows, columns, values)) is None:
         warn_caller(UserWarning(Message(f"{EITHER_MIRROR}. It is taken for Hermitian", SAY_WHICH_MIRROR)))
-    return Labelled(assemble(shape, rows, columns, values, mirror_for(rows, columns, values, symmetry)))
+    return symmetry or "hermitian"  # as every release has read it
 
 
 def _has_counter(table: Floats, names: list[str]) -> bool:

@@ -101,6 +101,7 @@ def hypre_csr(A):
     return column(A.shape[0], *A.indptr + 1, *A.indices + 1, *A.data)
 
 
+NO_DATA = "Warning: No matrix data!"
 PAR_CSR = {
     "par.D.0": hypre_csr(K[:2, :2]),
     "par.O.0": hypre_csr(K[:2, 2:3]),
@@ -145,6 +146,7 @@ def test_freefems_dense_matrices():
         (hypre_binary(K, (0, 1, 4), 8, 4), K),
         (hypre_csr(K), K),
         (PAR_CSR, K),
+        (PAR_CSR | {"par.D.2": column(0, 1, NO_DATA), "par.INFO.2": column(4, 4, 0, "4 4 4 4")}, K),
     ],
     ids=lambda _: "",
 )
@@ -159,6 +161,8 @@ def test_hypres_matrices(files, A):
         (ABAQUS, "*Cload\n10, 2, -2.\n2, 1, 7\n** more\n2, 1, .5\n", LOADS),
         (ABAQUS, "*CLOAD, REAL\n2,1, 7.5\n*CLOAD, IMAGINARY\n10,2, -2.0\n", [0, 7.5, 0, -2j]),
         (ABAQUS, "*LOAD CASE, NAME=A\n*CLOAD\n-1,1, 1.0\n*END LOAD CASE\n*LOAD CASE\n*CLOAD\n2,1, 1.0\n", np.eye(4, 2)),
+        (ABAQUS, "*LOAD CASE\n*END LOAD CASE\n*LOAD CASE\n*CLOAD\n-1,1, 1.\n*LOAD CASE\n", np.eye(4, 3, 1) * [0, 1, 0]),
+        (ABAQUS, "*LOAD CASE\n*CLOAD\n2,1, 7.\n*CLOAD\n2,1, .5\n10,2, -2.\n*END LOAD CASE\n", LOADS),
         (ABAQUS, "2,1, 7.5\n10,2, -2.0\n", LOADS),
         (ABAQUS, "-1,1, 0\n2,1, 7.5\n2,3, 0\n10,2, -2\n", LOADS),
         (ABAQUS, "node,dof,force\n2,1,7.5\n10,2,-2\n", LOADS),
@@ -187,6 +191,16 @@ def test_loads_as_programs_write_them(solve, matrix, loads, expected):
     ("matrix", "loads", "message"),
     [
         (ABAQUS, "*CLOAD\n2,2, 1.0\n", "lacks node 2, degree of freedom 2"),
+        *[
+            (ABAQUS, f"*Cload\n{name}, 1, 100.\n", "line 2 has .*node sets.*a line for each node")
+            for name in ("Set-1", "_PickedSet79", "Part-1-1.2", '"my set"', "1st_floor")
+        ],
+        (ABAQUS, "*CLOAD\n2,1\n2,3, 1.\n", "write its magnitude"),
+        (ABAQUS, "2,1, 1.\n*CLOAD\n2,3, 1.\n", "before the first keyword"),
+        (ABAQUS, "*CLOAD, AMPLITUDE=RAMP\n2,1, 1.\n", "AMPLITUDE"),
+        (ABAQUS, "*CLOAD\n*INCLUDE, INPUT=more.inp\n", "another file"),
+        (ABAQUS, "*CLOAD\n2,1, 1.\n*LOAD CASE\n*CLOAD\n2,3, 1.\n", "outside the load cases"),
+        (ABAQUS, "*LOAD CASE\n*END LOAD CASE\n*CLOAD\n2,3, 1.\n", "outside the load cases"),
         (ABAQUS, "*CLOAD\n2 1.0\n", "loads are by row.*same FORMAT"),
         (ABAQUS, "** a set\n*CLOAD\n2,1, 1.0\ntip,1, 1.0\n", "line 4 has 'tip'"),
         (ABAQUS, "*CLOAD\ntip,1, 1\n2,1, 1.0\n", "line 2 has 'tip'"),
@@ -206,6 +220,32 @@ def test_loads_as_programs_write_them(solve, matrix, loads, expected):
 )
 def test_loads_that_are_refused(solve, matrix, loads, message):
     assert re.search(message, solve(matrix, loads)["error"])
+
+
+@pytest.mark.parametrize(
+    ("options", "A"),
+    [
+        ("SCALE FACTOR=1000.", 1000 * K),
+        ("TYPE=SYMMETRIC,\n scalefactor = -2.D0", -2 * K),
+        ("TYPE=UNSYMMETRIC", np.tril(K)),
+    ],
+)
+def test_the_options_of_abaqus_matrix_input(options, A):
+    np.testing.assert_array_equal(read(f"*MATRIX INPUT, NAME=K, {options}\n{ABAQUS}"), A)
+
+
+@pytest.mark.parametrize("form", ["lu", "auto"])
+def test_one_triangle_may_be_a_whole_unsymmetric_matrix(solve, form):
+    lower, loads = entries(np.tril(K), "{} {} {}"), column(*LOADS)
+    assert "as it is with --symmetry general" in solve(lower, loads, "--form", form)["error"]
+    for text, flags, A in [
+        (lower, ["--symmetry", "general"], np.tril(K)),
+        (lower, ["--symmetry", "symmetric"], K),
+        (ABAQUS, ["--symmetry", "general"], np.tril(K)),
+        (ABAQUS, [], K),
+        (entries(np.eye(4), "{} {} {}"), [], np.eye(4)),
+    ]:
+        np.testing.assert_allclose(solve(text, loads, "--form", form, *flags, A=A)["loads"], LOADS, atol=1e-14)
 
 
 COMPLEX = "{0} {1} {2.real} {2.imag}"
@@ -287,6 +327,9 @@ OP4 = "       2       2       6       2KAA     1P,3E23.16\n       1       1     
         (hypre(K, (0, 2, 4)) | hypre(K), "files of other runs"),
         (without(hypre_binary(np.eye(4), (0, 2, 4)), "ij.00001.bin"), "those after row 1 are missing"),
         (without(PAR_CSR, "par.O.1"), "par.O.1, which is missing"),
+        (PAR_CSR | {"par.D.1": column(2, 1, 2, 3, 1, 2, NO_DATA)}, "only a pattern"),
+        (f"*MATRIX INPUT, SCALE FACTOR=<s>\n{ABAQUS}", "SCALE FACTOR is '<s>'"),
+        (f"*MATRIX INPUT\nPart-1.2, 1, Part-1.2, 1, 2.\n{ABAQUS}", "line 2 has 'part-1.2'"),
         ("StructMatrix\n\nSymmetric: 0\n", "structured.*HYPRE_PARCSR"),
         ("*CLOAD, REAL\n1,1, 1.0\n2,2, 1.0\n", "load file.*--rhs"),
         (f"*MATRIX INPUT, NAME=K\n{ABAQUS}*MATRIX INPUT, NAME=M\n{ABAQUS}", r"several \*MATRIX blocks"),
