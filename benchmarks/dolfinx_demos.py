@@ -16,8 +16,6 @@ from pathlib import Path
 
 import numpy as np
 
-SAME_PARTITION = {"SCOTCH_PTHREAD_NUMBER": "1", "SCOTCH_DETERMINISTIC": "1"}  # random initial values depend on it
-
 
 def run_here(demo, side):
     sys.modules["pyvista"] = None  # the demos then draw nothing
@@ -49,8 +47,7 @@ def compare(demo, ranks, options):
         shutil.copytree(demo.parent, work, dirs_exist_ok=True)
         for side, settings in (("usual", {}), ("ours", {"PETSC_OPTIONS": options})):
             command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "mpi4py", __file__, "--side", side, demo]
-            env = os.environ | SAME_PARTITION | settings
-            done = subprocess.run(command, cwd=work, env=env, capture_output=True, text=True)
+            done = subprocess.run(command, cwd=work, env=os.environ | settings, capture_output=True, text=True)
             if done.returncode:
                 return f"FAILS with {side} solvers\n{done.stdout[-1500:]}{done.stderr[-1500:]}"
         usual, ours = (json.loads(Path(work, f"{side}.json").read_text()) for side in ("usual", "ours"))

@@ -2,7 +2,8 @@
 
 Each example runs once on each side, unedited, and every solution is compared. One that is still running after the time
 limit is stopped at its next solve, and at that same solve on the other side. Times are CPU times, without the package's
-import but with ours. Results are kept in a folder, so that a run can be resumed.
+import but with ours. Results are kept in a folder, so that a run can be resumed. Then set PYTHONHASHSEED, on which
+SfePy's order of unknowns can depend.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 /* Gives an unmodified C or Fortran program the solver type, through -dll_append. `python -m petsc_plugin` builds it.
 
-   PETSc loads this while it initializes, which is too early to start Python. So the solver type is first registered with
-   a stand-in. At first use that starts Python, has it register the real one, and asks PETSc again.
+   entry.c loads this while PETSc initializes, which is too early to start Python. So the solver type is first registered
+   with a stand-in. At first use that starts Python, has it register the real one, and asks PETSc again.
 
    With -cholsolve_replace it also answers to the names of other packages. */
 #define _GNU_SOURCE /* for RTLD_DEFAULT */
@@ -239,7 +239,7 @@ static PetscErrorCode ReplaceIfAsked(void)
   PetscFunctionReturn(0);
 }
 
-PETSC_EXTERN PetscErrorCode PetscDLLibraryRegister_cholsolve(void)
+PETSC_EXTERN PetscErrorCode CholsolveRegister(void)
 {
   PetscErrorCode (*found)(KSP);
 

@@ -22,7 +22,7 @@ from cholsolve import CholsolveError, info
 from petsc_plugin.bindings import capi, headers, ksps
 from petsc_plugin.doors.solver_type import FACTOR_TYPES, MAT_TYPES, register
 
-SOURCE = Path(__file__).with_name("loader.c")
+SOURCE, ENTRY = Path(__file__).with_name("loader.c"), Path(__file__).with_name("entry.c")
 SELECTION = "-pc_type cholesky -pc_factor_mat_solver_type cholsolve"
 # The sparse direct solvers that we can stand in for. PETSc's own also stands for a program that names none.
 PACKAGES = ["petsc", "mumps", "superlu", "superlu_dist", "umfpack", "cholmod", "klu", "pastix", "strumpack"]
@@ -32,16 +32,20 @@ PACKAGES += ["mkl_pardiso", "mkl_cpardiso"]
 def build_loader(folder: Path) -> Path:
     """The library, in a subfolder that is named after all that goes into it."""
     petsc, settings = _petsc_library(), _settings()
-    command = [*_variable("CC"), *_variable("PETSC_CC_INCLUDES"), "-shared", "-fPIC", str(SOURCE), str(petsc)]
-    command += [f"-Wl,-rpath,{petsc.parent}", "-ldl", "-lm"]
-    digest = hashlib.sha256(f"{command}{settings}{SOURCE.read_text()}".encode()).hexdigest()[:16]
+    compiler = [*_variable("CC"), "-shared", "-fPIC"]
+    inputs = [*_variable("PETSC_CC_INCLUDES"), str(SOURCE), str(petsc), f"-Wl,-rpath,{petsc.parent}", "-lm"]
+    texts = f"{compiler}{inputs}{settings}{SOURCE.read_text()}{ENTRY.read_text()}"
+    digest = hashlib.sha256(texts.encode()).hexdigest()[:16]
     library = folder.resolve() / f"petsc-{digest}" / f"libcholsolve.{'dylib' if sys.platform == 'darwin' else 'so'}"
     if not library.exists():
         library.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=library.parent) as work:
             Path(work, "settings.h").write_text(settings)
-            subprocess.run([*command, "-I", work, "-o", built := Path(work, library.name)], check=True)
-            built.replace(library)
+            loader = library.with_stem("loader")
+            for target, given in ((loader, inputs), (library, [f"-DLOADER={_c_string(str(loader))}", str(ENTRY)])):
+                built = Path(work, target.name)
+                subprocess.run([*compiler, *given, "-ldl", "-I", work, "-o", built], check=True)
+                built.replace(target)
     return library
 
 

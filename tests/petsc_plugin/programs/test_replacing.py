@@ -63,3 +63,13 @@ def test_a_python_program_keeps_only_its_incomplete_factors(folder):
     """
     options = run(sys.executable, "-m", "petsc_plugin", "--folder", folder, "--replace").stdout.strip()
     assert run_python(code, {"PETSC_OPTIONS": options}).splitlines() == ["cholsolve True"] * 3 + ["seqaij True"]
+
+
+def test_loading_does_not_show_petscs_libraries_to_the_rest_of_a_python_program(loading):
+    """DOLFINx would then get another library's ParMETIS, and another partition."""
+    code = """
+        import ctypes
+        from petsc4py import PETSc
+        print(hasattr(ctypes.CDLL(None), "MatCreate"))
+    """
+    assert run_python(code, {"PETSC_OPTIONS": " ".join(loading)}) == run_python(code) == "False\n"
