@@ -19,13 +19,18 @@ BAD_MATRICES = (NotPositiveDefiniteError, NotSymmetricError, NotFiniteError)
 FAILURES = (*BAD_MATRICES, MemoryError)
 
 
+DISTRIBUTE = Remedy("On more ranks, give {}", distribute="yes")
+MORE_RANKS = Remedy("Use more ranks, on more nodes")
+MORE_MEMORY = Remedy("The first rank needs more, as this factor cannot be distributed")
+
+
 def reason_for(failure: BaseException | None) -> int:
     kinds = {MemoryError: OUT_OF_MEMORY, PatternError: STRUCTURAL_ZERO_PIVOT, NotSymmetricError: OTHER}
     other = NO_ERROR if failure is None else NUMERIC_ZERO_PIVOT
     return next((reason for kind, reason in kinds.items() if isinstance(failure, kind)), other)
 
 
-def in_petsc_spelling(error: Exception, prefix: str, family: str) -> Exception:
+def in_petsc_spelling(error: Exception, prefix: str, family: str, for_memory: Remedy = DISTRIBUTE) -> Exception:
     """A copy that names PETSc's options for Python's. It has no traceback, which would hold views of the Mat."""
 
     def spell(options: Mapping[str, object]) -> str | None:
@@ -36,6 +41,6 @@ def in_petsc_spelling(error: Exception, prefix: str, family: str) -> Exception:
 
     message, result = Message.of(error), MemoryError() if isinstance(error, MemoryError) else copy.copy(error)
     if isinstance(error, MemoryError):
-        message = (message or Message("out of memory")).advising(Remedy("On more ranks, give {}", distribute="yes"))
+        message = (message or Message("out of memory")).advising(for_memory)
     result.args = (message.worded(spell),)
     return result

@@ -47,7 +47,7 @@ class Problem:
         self.pattern = self._known.pattern if self._known and self._team.size == 1 else own.copy()
         self._missing_diagonal = self._team.first(self._known and self._known.missing_diagonal)
         self._structure: Structure | None = None  # the last that was used, on the first rank
-        self._placement: Placement | None = None
+        self.placement: Placement | None = None
         self._system: System | None = None  # on the first rank alone, unless it is distributed
         self._factor: Factor | None = None
         self._dropped: DroppedTriangle | None = None  # on the first rank
@@ -83,11 +83,11 @@ class Problem:
             settled = settled_placement(self._options, self._team.size)
             return settled or choose_placement(self._options, structure, self._team.size, threads)
 
-        self._placement = self._team.first(self._ranks.on_first(place))
+        self.placement = self._team.first(self._ranks.on_first(place))
         self._share_sizes()
 
     def set_matrix(self, values: Floats, null_vectors: Floats) -> None:
-        if self._placement is None:
+        if self.placement is None:
             self.analyze(values)
         if self._watches_dropped:
             self._warn_of_dropped(self._team.gather(values))
@@ -135,12 +135,12 @@ class Problem:
         return self._factor
 
     def description(self) -> list[str]:
-        if self._system is None or self._system.factored is None or self._structure is None or self._placement is None:
+        if self._system is None or self._system.factored is None or self._structure is None or self.placement is None:
             return []
         (form, shift, *_), summary, lines = self._system.factored, self._structure.summary, []
         if self._team.size > 1:
             where = "distributed over {} ranks" if self._is_distributed else "gathered from {} ranks to the first"
-            lines.append(f"{where.format(self._team.size)}, {self._placement.reason}")
+            lines.append(f"{where.format(self._team.size)}, {self.placement.reason}")
         engine, largest = form.engine, np.max(shift, initial=-np.inf)
         lines.append(
             f"ordering: {summary.ordering}, n: {form.rows.n}, nnz(L): {summary.nnz}, flops: {summary.flops:.3g}"
@@ -158,7 +158,7 @@ class Problem:
 
     @property
     def _is_distributed(self) -> bool:
-        return self._placement is not None and self._placement.is_distributed
+        return self.placement is not None and self.placement.is_distributed
 
     def _set_matrix(self, values: Floats, null_vectors: Floats) -> None:
         self._factor, self._system = None, self._system or self._new_system()

@@ -9,13 +9,14 @@ import numpy as np
 from petsc4py import PETSc
 
 import cholsolve
+from cholsolve.errors import Remedy
 from cholsolve.inputs.pattern import Pattern
 from cholsolve.records import Floats
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.systems.system import Solve
 from petsc_plugin.bindings.ksps import iterated_load
 from petsc_plugin.bindings.matrices import as_aij, local_rows, null_vectors, require_readable
-from petsc_plugin.failures import BAD_MATRICES, FAILURES, LOG, in_petsc_spelling
+from petsc_plugin.failures import BAD_MATRICES, DISTRIBUTE, FAILURES, LOG, MORE_MEMORY, MORE_RANKS, in_petsc_spelling
 from petsc_plugin.gather import Ranks
 from petsc_plugin.problem import Problem, Sizes
 from petsc_plugin.stats import ANALYZE, FACTOR, SOLVE, Stats
@@ -144,8 +145,15 @@ class Solver:
             self._problem = Problem(ranks, pattern, self.options, self.stats)
         return self._problem
 
+    def _memory_remedy(self) -> Remedy:
+        placement = self._problem.placement if self._problem else None
+        is_asked = self.options.get("distribute") is True
+        if placement is None or self._ranks is None or self._ranks.team.size == 1:
+            return MORE_RANKS if is_asked else DISTRIBUTE
+        return MORE_RANKS if placement.is_distributed else MORE_MEMORY if is_asked else DISTRIBUTE
+
     def _reported(self, error: Exception) -> Exception:
-        failure = in_petsc_spelling(error, self._prefix, self._family)
+        failure = in_petsc_spelling(error, self._prefix, self._family, self._memory_remedy())
         if self._ranks is None or self._ranks.team.rank == 0:
             LOG.warning("cholsolve: %s", str(failure))  # a C or Fortran host has no other way to learn the cause
         return failure

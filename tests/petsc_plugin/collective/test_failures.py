@@ -17,6 +17,7 @@ from petsc_support import (
     make_ksp,
     model,
     on_first_rank,
+    prefixed,
     right_side,
     root_cause,
     set_options,
@@ -191,6 +192,21 @@ def test_exhausted_memory_on_one_rank_fails_the_step_on_all(where, monkeypatch):
     assert failed_reason(ksp) == 3
     mat.scale(2)
     assert_solved(ksp, 2 * model())
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({"distribute": False}, "give -pc_cholsolve_distribute yes"),
+        ({"distribute": True}, "Use more ranks"),
+        ({"distribute": True, "last": 5}, "cannot be distributed" if WORLD.size > 1 else "Use more ranks"),
+    ],
+)
+def test_a_lack_of_memory_advises_only_what_has_not_been_done(options, advice, monkeypatch):
+    monkeypatch.setattr("cholsolve.systems.system.blank_form", lambda *_: np.empty(1 << 50))
+    assert_failed(ksp := make_ksp(to_mat(model()), prefixed("pc_cholsolve_", options)))
+    assert advice in str(context(ksp).failure)
+    assert str(context(ksp).failure).count("distribute yes") == (not options["distribute"])
 
 
 def test_more_entries_than_mpi_can_count(monkeypatch):
