@@ -18,13 +18,11 @@ import cholsolve
 from cholsolve.accuracy.backward_error import backward_error
 from cholsolve.cli.picture import draw_factor
 from cholsolve.cli.progress import progress_bar
+from cholsolve.cli.reading import read_first, read_mass, read_rhs
 from cholsolve.cli.warmup import compile_kernels
-from cholsolve.errors import Message
 from cholsolve.inputs.vectors import right_hand_side
 from cholsolve.io.atomic import replacing
-from cholsolve.io.matrices import read_file
-from cholsolve.io.request import Labelled, Request
-from cholsolve.records import Floats, Ints
+from cholsolve.records import Floats
 from cholsolve.runtime.libraries import prepare_import
 from cholsolve.runtime.loader import LOADED
 
@@ -43,8 +41,9 @@ def solve(options: Namespace) -> Report:
     _refuse_to_overwrite(options.output, options.matrix)
     times: Report = {}
     with _timed(times, "read"):
-        A, labels = _read_matrix(options)
-        b = _read_rhs(options, A.shape[0], labels) if options.rhs else A @ np.ones((A.shape[1], 1), A.dtype)
+        first = read_first(options)
+        A = first.matrix
+        b = read_rhs(options, first) if options.rhs else A @ np.ones((A.shape[1], 1), A.dtype)
     if options.rhs:
         b = right_hand_side(b.T if len(b) == 1 < A.shape[0] else b, A.shape[0])
     with _timed(times, "analyze"):
@@ -72,7 +71,7 @@ def solve(options: Namespace) -> Report:
 def analyze(options: Namespace) -> Report:
     times: Report = {}
     with _timed(times, "read"):
-        A = _read_matrix(options).matrix
+        A = read_first(options).matrix
     with _timed(times, "analyze"):
         analysis = _analyze(A, options)
     report = {**_sizes(A, analysis), "supernodes": analysis.num_supernodes, "blocks": analysis.num_blocks, **times}
@@ -87,8 +86,9 @@ def modes(options: Namespace) -> Report:
         _refuse_to_overwrite(options.output, path)
     times: Report = {}
     with _timed(times, "read"):
-        K, labels = _read_matrix(options)
-        M = _read_mass(options, labels) if options.mass or options.mass_name else None
+        first = read_first(options)
+        K = first.matrix
+        M = read_mass(options, first) if options.mass or options.mass_name else None
     band = options.between if options.hertz is None else _band_of(*options.hertz)
     k = min(USUAL_MODES, K.shape[0]) if band is None and options.k is None else options.k
     with _timed(times, "modes"), progress_bar("finding modes") as progress:
@@ -143,47 +143,9 @@ def _band_of(low: float, high: float) -> tuple[float, float]:
     return first * first if low else -np.inf, last * last
 
 
-def _read_matrix(options: Namespace) -> Labelled:
-    symmetry = options.symmetry or (None if options.hermitian else "symmetric")
-    may_be_unsymmetric = options.form in ("lu", "auto") and not options.triangle
-    request = Request(options.name, options.decimal, options.scalar, symmetry, may_be_unsymmetric)
-    return read_file(options.matrix, request)
-
-
 def _analyze(A: sp.csr_array, options: Namespace) -> cholsolve.Analysis:
     form = {"definite": options.definite and options.hermitian, "hermitian": options.hermitian, "form": options.form}
     return cholsolve.analyze(A, ordering=options.ordering, triangle=options.triangle, **form)
-
-
-def _read_rhs(options: Namespace, rows: int, labels: Ints | None) -> Floats:
-    request = Request(options.rhs_name, options.decimal, options.scalar, rows=rows, labels=labels)
-    return _read_second(options.rhs, request, "rhs-name").matrix.toarray()
-
-
-def _read_mass(options: Namespace, labels: Ints | None) -> sp.csr_array:
-    """A file by node and degree of freedom leaves out the unknowns that have no mass."""
-    request = Request(options.mass_name, options.decimal, options.scalar, options.symmetry)
-    M, own = _read_second(options.mass or options.matrix, request, "mass-name")
-    if labels is None or own is None:
-        return M
-    row_of = {(node, dof): row for row, (node, dof) in enumerate(labels.tolist())}
-    try:
-        rows, entries = np.array([row_of[node, dof] for node, dof in own.tolist()]), M.tocoo()
-    except KeyError as error:
-        lacking = "node {}, degree of freedom {}".format(*error.args[0])
-        raise cholsolve.InputError(f"the stiffness matrix lacks {lacking}, which has a mass") from None
-    return sp.csr_array((entries.data, (rows[entries.row], rows[entries.col])), shape=(len(labels),) * 2)
-
-
-def _read_second(path: str, request: Request, flag: str) -> Labelled:
-    """A file whose variable is named by a flag of its own."""
-    try:
-        return read_file(path, request)
-    except cholsolve.InputError as error:
-        for remedy in Message.of(error).remedies:
-            if "name" in remedy.options:
-                remedy.options = {flag: ...}
-        raise
 
 
 def _sizes(A: sp.csr_array, analysis: cholsolve.Analysis) -> Report:

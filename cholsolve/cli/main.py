@@ -20,7 +20,12 @@ FLAGS_WITH_VALUES = {
     "form",
     "name",
     "rhs-name",
+    "rhs-decimal",
+    "rhs-scalar",
     "mass-name",
+    "mass-decimal",
+    "mass-scalar",
+    "mass-symmetry",
     "decimal",
     "scalar",
     "symmetry",
@@ -112,6 +117,8 @@ def _parser() -> argparse.ArgumentParser:
     solve = add("solve", parents=[matrix], help="solve A x = b, and report the times and the backward error")
     solve.add_argument("--rhs", metavar="FILE", help="the right-hand sides, as columns (default: A times ones)")
     solve.add_argument("--rhs-name", metavar="NAME", help="the variable that holds them")
+    solve.add_argument("--rhs-decimal", choices=DECIMAL_MARKS, help="--decimal, for their file alone")
+    solve.add_argument("--rhs-scalar", choices=SCALAR_BYTES, help="--scalar, for their file alone")
     solve.add_argument("--check", type=float, default=True, metavar="TOLERANCE", help="the asymmetry to accept")
     solve.add_argument("-o", "--output", metavar="FILE", help="write x: .npy, .mtx, or else plain text")
     solve.add_argument("--threads", type=int, metavar="N")
@@ -128,6 +135,9 @@ def _parser() -> argparse.ArgumentParser:
     modes = add("modes", parents=[file], help="list the eigenvalues and frequencies of K x = w M x, with none missing")
     modes.add_argument("mass", metavar="MASS", nargs="?", help="the file of M (default: the identity)")
     modes.add_argument("--mass-name", metavar="NAME", help="the variable that holds M, in MASS or else in MATRIX")
+    modes.add_argument("--mass-decimal", choices=DECIMAL_MARKS, help="--decimal, for M alone")
+    modes.add_argument("--mass-scalar", choices=SCALAR_BYTES, help="--scalar, for M alone")
+    modes.add_argument("--mass-symmetry", choices=SYMMETRIES, help="--symmetry, for M alone")
     which = modes.add_mutually_exclusive_group()
     which.add_argument("-k", type=int, help=f"the lowest K modes (default: {commands.USUAL_MODES})")
     which.add_argument("--between", nargs=2, type=float, metavar=("A", "B"), help="all with these eigenvalues")

@@ -14,7 +14,7 @@ from cholsolve.io.hypre import hypre_binary, hypre_text
 from cholsolve.io.loads import loads_in
 from cholsolve.io.matrix_market import is_matrix_market, parse_matrix_market
 from cholsolve.io.octave import is_octave, octave_variables
-from cholsolve.io.other_formats import refuse_other_binary, refuse_other_text
+from cholsolve.io.other_formats import refuse_other_binary, refuse_other_table, refuse_other_text
 from cholsolve.io.petsc_binary import is_petsc, parse_petsc
 from cholsolve.io.request import Labelled, Request
 from cholsolve.io.scipy_formats import as_csr, is_matlab, matlab_variables, parse_npy, parse_npz
@@ -62,7 +62,11 @@ def read_file(path: str | os.PathLike[str], request: Request) -> Labelled:
         text = as_text(content).lower()
         if (matrix := _from_programs_text(file, content, text, request)) is not None:
             return Labelled(matrix)
-        return _from_table(text, request)
+        try:
+            return _from_table(text, request)
+        except InputError:
+            refuse_other_table(text)
+            raise
     except InputError as error:
         raise InputError(Message.of(error).after(f"{path}: ")) from None
 
@@ -109,8 +113,8 @@ def _from_table(text: str, request: Request) -> Labelled:
     request = replace(request, symmetry=symmetry or request.symmetry)
     sheet = read_sheet(text, request.decimal, request.rows)
     if request.rows is not None and sheet.numbers.size:
-        return Labelled(sp.csr_array(loads_in(sheet, request.rows, request.labels)))
+        return Labelled(sp.csr_array(loads_in(sheet, request.rows, request.labels)), marks=sheet.marks)
     if (found := matrix_in(sheet, request)) is None:
         shape = "is {} x {}, which is neither square nor a list of entries".format(*sheet.numbers.shape)
         raise InputError(f"{UNKNOWN}. As a table, it {shape if sheet.numbers.size else 'has no numbers'}")
-    return found if scale == 1 else found._replace(matrix=scale * found.matrix)
+    return Labelled(found.matrix if scale == 1 else scale * found.matrix, found.labels, sheet.marks)

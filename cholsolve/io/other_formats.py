@@ -46,6 +46,20 @@ BY_LINE = [
         "hypre's structured matrices are not read: give the matrix the object type HYPRE_PARCSR, and print that",
     ),
 ]
+SAVE_AS_BINARY = "write it with MATLAB's save -v7, or with numpy.save"
+# Starts of lines, which are looked for only in what has failed as a table.
+BY_CELLS = {
+    r"%(?:mat|vec) object:|zzz = \[|process \[\d+\]": (
+        "this is PETSc's text or ascii_matlab view, which is not read: write it with -mat_view binary:FILE, or "
+        "-vec_view binary:FILE"
+    ),
+    r"1(?:\.0+)?e[+-]\d+ +\*|columns? \d+(?: through \d+| and \d+)?:? *$|compressed column sparse": (
+        f"this is MATLAB's or Octave's display of an array, which drops digits and is not read: {SAVE_AS_BINARY}"
+    ),
+    r"[\d(\"+-][\d \t.,;()\"e+-]*(?<=\d)[ij]\b": (
+        f"complex numbers such as 1+2i are not read from a table: {SAVE_AS_BINARY}"
+    ),
+}
 OP4_HEADER = re.compile(r"\s*\d+[ \t]*[ \t-]\d+[ \t]+\d+[ \t]+[1-4] ?(?![de][+-]?\d)[a-z]\w*[ \t]*(?:\(?1p,?\S+.*)?\n")
 
 
@@ -62,3 +76,9 @@ def refuse_other_text(text: str) -> None:
     for word, pattern, refusal in BY_LINE:
         if word in text and re.search(rf"(?m)^[ \t]*{pattern}", text):
             raise InputError(refusal)
+
+
+def refuse_other_table(text: str) -> None:
+    for pattern, refusal in BY_CELLS.items():
+        if re.search(rf"(?m)^[ \t]*(?:{pattern})", text):
+            raise InputError(refusal) from None

@@ -1,6 +1,7 @@
 """What a caller wants from a file, and what a reader finds in it."""
 
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 import scipy.sparse as sp
@@ -29,6 +30,15 @@ class Request:
                 raise InputError(f"{option} must be one of {', '.join(valid)}, not {getattr(self, option)!r}")
 
 
+class Marks(Enum):
+    """What a table's numbers show of their decimal mark."""
+
+    PLAIN = auto()
+    COMMAS = auto()  # within its numbers
+    THOUSANDS = auto()  # only points, which the caller's decimal comma has turned into thousands
+
+
 class Labelled(NamedTuple):
     matrix: sp.csr_array
     labels: Ints | None = None  # the node and the degree of freedom of each row, if the file gives them
+    marks: Marks = Marks.PLAIN

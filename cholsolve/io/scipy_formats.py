@@ -7,6 +7,7 @@ import struct
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
@@ -43,7 +44,7 @@ def _is_version_4(content: bytes) -> bool:
 
 def matlab_variables(content: bytes) -> Variables:
     prepare_import("scipy.io")
-    from scipy.io import loadmat
+    from scipy.io import loadmat, whosmat
 
     if content.startswith(b"MATLAB 7.3"):
         raise InputError("MATLAB 7.3 files are HDF5, which is not read: save it with -v7, or as Matrix Market")
@@ -51,6 +52,9 @@ def matlab_variables(content: bytes) -> Variables:
     # Newer versions of SciPy warn unless they are told which kind of sparse object to return.
     options = {"spmatrix": False} if "spmatrix" in inspect.signature(loadmat).parameters else {}
     loaded = _read(partial(loadmat, **options), content, "MATLAB")
+    with suppress(InputError):  # the listing fails on some objects that loadmat passes over
+        # SciPy gives a logical array as one of bytes.
+        loaded |= {name: loaded[name] != 0 for name, _, kind in _read(whosmat, content, "MATLAB") if kind == "logical"}
     return dict(pair for name, value in loaded.items() if name[:2] != "__" for pair in _flattened(name, value))
 
 

@@ -4,8 +4,10 @@ import csv
 import re
 from typing import NamedTuple
 
-from cholsolve.errors import InputError, Message, Remedy
+from cholsolve.errors import InputError, Message
 from cholsolve.io.numbers import COMMENT, HASH, is_number, read_table, whole_numbers
+from cholsolve.io.request import Marks
+from cholsolve.io.split_numbers import SAY_WHICH, join_fractions, join_thousands
 from cholsolve.records import Floats
 
 NUMBER_FIRST = re.compile(r"""[\s"',;(]*[+-]?(?:[.,]?\d[\d.,de+-]*|nan|inf)(?:[\s"',;)]|$)""")
@@ -19,7 +21,6 @@ DAMAGED_ROW = re.compile(
 ERROR_CELL = re.compile(r"(?m)#(?:(?=n/a|\w+(?:/0)?[!?])|(?<=[,;\"]#)(?! )|(?<=^#)(?=[#a-z/]*[,;][+-]?\d))#*")
 STAR_COMMENT = re.compile(r"(?m)^\*(?!\*\*+(?:[ \t,]+[+-]?\d[\d.de+-]*){2,}[ \t]*$).*")
 GROUPED = {".": r"[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d+)?", ",": r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?"}
-SAY_WHICH = Remedy("say which with {}", decimal=("comma", "point"))
 MIXED = "does not fit the decimal mark of the other numbers"
 COUNTERS = ("", "i", "id", "index", "no", "nr", "node", "dof", "row")
 
@@ -29,6 +30,8 @@ class Sheet(NamedTuple):
     names: list[str]  # of the columns, if there is a header that fits them
     sizes: list[int]  # a short first line of whole numbers, as some programs put before their entries
     integer_columns: int  # how many of the first are written as integers, if a later one is not
+    marks: Marks
+    split_doubt: Message | None  # if the last two columns may be one, with decimal commas
 
 
 def read_sheet(text: str, decimal: str | None, rows: int | None = None) -> Sheet:
@@ -41,6 +44,8 @@ def read_sheet(text: str, decimal: str | None, rows: int | None = None) -> Sheet
     header, body, line = _split_header(text, rows)
     body = re.sub(r"(?m)^[ \t]*\((\d+), ?(\d+)\)", r"\1 \2", body) if body.lstrip()[:1] == "(" else body
     body = COMMENT.sub("", body) if "#" in body or "%" in body else body
+    body, split_doubt = join_fractions(header, body, line, decimal, rows is None)
+    body = join_thousands(header, body, line, rows is None)
     separator = _separator(header, body, line, decimal)
     if '"' in body:
         records = csv.reader(body.split("\n"), delimiter=separator, skipinitialspace=True)
@@ -48,16 +53,20 @@ def read_sheet(text: str, decimal: str | None, rows: int | None = None) -> Sheet
     elif separator != " ":
         body = body.replace(separator, ";")
     if separator != " " and " " in body:
-        body = re.sub(r"(?<=\d)[ \u202f](?=\d{3}\b)", "", body)  # between thousands
-    body = _with_decimal_points(body, line, decimal or ("comma" if separator == ";" and "." not in body else None))
+        body = re.sub(r"(?<=\d) (?=\d{3}\b)", "", body)  # between thousands
+    pointed = _with_decimal_points(body, line, decimal or ("comma" if separator == ";" and "." not in body else None))
+    marks = Marks.COMMAS if "," in body else Marks.PLAIN if len(pointed) == len(body) else Marks.THOUSANDS
+    body = pointed
     if ";" in body:
         body = _without_separators(body, line)
     first, second, *_ = [*filter(str.strip, body[:10_000].split("\n")), "", ""]
     sizes = whole_numbers(first) if len(first.split()) < len(second.split()) else []
     numbers = read_table(body.replace(first, "", 1) if sizes else body, line)
+    header = header.replace(",", ";") if separator == ";" not in header else header  # as `join_fractions` does
     names = [name.strip(' "') for name in (header.split() if separator == " " else header.split(separator))]
     names = names[: numbers.shape[1]] if not any(names[numbers.shape[1] :]) else []
-    return Sheet(numbers, names if len(names) == numbers.shape[1] else [], sizes, _integer_columns(body))
+    names = names if len(names) == numbers.shape[1] else []
+    return Sheet(numbers, names, sizes, _integer_columns(body), marks, split_doubt)
 
 
 def columns_of(sheet: Sheet) -> Floats:
@@ -121,7 +130,7 @@ def _separator(header: str, body: str, line: int, decimal: str | None) -> str:
     if re.search(r"(?m)\d[ \t]+[+-]?\d", unquoted[:100_000]):
         return "\t" if "\t" in header else " "
     if decimal is not None:
-        return " " if decimal == "comma" and '"' not in body else ","
+        return " " if decimal == "comma" and not re.search(r'"|,.*[,.]|, ', body) else ","
     # What remains is either one column with decimal commas, or columns that commas separate.
     cells = unquoted.split()
     if "," in header or not all(re.fullmatch(r"[+-]?\d+(?:,\d+)?(?:e[+-]?\d+)?", cell) for cell in cells):
@@ -140,10 +149,16 @@ def _with_decimal_points(body: str, line: int, decimal: str | None) -> str:
         mark: all(group not in cell or re.fullmatch(GROUPED[group], cell) for cell in cells)
         for mark, group in (("comma", "."), ("point", ","))
     }
+    if "," not in body and not fits["comma"]:
+        return body  # these points can only be decimal, and the comma was meant for another file
     choices = [mark for mark in fits if fits[mark] and decimal in (None, mark)]
     if len(choices) != 1:
         cell = min((cell for cell in cells if "," in cell), key=body.index, default=min(cells))
-        doubt = Message("may have a decimal comma or thousands", SAY_WHICH) if choices else Message(MIXED)
+        doubt = (
+            Message("may have a decimal comma or thousands", SAY_WHICH)
+            if choices
+            else Message(MIXED, *[SAY_WHICH] * any(fits.values()))
+        )
         where = line + body.count("\n", 0, body.index(cell))
         raise InputError(doubt.after(f"line {where} has {cell[:30]!r}, which "))
     return body.replace(".", "").replace(",", ".") if choices == ["comma"] else body.replace(",", "")

@@ -51,6 +51,8 @@ def _from_entries(sheet: Sheet, request: Request, is_square: bool) -> Labelled |
     shape, values = _shape(sizes, rows, columns), values_in(table[:, 2:])
     if is_square and not assemble(shape, rows, columns, values, "general").diagonal().all():
         return None
+    if sheet.split_doubt and values.dtype.kind == "c":
+        raise InputError(sheet.split_doubt)
     is_triangle = shape[0] == shape[1] and (rows > columns).any() != (rows < columns).any()
     symmetry = _symmetry(rows, columns, values, request) if is_triangle else "general"
     return Labelled(assemble(shape, rows, columns, values, symmetry))

@@ -26,6 +26,7 @@ COPIES = 6  # reading a file takes up to this many times its size in memory
 PIECE = 1 << 22
 MATRIX_SUFFIXES = {".mtx", ".mm", ".rb", ".hb", ".rsa", ".rua", ".mat", ".npz"}
 MOST_LAYERS = 4
+NO_BREAK_THOUSANDS = re.compile(r"(?<![\d.])(?<!\d,)[1-9]\d{0,2}(?:\xa0\d{3})+(?!\d)")
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -79,13 +80,23 @@ def _unpacked(opener: Callable[[io.BytesIO], Any], packed: bytes, stored: int) -
 
 
 def as_text(content: bytes) -> str:
-    """Text with \\n line ends. Only comments hold anything but ASCII, so code pages do not matter."""
+    """Text with \\n line ends. Only comments and spaces are anything but ASCII, so code pages hardly matter."""
     encoding = next((name for mark, name in BYTE_ORDER_MARKS.items() if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and content[:8].count(0) >= 3:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    if encoding == "utf-8" and b"\xa0" in content:  # a code page's no-break space
+        content = re.sub(rb"(?<=\d)\xa0(?=\d)", "\xa0".encode(), content)
     text = content.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a\0")
     text = re.sub("\r+\n?", "\n", text) if "\r" in text else text
-    return text.replace("\xa0", " ").replace("\u2212", "-")
+    return text if text.isascii() else _with_plain_spaces(text).replace("\u2212", "-")
+
+
+def _with_plain_spaces(text: str) -> str:
+    """No-break spaces stand between thousands, unless some of them part numbers that cannot be so joined."""
+    if "\xa0" not in (text := text.replace("\u202f", "\xa0").replace("\u2009", "\xa0")):
+        return text
+    joined = NO_BREAK_THOUSANDS.sub(lambda number: number[0].replace("\xa0", ""), text)
+    return (text if re.search(r"\d\xa0+[+-]?\d", joined) else joined).replace("\xa0", " ")
 
 
 def _main_member(content: bytes, wanted: str | None) -> bytes:

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import scipy.sparse as sp
 
-from cholsolve.errors import InputError, Message, Remedy
+from cholsolve.errors import InputError, Message, Remedy, warn_caller
 from cholsolve.records import Floats, Sparse
 
 Array: TypeAlias = Floats | Sparse
@@ -19,14 +19,21 @@ def choose_variable(variables: Variables, name: str | None, rows: int | None) ->
     if name is not None:
         if name not in arrays:
             raise InputError(f"it has no matrix named {name!r}, but has {[*arrays] or 'none'}")
-        return arrays[name]
-    candidates = (rows is not None and _right_hand_sides(arrays, rows)) or _matrices(arrays)
+        return _as_numbers(arrays[name])
+    numeric = {key: array for key, array in arrays.items() if array.dtype.kind != "b"}  # masks come last
+    candidates = [] if rows is None else _right_hand_sides(numeric, rows) or _right_hand_sides(arrays, rows)
+    candidates = candidates or _matrices(numeric) or _matrices(arrays)
     if not candidates and len(variables) == 1:
         candidates = [*arrays]
     if len(candidates) != 1:
         remedies = [Remedy("choose one with {}", name=...)] * bool(arrays)
         raise InputError(Message(f"expected a single matrix, but found {candidates or [*arrays] or 'none'}", *remedies))
-    return arrays[candidates[0]]
+    return _as_numbers(arrays[candidates[0]])
+
+
+def _as_numbers(array: Array) -> Array:
+    """A dense logical array is zeros and ones. A sparse one is a pattern."""
+    return array.astype(float) if array.dtype.kind == "b" and not sp.issparse(array) else array
 
 
 def _matrices(arrays: dict[str, Array]) -> list[str]:
@@ -34,9 +41,12 @@ def _matrices(arrays: dict[str, Array]) -> list[str]:
         return ["Problem.A"]
     names = [name for name, array in arrays.items() if min(array.shape) > 1]
     names = names or [name for name, array in arrays.items() if sp.issparse(array)]
-    if "A" in names:
-        return ["A"]
     names = [name for name in names if arrays[name].shape[0] == arrays[name].shape[1]] or names
+    if "A" in names:
+        if others := [name for name in names if name != "A" and sp.issparse(arrays[name]) >= sp.issparse(arrays["A"])]:
+            doubt = f"A is taken for the matrix, but the file also has {others}"
+            warn_caller(UserWarning(Message(doubt, Remedy("choose one with {}", name=...))))
+        return ["A"]
     # What lies within a struct is passed over, unless it alone is sparse.
     outer = [name for name in names if name.isidentifier()]
     if len(outer) == 1 and (sp.issparse(arrays[outer[0]]) or not any(sp.issparse(arrays[name]) for name in names)):

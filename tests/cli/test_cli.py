@@ -85,10 +85,11 @@ def test_an_ambiguous_comma_names_the_option_that_settles_it(report, text, comma
     scipy.io.mmwrite("I.mtx", sp.eye(2))
     (tmp_path / "b.csv").write_text(text)
     command = ["solve", "I.mtx", "--rhs", "b.csv", "-o", "x.npy"]
-    assert "line 1 has '1,5" in (message := report(*command, status=1)["error"]) and "--decimal comma" in message
+    assert "line 1 has '1,5" in (message := report(*command, status=1)["error"]) and "--rhs-decimal comma" in message
     for mark, expected in (("comma", comma), ("point", point)):
-        report(*command, "--decimal", mark)
-        assert np.load("x.npy").tolist() == expected
+        for flag in ("--rhs-decimal", "--decimal"):
+            report(*command, flag, mark)
+            assert np.load("x.npy").tolist() == expected
 
 
 def test_a_matrix_and_its_loads_by_name(report):
