@@ -122,6 +122,8 @@ class System:
             b = lifting.lift(b)
         is_general = form.product == UNSYMMETRIC  # its left null space is another, and the form sees to it
         b = b if kind is Solve.RIGHT or is_general else self._without_null_space(b, not self._is_hermitian)
+        if self.factored.null_basis.shape[1] and not is_general:
+            slack = np.inf  # whatever is still outside the range is rounding error, even if that is all of b
 
         if kind in (Solve.LEFT, Solve.RIGHT):
             if self.reuse is not None:

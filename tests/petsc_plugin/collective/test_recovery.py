@@ -93,6 +93,8 @@ def test_attaching_the_null_space_helps_the_same_ksp(door, definite):
     mat.setNullSpace(PETSc.NullSpace().create(constant=True))
     np.testing.assert_allclose(FLOATING @ solve(ksp), right_side(72) - right_side(72).mean(), atol=1e-12)
     assert ksp.getConvergedReason() > 0
+    np.testing.assert_allclose(solve(ksp, np.ones(72)), 0, atol=1e-12)
+    assert ksp.getConvergedReason() > 0
 
 
 def test_the_programs_own_presolve_runs_once_for_each_solve(door):
