@@ -78,7 +78,7 @@ def _first_fault(text: str, first_line: int, is_table: bool) -> str:
         words, is_last = line.split(), number == first_line + len(lines) - 1
         for word in words:
             if not is_number(word):
-                remedy = "write the value there, or 0"
+                remedy = "write the value there, or 0, or delete a column of text"
                 if {",", ";"} & set(word):
                     remedy = "use a decimal point, and spaces between numbers"
                 elif is_last and text.endswith(word) and CUT_NUMBER.fullmatch(word):

@@ -5,6 +5,7 @@ import re
 from typing import NamedTuple
 
 from cholsolve.errors import InputError, Message
+from cholsolve.io.labels import NUMBER, label_kind
 from cholsolve.io.numbers import COMMENT, HASH, is_number, read_table, whole_numbers
 from cholsolve.io.request import Marks
 from cholsolve.io.split_numbers import SAY_WHICH, join_fractions, join_thousands
@@ -62,10 +63,7 @@ def read_sheet(text: str, decimal: str | None, rows: int | None = None) -> Sheet
     first, second, *_ = [*filter(str.strip, body[:10_000].split("\n")), "", ""]
     sizes = whole_numbers(first) if len(first.split()) < len(second.split()) else []
     numbers = read_table(body.replace(first, "", 1) if sizes else body, line)
-    header = header.replace(",", ";") if separator == ";" not in header else header  # as `join_fractions` does
-    names = [name.strip(' "') for name in (header.split() if separator == " " else header.split(separator))]
-    names = names[: numbers.shape[1]] if not any(names[numbers.shape[1] :]) else []
-    names = names if len(names) == numbers.shape[1] else []
+    names = _names(header, separator, numbers.shape[1])
     return Sheet(numbers, names, sizes, _integer_columns(body), marks, split_doubt)
 
 
@@ -82,6 +80,20 @@ def columns_of(sheet: Sheet) -> Floats:
 
 def counts_rows(numbers: Floats) -> bool:
     return bool(numbers[0, 0] in (0, 1) and (numbers[1:, 0] - numbers[:-1, 0] == 1).all())
+
+
+def _names(header: str, separator: str, width: int) -> list[str]:
+    """None at all, unless there is one for each column."""
+    if separator == ";" and ";" not in header:
+        separator = ","  # `join_fractions` has changed only the rows
+    names = [name.strip(' "') for name in (header.split() if separator == " " else header.split(separator))]
+    if separator == " " and len(names) > width:
+        names = re.split(rf"\s+(?!\s|{NUMBER}\b)", header.strip())  # as in Node Label
+    while len(names) > width and "" in (names[0], names[-1]):  # above empty columns
+        names = names[1:] if names[-1] else names[:-1]
+    if separator != " " and names and label_kind(names[0]):
+        names = names[:width]  # the last columns may be named and left empty
+    return names if len(names) == width else []
 
 
 def _integer_columns(body: str) -> int:
