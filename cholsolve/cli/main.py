@@ -39,7 +39,7 @@ FLAGS_WITH_VALUES = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    options = _parser().parse_args(_with_negative_ends(sys.argv[1:] if arguments is None else arguments))
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", cholsolve.IllConditionedWarning)
@@ -66,6 +66,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     else:
         print("\n".join(_line(key, value) for key, value in report.items()))
     return 0
+
+
+def _with_negative_ends(words: Sequence[str]) -> list[str]:
+    """argparse takes -inf and -1e3 for flags, unless a space comes first."""
+    ends = {at + step for at, word in enumerate(words) if word == "--between" for step in (1, 2)}
+    return [f" {word}" if at in ends and not word.startswith("--") else word for at, word in enumerate(words)]
 
 
 def _as_flags(options: Mapping[str, object]) -> str | None:

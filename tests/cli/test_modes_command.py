@@ -36,6 +36,8 @@ def test_the_table_and_the_vectors(capsys):
         ("both.mat --name K --mass-name M --between 2e5 1e6", VALUES[(VALUES > 2e5) & (VALUES < 1e6)]),
         ("K.mtx M.mtx --hertz 0 100", VALUES[(200 * np.pi) ** 2 > VALUES]),
         ("K.mtx M.mtx --hertz 1e5 inf", []),
+        ("K.mtx M.mtx --between -inf 2e5", VALUES[VALUES < 2e5]),
+        ("K.mtx M.mtx --between -1e3 -1e2", []),
     ],
 )
 def test_ways_to_ask(capsys, arguments, expected):
