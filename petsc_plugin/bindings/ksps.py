@@ -45,12 +45,12 @@ unseen: set[int] = set()  # the identities of those that `recovery` has yet to l
 _originals: dict[int, int] = {}  # PETSc's creators, by the addresses of ours
 
 
-def watch_new(then: Callable[[Watched], None]) -> None:
-    for name, address in creators().items():
-        if address not in _originals:
-            capi.call("KSPRegister", name, _watching(address, then))
-    atexit.unregister(_stop_watching)
-    atexit.register(_stop_watching)
+def intercept(kind: str, name: bytes, original: int, then: Callable[[int], None]) -> None:
+    """Call `then` with each "KSP" or "PC" that is given this type."""
+    if original not in _originals:
+        capi.call(f"{kind}Register", name, _followed_by(original, then))
+    atexit.unregister(_stop_intercepting)
+    atexit.register(_stop_intercepting)
 
 
 def watch(handle: int) -> Watched:
@@ -60,14 +60,18 @@ def watch(handle: int) -> Watched:
     return watched[key]
 
 
-def creators() -> dict[bytes, int]:
-    """The routine that makes each type of KSP. A KSP that is written in Python reports for itself."""
-    capi.call("KSPInitializePackage")
-    table, names, count = POINTER.in_dll(capi.library(), "KSPList"), ctypes.POINTER(ctypes.c_char_p)(), ctypes.c_int()
+def creators(kind: str) -> dict[bytes, int]:
+    """The routine that makes each type of "KSP" or "PC". One that is written in Python reports for itself."""
+    capi.call(f"{kind}InitializePackage")
+    table, names, count = (
+        POINTER.in_dll(capi.library(), f"{kind}List"),
+        ctypes.POINTER(ctypes.c_char_p)(),
+        ctypes.c_int(),
+    )
     capi.call("PetscFunctionListGet", table, ctypes.byref(names), ctypes.byref(count))
-    kinds = [name for name in names[: count.value] if name and name != b"python"]  # it may count the final NULL
+    known = [name for name in names[: count.value] if name and name != b"python"]  # it may count the final NULL
     capi.call("PetscFreeA", 1, 0, b"creators", b"cholsolve", ctypes.byref(names))
-    return {name: capi.get("PetscFunctionListFind_Private", table.value, POINTER, name) for name in kinds}
+    return {name: capi.get("PetscFunctionListFind_Private", table.value, POINTER, name) for name in known}
 
 
 def callers_of(owner: int) -> list[Watched]:
@@ -89,17 +93,18 @@ def iterated_load(owner: int) -> float:
 
 
 @cache
-def _watching(original: int, then: Callable[[Watched], None]) -> Any:
+def _followed_by(original: int, then: Callable[[int], None]) -> Any:
     def create(handle: int) -> None:
         if code := CREATOR(original)(handle):
             raise PETSc.Error(code)
-        then(watch(handle))
+        then(handle)
 
     _originals[capi.address_of(ours := capi.callback(create))] = original
     return ours
 
 
-def _stop_watching() -> None:
+def _stop_intercepting() -> None:
     """PETSc may outlive Python."""
-    for name, address in creators().items() if not PETSc.Sys.isFinalized() else ():
-        capi.call("KSPRegister", name, POINTER(_originals.get(address, address)))
+    for kind in ("KSP", "PC") if not PETSc.Sys.isFinalized() else ():
+        for name, address in creators(kind).items():
+            capi.call(f"{kind}Register", name, POINTER(_originals.get(address, address)))

@@ -22,6 +22,12 @@ NESTING = {"asm", "bddc", "bjacobi", "fieldsplit", "gamg", "gasm", "hmg", "ksp",
 PRESOLVE = ctypes.CFUNCTYPE(ctypes.c_int, POINTER, POINTER, POINTER, POINTER)
 
 
+def watch_new() -> None:
+    for name, creator in ksps.creators("KSP").items():
+        ksps.intercept("KSP", name, creator, _new_ksp)
+    ksps.intercept("PC", b"telescope", ksps.creators("PC")[b"telescope"], _new_telescope)
+
+
 def report(owner: int, reason: int) -> None:
     """Set or clear the failed reason of each PC that is the owner, or has it as its factor."""
     for ksp in ksps.callers_of(owner):
@@ -41,18 +47,23 @@ def guard_outer() -> None:
                 _hook_after(ksp)
 
 
-def guard_idle(ksp: Watched) -> None:
-    """Some ranks of a telescope never reach us. All that they see of a failure is the Inf."""
-    if ksp.pc and capi.type_of(ksp.pc) == "telescope":
-        _hook_after(ksp)
-
-
 def allow_inf(owner: int, X: PETSc.Mat) -> None:
     """A failed KSPMatSolve calls MatSetInf, which no Mat has. Under an outer PC, that error is all that would tell."""
     with suppress(headers.UnknownPetscError, KeyError):
         headers.require_matching_headers()
         if not any(ksp.depth for ksp in ksps.callers_of(owner)):
             capi.call("MatSetOperation", POINTER(X.handle), headers.enum("MatOperation")["MATOP_SET_INF"], _SET_INF)
+
+
+def _new_ksp(handle: int) -> None:
+    if (ksp := ksps.watch(handle)).pc and capi.type_of(ksp.pc) == "telescope":
+        _hook_after(ksp)
+
+
+def _new_telescope(handle: int) -> None:
+    """Its idle ranks never reach us. All that they may see of a failure is the Inf."""
+    for ksp in ksps.callers_of(handle):
+        _hook_after(ksp)
 
 
 def _hook_after(ksp: Watched) -> None:

@@ -61,7 +61,7 @@ def _settings() -> str:
         "PACKAGE_LIST": ",".join(PACKAGES),
     }
     lines = [f"#define {name} {_c_string(text)}" for name, text in texts.items()]
-    ksp_types = (f"EACH({k}, {_c_string(name.decode())})" for k, name in enumerate(sorted(ksps.creators())))
+    ksp_types = (f"EACH({k}, {_c_string(name.decode())})" for k, name in enumerate(sorted(ksps.creators("KSP"))))
     lines += [
         f"#define KSP_TYPES(EACH) {' '.join(ksp_types)}",
         f"#define MAT_TYPES {', '.join(map(_c_string, MAT_TYPES))}",

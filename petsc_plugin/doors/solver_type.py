@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from cholsolve import InputError
 from cholsolve.systems.system import Solve
-from petsc_plugin.bindings import capi, headers, ksps, recovery
+from petsc_plugin.bindings import capi, headers, recovery
 from petsc_plugin.bindings.attachments import attach
 from petsc_plugin.bindings.capi import ENUM, INTEGER, POINTER, callback
 from petsc_plugin.bindings.fields import factor_fields, ksp_fields
@@ -47,7 +47,7 @@ def register() -> None:
     """
     headers.require_matching_headers()
     _operations(), factor_fields(), ksp_fields()
-    ksps.watch_new(recovery.guard_idle)
+    recovery.watch_new()
     for name in FACTOR_TYPES:
         for mat_type in MAT_TYPES:
             capi.call(

@@ -18,6 +18,7 @@ from petsc_support import (
     model,
     prefixed,
     right_side,
+    set_options,
     solve,
     to_dense,
     to_mat,
@@ -52,6 +53,14 @@ def test_an_outer_ksp_hears_that_there_is_no_solution(door, outer, method):
     A = sp.block_diag([neumann(len(rows)) for rows in np.array_split(range(72), WORLD.size)])
     assert_failed(ksp := nested(door, A, outer, NO_NORM | {"ksp_type": method, "ksp_max_it": 1}))
     assert_balanced(ksp, A)
+
+
+def test_the_idle_ranks_of_a_telescope_that_comes_after_its_ksp(door):
+    ksp = nested(door, FLOATING, "redundant", {"ksp_type": "preonly"})
+    set_options(prefixed("telescope_", DOORS[door]) | {"pc_type": "telescope"})
+    ksp.setFromOptions()
+    assert_failed(ksp)
+    assert_balanced(ksp, FLOATING)
 
 
 @pytest.mark.parametrize("method", ["richardson", "chebyshev", "cg"])
