@@ -19,19 +19,31 @@ MOST_STRANDED = 0.005  # the share of the rows that may be left to delays
 
 
 def needed_row_order(pattern: CanonicalPattern, sizes: Ints, balance: Balance) -> Ints | None:
-    """A row is stranded if its diagonal is small, and so is the mirror image of its matched entry."""
+    """A row is stranded if its diagonal is small, and so is the mirror image of its matched entry.
+
+    It holds up all the rows on its cycle of the matching, as a boundary condition does those of a two-point problem.
+    """
     (rows, columns), matched = balance.exponents, balance.matched
     small = np.flatnonzero((sizes[pattern.symmetry.diagonal] + rows + columns < SMALL) & (matched != NONE))
     if not len(small):
         return None
     mirrors = sizes[mirrors_of(pattern.symmetry, matched[small].astype(pattern.symmetry.diagonal.dtype))]
     is_stranded = mirrors + rows[pattern.graph.indices[matched[small]]] + columns[small] < SMALL
-    if is_stranded.sum() <= MOST_STRANDED * pattern.n:
+    if not is_stranded.any():
         return None
     order = np.full(pattern.n, NONE, np.int32)
     order[pattern.graph.indices[matched[matched != NONE]]] = np.flatnonzero(matched != NONE)
     order[order == NONE] = np.flatnonzero(matched == NONE)
-    return order
+    cycle = _cycles_of(order)
+    return order if np.isin(cycle, cycle[small[is_stranded]]).sum() > MOST_STRANDED * pattern.n else None
+
+
+def _cycles_of(order: Ints) -> Ints:
+    """The least member of each one's cycle. Each pass doubles the stretch that has been looked at."""
+    least = np.arange(len(order))
+    while (least != least[order]).any():
+        least, order = np.minimum(least, least[order]), order[order]
+    return least
 
 
 def needs_diagonal(pattern: CanonicalPattern, sizes: Ints) -> bool:
