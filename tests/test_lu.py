@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from itertools import permutations
 
 import hard_systems
 import numpy as np
@@ -11,6 +12,7 @@ from hard_systems import diagonal, error_of, reference
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import saddle_point, windy, with_dirichlet_rows
+from scipy.sparse.linalg import spsolve
 from support import assert_solves, backward_error, hermitian_like, neumann, poisson, public_data, vectors
 
 import cholsolve
@@ -270,3 +272,25 @@ def test_shuffled_equations_cost_no_fill():
         factor.refactor(shuffled, shift=1.0)
     assert_solves(pickle.loads(pickle.dumps(factor)), shuffled)
     assert_solves(cholsolve.lu(shuffled, shift=9.0), shuffled + 9 * sp.eye(1600))
+
+
+@pytest.mark.parametrize("stiffness", [-1.0, 1e6])
+def test_a_two_point_problem_with_its_boundary_conditions_last(stiffness):
+    """y' = z and z' = stiffness y, by the trapezoidal rule, with y given at both ends."""
+    n, slopes = 3000, np.array([[0, 1], [stiffness, 0]]) / 6000
+    steps = sp.kron(sp.eye(n, n + 1, 1), np.eye(2) - slopes) - sp.kron(sp.eye(n, n + 1), np.eye(2) + slopes)
+    A = sp.csr_array(sp.vstack([steps, sp.eye(2 * n + 2, format="csr")[[0, -2]]]))
+    factor, b = cholsolve.lu(A), np.eye(1, 2 * n + 2, 2 * n)[0]
+    np.testing.assert_allclose(factor.solve(b), spsolve(A, b), rtol=1e-8, atol=1e-10)
+    assert factor.L.nnz < 3 * A.nnz
+
+
+def test_a_weak_diagonal_is_left_to_refinement_where_delays_would_crowd():
+    rng, slope = np.random.default_rng(0), sp.diags([-1.0, 1], [-1, 1], shape=(50, 50))
+    factor = cholsolve.lu(diffusion := poisson(50, 50))
+    size, b = factor.L.nnz, vectors(2500)
+    for speed in (30, 300, 300):
+        winds = (sp.diags(rng.normal(size=2500)) @ sp.kron(*pair) for pair in permutations([sp.eye(50), slope]))
+        x = spsolve(A := sp.csr_array(diffusion + speed * sum(winds)), b)
+        np.testing.assert_allclose(factor.refactor(A).solve(b), x, atol=1e-9 * abs(x).max())
+        assert factor.L.nnz < 1.3 * size

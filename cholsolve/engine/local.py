@@ -127,9 +127,9 @@ class LocalEngine(Engine):
     def unknown_at(self, index: int) -> int:
         return int(self.structure.perm[index])
 
-    def rehearse(self, values: Values) -> Plan:
+    def rehearse(self, values: Values, most_waiting: int) -> Plan | None:
         """Where the columns that the last run has flagged would find their pivots. It spoils the factor."""
-        return rehearse(self.store.layout, self.store.operands(values), self._backend.routines)
+        return rehearse(self.store.layout, self.store.operands(values), self._backend.routines, most_waiting)
 
     def inverse_entries(self) -> Floats:
         """A^-1 on the pattern of the permuted lower triangle."""

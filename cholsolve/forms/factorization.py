@@ -12,6 +12,7 @@ from cholsolve.engine.local import LocalEngine
 from cholsolve.inputs.rows import Rows
 from cholsolve.numeric.ldl_export import large_columns, swaps_for
 from cholsolve.numeric.method import Progress
+from cholsolve.numeric.rehearsal import Plan
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.ordering.matching import PER_BIT
 from cholsolve.records import COMPLEX_SYMMETRIC, NONE, UNSYMMETRIC, Dtype, Floats, Ints, Values
@@ -27,6 +28,9 @@ from cholsolve.symbolic.indexing import owners
 
 # On |W_ij|^2, by the real dtype's letter: beyond the first a column is large, and beyond the second too large to use.
 LIMITS, STRICT_LIMITS = {"d": (100.0, 1e6), "f": (30.0, 1e3)}, (4.0, 4.0)
+# A row is only delayed with its own column, so L U can need far more delays than it would with free exchanges of rows.
+# Where they crowd, it allows this many times more growth, once or twice, and leaves that to refinement.
+LENIENCY, MOST_LENIENT, CROWD = 100.0, 1e4, 48
 DRIFT = 4 * PER_BIT  # by how much a matched entry may change before the matrix is scaled anew
 NEVER = 2**15 - 1  # a size that no entry has
 MOST_SPLIT = 0.01  # the share of the unknowns that may have been parted from their partners before it is ordered anew
@@ -52,7 +56,7 @@ class Factorization:
         self.is_fresh = False  # whether the scale was chosen for these very values
         self.is_strict, self.side = False, 0  # the side is ADJOINT in a view of the adjoint
         self.is_mild = self.is_far = False  # as in `balance_of`
-        self._is_new, self._split_pairs = True, 0
+        self._is_new, self._split_pairs, self._leniency = True, 0, 1.0
 
     @property
     def eps(self) -> float:
@@ -96,9 +100,14 @@ class Factorization:
             sizes = self.team.gather(sizes_of_values(self.values))
             self.engine, self._split_pairs = self.engine.rebuilt(partial(_ordered_anew, sizes)), 0
             self._run()
-        if isinstance(self.engine, LocalEngine) and len(self._large_columns()):
-            self.engine = _as_rehearsed(self.engine, self._scaled())
-            self._run(is_settling=True)
+        while isinstance(self.engine, LocalEngine) and len(self._large_columns()):
+            may_yield = self._is_lenient and self._leniency < MOST_LENIENT
+            if (plan := self.engine.rehearse(self._scaled(), CROWD if may_yield else self.rows.n)) is not None:
+                self.engine = _as_rehearsed(self.engine, plan)
+                self._run(is_settling=True)
+                break
+            self._leniency *= LENIENCY
+            self._run()
         # A rehearsal cannot cross ranks. There each round doubles the distance, and a root has no rows to grow in.
         levels = np.ones(self.rows.n * (self.team.rank == 0), np.int32)
         while len(columns := self._large_columns()):
@@ -170,6 +179,10 @@ class Factorization:
         """The sweeps solve with W^H, so for W^T they work on conjugates."""
         return vectors.conj() if self.engine.product == COMPLEX_SYMMETRIC else vectors
 
+    @property
+    def _is_lenient(self) -> bool:
+        return not (self.is_symmetric or self.is_strict) and self.engine.dtype.char in "dD"
+
     def _has(self, finding: str) -> bool:
         return self.team.any(self.engine.store.findings[finding].any())
 
@@ -181,6 +194,8 @@ class Factorization:
 
     def _run(self, may_reuse: bool = False, progress: Progress | None = None, is_settling: bool = False) -> None:
         large, unusable = STRICT_LIMITS if self.is_strict else LIMITS[self.engine.dtype.char.lower()]
+        if self._is_lenient:  # it chooses its pivots anew at each run, so they need not be those that were rehearsed
+            large, unusable = large * self._leniency * (LENIENCY if is_settling else 1), unusable * self._leniency**0.5
         if not self.engine.store.pivoting.limits.any():  # its panels are about to be touched for the first time
             return_freed_memory(self.engine.store.storage.nbytes)
         self.engine.store.pivoting.limits[:] = large, large if is_settling else unusable
@@ -204,8 +219,8 @@ class Factorization:
         self.is_fresh = True
 
 
-def _as_rehearsed(engine: LocalEngine, values: Values) -> LocalEngine:
-    plan, old = engine.rehearse(values), engine.structure
+def _as_rehearsed(engine: LocalEngine, plan: Plan) -> LocalEngine:
+    old = engine.structure
     engine = engine.rebuilt(lambda _: with_delays(old, plan.column, plan.panel))
     if engine.product == UNSYMMETRIC:  # it chooses its pivots anew at every step
         return engine

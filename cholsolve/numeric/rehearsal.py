@@ -35,7 +35,7 @@ FLOPS_PER_CALL = 1e9  # Ctrl-C gets a turn between calls
 
 # The columns that one panel has passed up, with all its rows below them. They wait on a stack.
 DELAYED = table_type(offset="i8", first_name="i4", panel="i4", count="i4")
-PROGRESS = table_type(panel="i8", planned="i8", stacked="i8", needed="i8")
+PROGRESS = table_type(panel="i8", planned="i8", stacked="i8", needed="i8", most_waiting="i8")
 
 
 class Plan(NamedTuple):
@@ -59,7 +59,8 @@ class _Front(NamedTuple):
     pivoting: Pivoting
 
 
-def rehearse(layout: Layout, operands: Operands, routines: DenseRoutines) -> Plan:
+def rehearse(layout: Layout, operands: Operands, routines: DenseRoutines, most_waiting: int) -> Plan | None:
+    """None if more than so many columns would wait for one panel."""
     panels, pivoting, n, dtype = layout.panels, operands.pivoting, len(operands.reciprocals), operands.storage.dtype
     flagged = np.add.reduceat(pivoting.findings.view(FINDING)["is_large"], panels["first_column"]).astype(float)
     own = {
@@ -72,8 +73,11 @@ def rehearse(layout: Layout, operands: Operands, routines: DenseRoutines) -> Pla
     plan = Plan(np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n, dtype))
     stack = _Stack(np.zeros(len(panels) + 1, DELAYED), np.empty(n, np.int32), np.empty(0, dtype))
     progress = np.zeros(1, PROGRESS)
+    progress["most_waiting"] = most_waiting
     _load_anew(layout, operands, front.is_redone)
     while progress["panel"][0] < len(panels):
+        if front.waiting[progress["panel"][0]] > most_waiting:
+            return None
         if (needed := int(progress["needed"][0])) > len(stack.numbers):
             room, used = np.empty(2 * needed, dtype), stack.blocks["offset"][progress["stacked"][0]]
             room[:used] = stack.numbers[:used]
@@ -94,10 +98,12 @@ def _load_anew(layout: Layout, operands: Operands, is_redone: Flags) -> None:
 def _rehearse_panels(
     layout: Layout, operands: Operands, routines: DenseRoutines, front: _Front, stack: _Stack, plan: Plan, done: Table
 ) -> None:
-    """It returns early if the stack needs more room."""
+    """It returns early if the stack needs more room, or if too many columns wait."""
     progress, flops = done[0], 0.0
     while progress.panel < len(layout.panels) and flops < FLOPS_PER_CALL:
         panel, extra = layout.panels[progress.panel], as_int64(front.waiting[progress.panel])
+        if extra > progress.most_waiting:
+            return
         width, height = panel.width + extra, panel.height + extra
         names = plan.column[progress.planned :]
         for j in range(panel.width):
