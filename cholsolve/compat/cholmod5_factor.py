@@ -111,6 +111,8 @@ class CholeskyFactor(FactorBase):
         L, D = (form.cholesky_factor(), None) if is_ll else form.unit_factors()
         (L := self._exported(L)).eliminate_zeros()
         triangle = L if (self.is_lower if lower is None else lower) else self._with_own_indices(L.T.conj())
+        if D is not None and sp.triu(D, 1).count_nonzero():
+            warn_caller(CholmodWarning("D is block diagonal, because the matrix needed 2 x 2 pivots"))
         return triangle if D is None else (triangle, sp.dia_array(D, dtype=self.dtype))
 
     def get_perm(self) -> Ints:

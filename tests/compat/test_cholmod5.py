@@ -111,3 +111,10 @@ def test_it_stands_in_under_the_old_name_if_its_version_is_asked_for():
     assert run_python(code).split() == ["0.5.1", "cholsolve.compat.cholmod5", "0.4.16", "cholsolve.compat.cholmod"]
     with pytest.raises(cholsolve.InputError, match=r"'0\.4' or '0\.5', not 0\.5"):
         replace_sksparse(0.5)
+
+
+def test_a_block_diagonal_d_comes_with_a_warning():
+    A, faint = poisson(9, 9), 1e-6 * sp.eye_array(81)
+    with pytest.warns(cholmod5.CholmodWarning, match="block diagonal"):
+        L, D, p = cholmod5.ldl(K := sp.block_array([[faint, A], [A, -faint]], format="csc"))
+    assert abs(L @ D @ L.T - K[p][:, p]).max() < 1e-12
