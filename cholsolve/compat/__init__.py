@@ -13,13 +13,14 @@ _SKSPARSE = {"0.4": ("0.4.16", cholmod.__name__), "0.5": ("0.5.1", "cholsolve.co
 
 
 def replace_scipy() -> None:
-    """Put our `spsolve`, `splu` and `factorized` into `scipy.sparse.linalg`, for the whole process.
-
-    Call it before importing the package that uses them, since that may bind the names as it loads.
-    """
+    """Put our `spsolve`, `splu` and `factorized` in the place of SciPy's, in every module that has imported them."""
     ours, theirs = import_module("cholsolve.compat.scipy"), import_module("scipy.sparse.linalg")
     for name in ("spsolve", "splu", "factorized"):
-        setattr(theirs, name, getattr(ours, name))
+        original = getattr(ours, f"scipy_{name}")
+        home = sys.modules[original.__module__]  # it serves what we leave to SciPy
+        for module in [each for each in list(sys.modules.values()) if type(each) is ModuleType and each is not home]:
+            if module is theirs or vars(module).get(name) is original:
+                setattr(module, name, getattr(ours, name))
 
 
 def replace_sksparse(version: str = "0.4") -> None:

@@ -45,7 +45,7 @@ class Entry:
         self.matrix, self.plan = A.copy(), plan
         self.borrower: Callable[[], object] = weakref.ref(borrower)
         self.factor: cholsolve.Factor | None = None
-        self.passes_scipy = False  # whether SciPy has factored a matrix of this pattern that we found singular
+        self.scipys_turns = 0  # that are left, after a singular matrix
 
     def factored(self, A: Sparse) -> cholsolve.Factor:
         factor, self.factor = self.factor, None  # a step that fails leaves none
@@ -105,14 +105,23 @@ class Recent:
             self._keep(entry)
         return entry, factor
 
+    def is_scipys_turn(self, A: Sparse) -> bool:
+        with self._lock:
+            for entry in (each for each in self._sizes if each.scipys_turns and each.has_pattern_of(A)):
+                entry.scipys_turns -= 1
+                return True
+        return False
+
     def clear(self) -> None:
         with self._lock:
             self._sizes.clear()
             self._hits = self._misses = 0
 
-    def set_budget(self, size: int) -> None:
+    def set_budget(self, size: float) -> None:
         with self._lock:
-            self._budget = whole_number(size, "the budget", 0)
+            self._budget = whole_number(
+                int(size) if isinstance(size, float) and size.is_integer() else size, "the budget", 0
+            )
             self._trim()
 
     def info(self) -> CacheInfo:

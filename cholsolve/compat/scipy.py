@@ -5,7 +5,7 @@
     for step in range(100):
         u = spsolve(assemble(u), load(u))  # only the first call analyses the pattern
 
-SciPy itself gets what is too small to gain, and what it would refuse, so those errors and warnings are its own.
+SciPy itself gets what is too small to gain, and what is singular or wrong, so those errors and warnings are its own.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import MatrixRankWarning
 from scipy.sparse.linalg import factorized as scipy_factorized
 from scipy.sparse.linalg import splu as scipy_splu
 from scipy.sparse.linalg import spsolve as scipy_spsolve
@@ -39,7 +38,18 @@ def spsolve(A: MatrixLike, b: MatrixLike, permc_spec: str | None = None, use_umf
             scipy_spsolve(_IDENTITY, np.ones(1), permc_spec, use_umfpack=False)
         A = _converted(A, ("csc", "csr"), "spsolve requires A be CSC or CSR matrix format")
         if (factor := _factored(A, {})) is not None:
-            return _solved(factor, A, b)
+            x, doubt = _solved(factor, A, b)
+            if doubt is None or not factor.is_singular():
+                if sp.issparse(x):
+                    _converted(A, ("csc",), SPLU_CONVERTS)  # SciPy goes through `splu` here, and warns of that too
+                    _converted(b, ("csc",), "spsolve is more efficient when sparse b is in the CSC matrix format")
+                warn_caller(doubt)
+                return x
+            # There is no solution, but inverse iteration wants what elimination gives in its place.
+            factor.leave_to_scipy()
+            x = scipy_spsolve(A, b, permc_spec, use_umfpack)
+            warn_caller(None if np.isnan(x.sum()) else doubt)
+            return x
     return scipy_spsolve(A, b, permc_spec, use_umfpack)
 
 
@@ -59,15 +69,18 @@ def splu(
             scipy_splu(_IDENTITY, relax=relax, panel_size=panel_size, **given)
         A = _converted(A, ("csc",), SPLU_CONVERTS)
         if (factor := _factored(A, given)) is not None:
-            if factor.is_singular():
-                factor.require_scipys_consent()
-            return factor
+            if not factor.is_singular():
+                return factor
+            factor.leave_to_scipy()  # eigensolvers and interior-point methods steer by its tiny pivots
     return scipy_splu(A, permc_spec, diag_pivot_thresh, relax, panel_size, options)
 
 
 def factorized(A: MatrixLike) -> Callable[..., Floats]:
     """A function that solves with A, as from `scipy.sparse.linalg.factorized`."""
-    return splu(A).solve if _is_worth_it(A) else scipy_factorized(A)
+    if not _is_worth_it(A):
+        return scipy_factorized(A)
+    factor = splu(A)
+    return lambda rhs, trans="N": factor.solve(rhs, trans)  # unlike a method, it survives a deep copy of its owner
 
 
 def cache_info() -> CacheInfo:
@@ -80,7 +93,7 @@ def clear_cache() -> None:
     RECENT.clear()
 
 
-def set_cache_budget(size: int) -> None:
+def set_cache_budget(size: float) -> None:
     """Remember at most this many bytes from now on. The default is 1 GiB, and 0 remembers nothing."""
     RECENT.set_budget(size)
 
@@ -108,26 +121,17 @@ def _converted(A: Sparse, formats: tuple[str, ...], complaint: str) -> Sparse:
 
 def _factored(A: Sparse, options: dict[str, Any]) -> SuperLU | None:
     """None leaves it to SciPy, which lets NaN through, and never gets past a row or a column of zeros."""
+    if RECENT.is_scipys_turn(A):
+        return None
     with suppress(InputError):
         if A.diagonal().all() or all(np.asarray(abs(A.copy()).sum(axis=axis)).all() for axis in (0, 1)):
             return SuperLU(A, options)
     return None
 
 
-def _solved(factor: SuperLU, A: Sparse, b: Any) -> Any:
+def _solved(factor: SuperLU, A: Sparse, b: Any) -> tuple[Any, Warning | None]:
     dtype = np.promote_types(float_type(A.dtype), b.dtype)
     if b.ndim == 1 or b.shape[1] == 1:
         b = (b.toarray() if sp.issparse(b) else b).ravel()
-    elif sp.issparse(b):
-        _converted(A, ("csc",), SPLU_CONVERTS)  # SciPy goes through `splu` here, and warns of that too
-        b = _converted(b, ("csc",), "spsolve is more efficient when sparse b is in the CSC matrix format")
     x, doubt = factor.answer(b)
-    if doubt is not None:
-        try:
-            factor.require_scipys_consent()
-        except RuntimeError:
-            if sp.issparse(b):
-                raise
-            x, doubt = np.full_like(x, np.nan), MatrixRankWarning("Matrix is exactly singular")
-    warn_caller(doubt)
-    return type(A)(x, dtype=dtype) if sp.issparse(x) else np.asfortranarray(x, dtype)
+    return type(A)(x, dtype=dtype) if sp.issparse(x) else np.asfortranarray(x, dtype), doubt

@@ -15,6 +15,8 @@ from cholsolve.errors import Message, held_warnings, warn_caller
 from cholsolve.records import Dtype, Floats, Ints, MatrixLike, Sparse
 from cholsolve.symbolic.indexing import inverse_of
 
+SCIPYS_TURNS = 10
+
 
 class Triangles(NamedTuple):
     L: sp.csc_array
@@ -46,7 +48,7 @@ class SuperLU:
             raise ValueError("b is of incompatible size")
         x, doubt = self.answer(b, trans.upper())
         warn_caller(doubt)
-        return np.asfortranarray(x, self._dtype)
+        return np.asfortranarray(x, self._dtype).view(np.matrix if isinstance(rhs, np.matrix) else np.ndarray)
 
     def answer(self, b: Floats, trans: str = "N") -> tuple[Floats, Warning | None]:
         """A solution in double precision, and any doubt about it, which is left to the caller to voice."""
@@ -62,11 +64,9 @@ class SuperLU:
         """Whether we have found null pivots."""
         return self._factor.form != "cholesky" and self._factor.slogdet().sign == 0
 
-    def require_scipys_consent(self) -> None:
-        """Raise SciPy's error if its elimination meets a pivot of exactly zero. One pass serves for a pattern."""
-        if not self._entry.passes_scipy:
-            self._by_scipy()
-            self._entry.passes_scipy = True
+    def leave_to_scipy(self) -> None:
+        """A singular matrix is usually followed by more, and factoring each twice would only slow the program."""
+        self._entry.scipys_turns = SCIPYS_TURNS
 
     @property
     def L(self) -> sp.csc_array:
@@ -101,14 +101,11 @@ class SuperLU:
     def _triangles(self) -> Triangles:
         """Whoever has told SuperLU how to order or to pivot relies on that in its factors."""
         if self._options:
-            theirs = self._by_scipy()
+            theirs = scipy_splu(sp.csc_array(self._entry.matrix, dtype=self._dtype, copy=True), **self._options)
             return Triangles(theirs.L, theirs.U, theirs.perm_r.copy(), theirs.perm_c.copy())
         factor = self._factor if self._factor.form == "lu" else cholsolve.lu(self._entry.matrix)
         L, U = (sp.csc_array(triangle, dtype=self._dtype) for triangle in (factor.L, factor.U))
         return Triangles(L, U, *(inverse_of(order).astype(np.intc) for order in (factor.row_perm, factor.perm)))
-
-    def _by_scipy(self) -> Any:
-        return scipy_splu(sp.csc_array(self._entry.matrix, dtype=self._dtype, copy=True), **self._options)
 
 
 def float_type(dtype: Dtype) -> Dtype:

@@ -148,11 +148,26 @@ def test_options_are_checked_and_shape_the_triangles():
 
 def test_a_floating_body_is_solved_and_loads_that_do_not_balance_are_warned_of():
     A, b = sp.csc_array(0.1 * neumann(31, 30)), B[:, 0] - B[:, 0].mean()
-    for solve in (lambda b: ours.spsolve(A, b), ours.factorized(A)):
-        assert abs(A @ solve(b) - b).max() < 1e-12
-        with pytest.warns(theirs.MatrixRankWarning, match="not in its range") as caught:
-            solve(b + 1)
-        assert [each.filename for each in caught] == [__file__]
+    assert abs(A @ ours.spsolve(A, b) - b).max() < 1e-12
+    with pytest.warns(theirs.MatrixRankWarning, match="not in its range") as caught:
+        x = ours.spsolve(A, b + 1)
+    assert [each.filename for each in caught] == [__file__] and np.array_equal(x, theirs.spsolve(A, b + 1))
+
+
+def test_shift_and_invert_at_an_eigenvalue_finds_it():
+    A = sp.csc_array(0.1 * neumann(31, 30))
+    inverse = theirs.LinearOperator(A.shape, ours.factorized(A))
+    assert abs(theirs.eigsh(A, 1, sigma=0, OPinv=inverse, v0=B[:, 0])[0]) < 1e-12
+
+
+def test_after_a_singular_matrix_its_pattern_goes_to_scipy_for_a_while():
+    ours.splu(sp.csc_array(0.1 * neumann(31, 30)))
+    kinds = [isinstance(ours.splu(sp.csc_array(GRID)), theirs.SuperLU) for _ in range(12)]
+    assert kinds == [True] * 10 + [False] * 2
+
+
+def test_a_solve_function_can_be_copied_and_keeps_a_matrix_a_matrix():
+    assert_alike(lambda module: copy.deepcopy(module.factorized(sp.csc_array(GRID)))(B.view(np.matrix)))
 
 
 def test_a_small_system_goes_to_scipy():
@@ -247,6 +262,27 @@ def test_a_program_runs_unedited(tmp_path):
     assert run(*launch, tmp_path / "program.py", "-m", "--help").stdout == "cholsolve.compat.scipy -m --help\n"
     assert run(*launch, "-m", "program", "3", cwd=tmp_path).stdout == "cholsolve.compat.scipy 3\n"
     assert "there is no file 'lost.py'" in run(*launch, "lost.py", status=2).stderr
+
+
+def test_a_program_keeps_its_module_and_finds_its_file(tmp_path):
+    program = "import atexit, os, pickle\nclass State: pass\nos.chdir('/')\n"
+    program += "atexit.register(lambda: print(os.path.exists(__file__), len(pickle.dumps(State())) > 0))"
+    (tmp_path / "program.py").write_text(program)
+    assert run(sys.executable, "-m", "cholsolve.compat", "program.py", cwd=tmp_path).stdout == "True True\n"
+
+
+def test_modules_that_were_imported_earlier_are_switched_too():
+    code = """
+        import scipy.integrate, scipy.sparse.linalg, cholsolve.compat
+        from support import *
+        cholsolve.compat.replace_scipy()
+        A = sp.csc_array(poisson(31, 30))
+        scipy.integrate.solve_ivp(lambda t, y: -A @ y, (0, 1), np.ones(930), "BDF", jac=-A)
+        assert cholsolve.compat.scipy.cache_info().misses == 1
+        assert abs(scipy.sparse.linalg.inv(A := sp.csc_array(poisson(33, 30))) @ A - sp.eye(990)).max() < 1e-12
+        print(cholsolve.compat.scipy.cache_info().misses)
+    """
+    assert run_python(code) == "2\n"
 
 
 def test_scipys_own_tests_pass_with_no_system_left_to_it_for_being_small(tmp_path):
