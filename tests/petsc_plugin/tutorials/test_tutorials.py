@@ -106,6 +106,8 @@ def test_a_tutorial(tutorial, loading, name, options, ranks, prefix, kind):
         return tutorial(name, ranks, f"{options} {reports(prefix)} {solver_options(solver, prefix, loading, kind)}")
 
     theirs = min(worst_residual(launch(solver)) for solver in ["mumps", *["petsc"] * (ranks == 1)])
+    if theirs == np.inf:  # MUMPS must be told to expect a singular matrix
+        theirs = worst_residual(launch(f"mumps -{prefix}mat_mumps_icntl_24 1"))
     assert theirs < 1e-6
     for printed in (launch("cholsolve", loading), launch("python")):
         assert worst_residual(printed) <= max(1e-9, 10 * theirs), re.findall(
