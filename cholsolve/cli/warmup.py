@@ -91,8 +91,8 @@ def _features(A: sp.csr_array) -> None:
 
 def _compressing(A: sp.csr_array) -> None:
     """A dense matrix is the smallest that has compressed panels. A smaller one is only in single precision."""
-    for size in (LOWEST, LOWEST // 4):
-        factor = cholsolve.cholesky(1 + np.eye(size, dtype=A.dtype), compress=True)
+    for size, dtype in ((LOWEST, None), (LOWEST, A.dtype), (LOWEST // 4, None)):
+        factor = cholsolve.cholesky(1 + np.eye(size, dtype=A.dtype), compress=True, dtype=dtype)
         for columns in (1, 8):
             factor.solve(np.ones((size, columns)))
 

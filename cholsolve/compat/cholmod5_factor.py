@@ -293,7 +293,7 @@ class CholeskyFactor(FactorBase):
 
     def _counted(self) -> Ints:
         graph = self._analysis._structure.pattern.graph  # noqa: SLF001  (an analysis offers only its merged columns)
-        tree = counted_tree(graph, self.perm, np.ones(self.N, np.int32))
+        tree = counted_tree(graph, self.perm, np.ones(self.N, np.int64))
         return read_only(tree.colcount[inverse_of(tree.perm)[self.perm]].astype(self._index))
 
     def _packed(self) -> sp.csc_array:

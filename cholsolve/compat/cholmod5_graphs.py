@@ -56,7 +56,7 @@ def symbfact(A: MatrixLike, *, kind: str | None = None, lower: bool = False, ret
     A = as_csc_array(A)
     pattern, index = _pattern_of(A, kind, {"sym": sp.triu, "lo": sp.tril}), index_type_of(A)
     graph, order, L = _graph_of(pattern), np.arange(n := pattern.shape[0], dtype=np.int32), None
-    post, parent, count = counted_tree(graph, order, np.ones(n, np.int32))
+    post, parent, count = counted_tree(graph, order, np.ones(n, np.int64))
     height, place = int(path_sums(parent, np.ones(n)).max(initial=0)), inverse_of(post)
     if return_factor:
         found = find_rows(graph, order, np.arange(n + 1, dtype=np.int32))
@@ -145,7 +145,7 @@ def _sides(pattern: sp.csr_array) -> Ints:
     """The top of an elimination tree is a separator, since no edge joins two of the subtrees below it."""
     if (n := pattern.shape[0]) == pattern.nnz:
         return np.where(np.arange(n) == n - 1, SEPARATOR, np.arange(n) >= n // 2)
-    post, parent, _ = counted_tree(_graph_of(pattern), _dissected(pattern), np.ones(n, np.int32))
+    post, parent, _ = counted_tree(_graph_of(pattern), _dissected(pattern), np.ones(n, np.int64))
     sizes = subtree_sums(parent, np.ones(n)).astype(int)
     is_top, sides, taken = sizes > LARGEST_SIDE * n, np.full(n, SEPARATOR), [0, 0]
     roots = np.flatnonzero(~is_top & ((parent == NONE) | is_top[parent]))
