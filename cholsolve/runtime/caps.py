@@ -12,6 +12,7 @@ from cholsolve.errors import Message, Remedy
 from cholsolve.runtime.machine import address_caps, available_bytes, fits_in_memory, readable_size
 
 MB = 1 << 20
+UNFORESEEN = "this call needs more than"  # which says less than any estimate
 RAISE_THE_CAP = Remedy("Raise the limit that `ulimit -v` or `ulimit -d` has set")
 
 
@@ -39,13 +40,15 @@ def needing_about(size: int, purpose: str) -> Iterator[None]:
     try:
         yield
     except MemoryError as error:
-        if error.args and isinstance(error.args[0], Message):
+        if error.args and isinstance(error.args[0], Message) and not str(error).startswith(UNFORESEEN):
             raise
-        raise MemoryError(Message(f"{cause}, which the system refused")) from error
+        raise MemoryError(
+            Message(f"{cause}, which the system refused", *[RAISE_THE_CAP] * bool(address_caps()))
+        ) from error
 
 
 def raise_with_the_cap(error: MemoryError) -> None:
     """NumPy names only the array that was one too many, and Python not even that."""
     if " needs " not in str(error) and (caps := address_caps()):
-        cause = f"this call needs more than the {readable_size(min(caps.values()))} of memory that the process may use"
+        cause = f"{UNFORESEEN} the {readable_size(min(caps.values()))} of memory that the process may use"
         raise MemoryError(Message(f"{cause} ({error})" if str(error) else cause, RAISE_THE_CAP)) from error

@@ -24,7 +24,8 @@ from cholsolve.runtime import cache
 from cholsolve.runtime.jobs import results_of
 from cholsolve.runtime.machine import return_freed_memory
 
-GRID, CUBE, FREE = poisson(150, 150), poisson(20, 20, 20), neumann(100, 100)
+# The grid's analysis must need far more than the heap happens to have free.
+GRID, CUBE, FREE = poisson(350, 350), poisson(20, 20, 20), neumann(100, 100)
 WAVES = sp.csr_array(CUBE - 1.3 * sp.eye(CUBE.shape[0]))
 STEPS, LOADS = [CUBE + 1e-6 * change * sp.eye(CUBE.shape[0]) for change in range(4)], np.ones((CUBE.shape[0], 9))
 
