@@ -83,6 +83,13 @@ def test_a_very_slender_body_has_only_its_longest_directions_examined(monkeypatc
     assert cholsolve.ldl(chain @ chain).inertia.negative == 0 < len(examined) < 500
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_loads_on_the_nodal_planes_of_null_vectors_balance(dtype):
+    A = sp.csr_array(poisson(8, 8, 8) - 6 * sp.eye(512))
+    b = A[:, :64].toarray()
+    assert abs(A @ cholsolve.ldl(A, dtype=dtype).solve(b, refine=10) - b).max() < 1e-12
+
+
 def test_a_penalty_between_two_free_nodes():
     A = chain(np.where(np.arange(50) == 30, 1e12, 1.0))[1:, 1:]
     with pytest.warns(IllConditionedWarning, match="singular to float64 precision"):

@@ -135,7 +135,9 @@ class NullPivots:
                 [_lengths(factorization, probes * each[:, None])[self.places] for each in loads.T]
             )
         else:
-            left = self._left
+            # Where a null vector vanishes, its rounding errors would give any load a share.
+            noise = factorization.eps**0.75 * team.max(abs(self._left).max(axis=0, initial=0))
+            left = np.where(abs(self._left) > noise, self._left, 0)
             gaps, sums = abs(team.sum(left.conj().T @ b)), team.sum(abs(left).T @ loads)
         own, near = np.hsplit(sums, 2)
         shares = np.nan_to_num(np.maximum(gaps - INEXACT * factorization.eps * near, 0) / own)
