@@ -102,6 +102,7 @@ PANEL = table_type(
     width="i4",
     height="i4",
     stride="i4",  # the leading dimension
+    taper="i4",  # 1 if it is packed, so that each column is one number shorter than the last, or else 0
     parent="i4",
     first_update="i4",  # the updates that it sends are Layout.updates[first_update:end_update]
     end_update="i4",
@@ -109,6 +110,7 @@ PANEL = table_type(
     end_incoming="i4",
     first_source="i4",  # the earliest panel that updates it, or itself
 )
+UNPACKED = 0  # as a taper
 
 # All that one panel subtracts from another.
 UPDATE = table_type(
@@ -152,7 +154,7 @@ class Layout(NamedTuple):
     rows: Ints
     diagonal: Ints  # per column, the index of its first entry of A, which is the diagonal one
     sources: Ints  # per entry of A's lower triangle, the place of its mirror image in the canonical values
-    places: Ints  # per entry, its offset within its panel
+    drops: Ints  # per entry, how many of its panel's rows it lies below the diagonal
 
 
 FETCH, FINISH = 1, 2  # a task's two stages: taking the updates of earlier tasks, and factoring its own panels
@@ -198,6 +200,7 @@ class Schedule(NamedTuple):
     task_graph: TaskGraph
     subtrees: Subtrees
     simplicial: SimplicialProgram | None
+    packed_width: int = 0  # the widest panel that may be packed
 
 
 # How A is factored: as L L^H; as W S W^H with signs in S; if complex symmetric, as W S W^T with phases in S;

@@ -39,7 +39,7 @@ class Simd:
         self.shape = shape_for(dtype)
         self.lanes = self.shape.lanes
         self._bits = dtype.bitwidth // self.parts
-        self._length = self.lanes * self.parts
+        self._length, self.number_bytes = self.lanes * self.parts, dtype.bitwidth // 8
         self.real = ir.DoubleType() if self._bits == 64 else ir.FloatType()
         self.vector = ir.VectorType(self.real, self._length)
         self.zero = ir.Constant(self.vector, None)
@@ -60,16 +60,6 @@ class Simd:
         """`pointer + index * stride`."""
         offset = I64(index) if isinstance(index, int) else index
         return self.builder.gep(pointer, [offset if stride is None else self.builder.mul(offset, stride)])
-
-    def column_offsets(self, stride: Value, columns: int) -> list[Value]:
-        """In bytes. The even ones are left for the addressing modes to double, so that four registers serve eight."""
-        step = self.builder.mul(stride, I64(self._bits * self.parts // 8))
-        offsets = [I64(0)]
-        for j in range(1, columns):
-            offsets.append(
-                self.opaque(self.builder.mul(step, I64(j))) if j % 2 else self.builder.mul(offsets[j // 2], I64(2))
-            )
-        return offsets
 
     def shifted(self, pointer: Value, offset: Value) -> Value:
         """`offset` bytes further on."""
@@ -142,6 +132,22 @@ class Simd:
     def first_lanes(self, count: Value) -> Value:
         return self.builder.icmp_signed("<", self.lane_numbers(), self.integers(count))
 
+    def later_lanes(self, first: Value, mask: Value | None = None) -> Value:
+        """Those from `first` on, among the lanes of any `mask`."""
+        lanes = self.builder.icmp_signed(">=", self.lane_numbers(), self.integers(first))
+        return lanes if mask is None else self.builder.and_(lanes, mask)
+
+    def staircase(self, first: Value, steps: int, mask: Value) -> Iterator[Value]:
+        """`later_lanes`, from each of some consecutive lanes on. Integers hold them, which spares vector registers."""
+        builder, bitmask = self.builder, ir.IntType(self.lanes)
+        shift = builder.add(
+            builder.select(builder.icmp_signed("<", first, I64(-steps)), I64(-steps), first), I64(steps)
+        )
+        later, own = self.opaque(builder.shl(I64(-1), shift)), builder.bitcast(mask, bitmask)
+        for step in range(steps):
+            lanes = builder.trunc(builder.ashr(later, I64(steps - step)), bitmask)
+            yield builder.bitcast(builder.and_(lanes, own), mask.type)
+
     @contextmanager
     def each_run(self, relind: Value, mask: Value) -> Iterator[tuple[Value, Value]]:
         """Loop over the runs of masked lanes whose relative indices are consecutive.
@@ -195,6 +201,10 @@ class Simd:
             self.builder.store(value, address, align=1)
         else:
             self._call("masked.store", ".p0", ir.VoidType(), value, address, I32(1), self._per_part(mask))
+
+    def nowhere(self) -> Value:
+        """Room for one number that nothing reads, as the target of a store that must not happen."""
+        return cgutils.alloca_once_value(self.builder, self.zero)
 
     def prefetch(self, pointer: Value, is_urgent: bool = False) -> None:
         emit_prefetch(self.builder, pointer, is_urgent)

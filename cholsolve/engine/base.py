@@ -9,12 +9,13 @@ from cholsolve.inputs.options import FactorOptions
 from cholsolve.kernels.routines import dense_routines, indefinite_routines
 from cholsolve.numeric.method import Backend, Progress
 from cholsolve.ranks.team import Team
-from cholsolve.records import DEFINITE, Dtype, Floats, Ints, Layout, Values
+from cholsolve.records import DEFINITE, Dtype, Floats, Ints, Layout, Schedule, Values
 from cholsolve.runtime.libraries import library_named
 from cholsolve.runtime.machine import default_threads, usable_cores
 from cholsolve.runtime.processor import tiles_match_blas
 from cholsolve.solves.conversion import Solver
 from cholsolve.structure.record import Structure
+from cholsolve.structure.steps import packed_width, schedule_of, with_packed_width
 
 
 class Pivots(NamedTuple):
@@ -74,10 +75,22 @@ class Engine(ABC):
         options, threads, relind, is_serial = self.options, self.threads, layout.relind.dtype, self.options.is_serial
         if self.product != DEFINITE:
             return Backend(indefinite_routines(self.dtype, relind, self.product), None, threads, is_serial)
-        uses_tiles = options.kernels == "auto" and options.method == "rlb"
-        needs_blas = is_serial or not uses_tiles or options.blas != "auto" or not tiles_match_blas()
-        library = self.library if needs_blas else None
+        library = self.library if _needs_blas(options) else None
         callers = threads if library is None else library.admit(1 if is_serial else threads)
         # BLAS's own threads spin, so they must not outnumber the cores.
         threads = min(threads, usable_cores()) if is_serial else callers
-        return Backend(dense_routines(self.dtype, relind, uses_tiles, library), library, threads, is_serial)
+        return Backend(dense_routines(self.dtype, relind, _uses_tiles(options), library), library, threads, is_serial)
+
+
+def schedule_for(structure: Structure, options: FactorOptions, product: int, is_serial: bool) -> Schedule:
+    """With all the panels packed that BLAS will not be given."""
+    width = packed_width(product, _needs_blas(options)) if _uses_tiles(options) else 0
+    return with_packed_width(schedule_of(structure, is_serial), width)
+
+
+def _uses_tiles(options: FactorOptions) -> bool:
+    return options.kernels == "auto" and options.method == "rlb"
+
+
+def _needs_blas(options: FactorOptions) -> bool:
+    return options.is_serial or not _uses_tiles(options) or options.blas != "auto" or not tiles_match_blas()

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cholsolve.engine.base import Engine, Pivots
+from cholsolve.engine.base import Engine, Pivots, schedule_for
 from cholsolve.engine.mapping import group_sizes, map_to_ranks
 from cholsolve.engine.parts import Cutter
 from cholsolve.engine.rank_jobs import RankJobs
@@ -17,7 +17,6 @@ from cholsolve.records import NONE, UNSYMMETRIC, Dtype, Floats, Ints, Values
 from cholsolve.runtime.machine import return_freed_memory
 from cholsolve.runtime.threads import NO_COLUMN
 from cholsolve.structure.record import Structure
-from cholsolve.structure.steps import schedule_of
 
 
 class FanIn(Engine):
@@ -29,8 +28,8 @@ class FanIn(Engine):
         super().__init__(team := rows.team, options, dtype, product)
         self._rows, self.structure, cutter, shares = rows, structure, None, None
         if structure is not None:
-            layout = schedule_of(structure).layout
-            cutter = Cutter(structure, mapping := map_to_ranks(layout, team.size))
+            layout = schedule_for(structure, options, product, is_serial=False).layout
+            cutter = Cutter(structure, layout, mapping := map_to_ranks(layout, team.size))
             stored = np.bincount(mapping.owner, group_sizes(layout.panels, mapping.first_panel), team.size)
             shares = tuple(stored / stored.sum())
         self.shares, part = team.first(shares) or (), team.hand_out(cutter.part if cutter else None)

@@ -9,7 +9,7 @@ from cholsolve.numeric.low_rank import WORK
 from cholsolve.records import DEFINITE, SLACK, Dtype, LowRank, Operands, Schedule, Values
 from cholsolve.runtime.machine import available_bytes, fits_in_memory
 from cholsolve.solves.triangular import aligned_empty
-from cholsolve.symbolic.layout import storage_size
+from cholsolve.symbolic.layout import panel_sizes, storage_size
 from cholsolve.symbolic.row_blocks import compressed_panels, compression_of
 
 USABLE = 0.8  # of the memory that is free, since the iterations need some too
@@ -44,7 +44,7 @@ class InexactStore(DenseStore):
         super().__init__(self.schedule, size + SLACK, dtype, DEFINITE)
         self.pivoting = self.pivoting._replace(scale=(scale := np.ones(len(self.reciprocals))), row_scale=scale)
         if plan is not None:
-            room = aligned_empty(int((panels["stride"].astype(np.int64) * panels["width"]).max()) + SLACK, dtype)
+            room = aligned_empty(int(panel_sizes(self.layout.panels).max()) + SLACK, dtype)
             numbers = self._end, np.full(1, tolerance, dtype), room, aligned_empty(WORK, dtype)
             self.low_rank = LowRank(plan.triangles, plan.first_block, plan.blocks, *numbers)
 

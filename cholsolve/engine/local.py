@@ -8,7 +8,7 @@ from cholsolve.comparison.column import by_columns
 from cholsolve.comparison.ll import left_looking
 from cholsolve.comparison.mf import multifrontal
 from cholsolve.comparison.rl import right_looking
-from cholsolve.engine.base import Engine, Pivots
+from cholsolve.engine.base import Engine, Pivots, schedule_for
 from cholsolve.engine.inexact import InexactStore
 from cholsolve.engine.storage import DenseStore, require_memory, too_large
 from cholsolve.inputs.options import FactorOptions
@@ -20,12 +20,11 @@ from cholsolve.numeric.rehearsal import Plan, rehearse
 from cholsolve.numeric.schedule import Rlb
 from cholsolve.numeric.simplicial import SimplicialRlb
 from cholsolve.ranks.team import ALONE
-from cholsolve.records import DEFINITE, UNSYMMETRIC, Dtype, Floats, Ints, Values
+from cholsolve.records import DEFINITE, UNSYMMETRIC, Dtype, Floats, Ints, Schedule, Values
 from cholsolve.runtime.threads import FAILED, NO_COLUMN, WEAK
 from cholsolve.solves.simplicial import SimplicialSolver
 from cholsolve.solves.triangular import TriangularSolver
 from cholsolve.structure.record import Structure
-from cholsolve.structure.steps import schedule_of
 from cholsolve.symbolic.entries import mirrors_of
 from cholsolve.symbolic.layout import storage_size
 
@@ -48,8 +47,8 @@ class LocalEngine(Engine):
     ) -> None:
         super().__init__(ALONE, options, dtype, product)
         self.structure = structure
-        self.store = store or self._dense_store()
-        self._schedule = schedule = store.schedule if store else schedule_of(structure, options.is_serial)
+        self._schedule, self.store = (store.schedule, store) if store else self._dense_store()
+        schedule = self._schedule
         backend = self.backend_for(schedule.layout)
         if self.store.low_rank:
             backend = backend._replace(routines=with_compression(backend.routines, dtype))
@@ -66,15 +65,17 @@ class LocalEngine(Engine):
             self.method = Rlb(schedule, backend) if other is None else other(schedule, backend, dtype)
             self.solver = TriangularSolver(triangle, self.threads, product)
 
-    def _dense_store(self) -> DenseStore:
+    def _dense_store(self) -> tuple[Schedule, DenseStore]:
         structure, product = self.structure, self.product
         require_memory(size := structure.factor_bytes(self.dtype, product), "the factor")
-        schedule = schedule_of(structure, self.options.is_serial)
+        schedule = schedule_for(structure, self.options, product, self.options.is_serial)
+        if (unpacked := (numbers := storage_size(schedule.layout.panels)) - structure.storage_size) > 0:
+            require_memory(size := size + unpacked * self.dtype.itemsize, "the factor")
         try:
             mirrors = (
                 mirrors_of(structure.pattern.symmetry, structure.lower.indices) if product == UNSYMMETRIC else None
             )
-            return DenseStore(schedule, storage_size(schedule.layout.panels), self.dtype, product, mirrors)
+            return schedule, DenseStore(schedule, numbers, self.dtype, product, mirrors)
         except MemoryError:
             raise too_large(size, "the factor", "which the system refused") from None
 
@@ -91,7 +92,7 @@ class LocalEngine(Engine):
             self._scales, may_reuse = values.scales, False
         may_reuse &= self.product != UNSYMMETRIC
         if may_reuse and not len(self.store.entries):  # only from now on are they kept, to compare with
-            self.store.entries, may_reuse = np.empty(len(self.store.layout.places), values.data.dtype), False
+            self.store.entries, may_reuse = np.empty(len(self.store.layout.drops), values.data.dtype), False
         operands = self.store.operands(values)
         may_reuse &= not isinstance(self.method, SimplicialRlb)  # which costs about as much as looking for changes
         if not may_reuse or (counters := self.incremental.run(operands, progress)) is None:

@@ -15,7 +15,8 @@ import numpy as np
 
 from cholsolve.records import NONE, Floats, Ints, Layout, Table, TaskGraph, table_type
 from cholsolve.symbolic.etree import path_sums, subtree_sums
-from cholsolve.symbolic.indexing import inverse_of, owners
+from cholsolve.symbolic.indexing import inverse_of, offsets, owners
+from cholsolve.symbolic.layout import panel_sizes
 from cholsolve.symbolic.tasks import task_graph, work_of
 
 WIDTHS = (0.8, 1.1, 1.4, 1.8, 2.5)  # ranks' worth of work below a group that is dealt; each is tried
@@ -157,8 +158,7 @@ class _Replay:
 
 def group_sizes(panels: Table, first_panel: Ints) -> Ints:
     """The numbers that each group stores."""
-    ends = np.append(0, np.cumsum(panels["width"].astype(np.int64) * panels["stride"]))
-    return np.diff(ends[first_panel])
+    return np.diff(offsets(panel_sizes(panels))[first_panel])
 
 
 def jobs_in_order(mapping: Mapping, rank: int) -> Ints:

@@ -12,8 +12,8 @@ import numpy as np
 from cholsolve.engine.mapping import Mapping, group_sizes, jobs_in_order, neighbours
 from cholsolve.records import NONE, SLACK, SUBTREE, Flags, Ints, Layout, Schedule, Subtrees, TaskGraph
 from cholsolve.structure.record import Structure
-from cholsolve.structure.steps import schedule_of
 from cholsolve.symbolic.indexing import offsets, owners, ranges, sorting_order
+from cholsolve.symbolic.layout import panel_sizes
 
 
 class Job(NamedTuple):
@@ -41,8 +41,8 @@ class Part(NamedTuple):
 
 
 class Cutter:
-    def __init__(self, structure: Structure, mapping: Mapping) -> None:
-        self._structure, self._mapping, self._layout = structure, mapping, schedule_of(structure).layout
+    def __init__(self, structure: Structure, layout: Layout, mapping: Mapping) -> None:
+        self._structure, self._mapping, self._layout = structure, mapping, layout
 
     def part(self, rank: int) -> Part:
         mapping, whole, structure = self._mapping, self._layout, self._structure
@@ -56,14 +56,14 @@ class Cutter:
         layout, origins = self._with_entries(layout, columns, is_owned)
         tasks, jobs, subtrees = self._plan(own_jobs, groups, offsets(counts), layout)
         panels, unknowns = layout.panels, structure.perm[columns]
-        size = int((panels["offset"] + panels["width"].astype(np.int64) * panels["stride"]).max(initial=0)) + SLACK
+        size = int((panels["offset"] + panel_sizes(panels)).max(initial=0)) + SLACK
         return Part(Schedule(layout, tasks, subtrees, None), jobs, size, columns, unknowns, is_owned, origins)
 
     def _layout_of(self, names: Ints, is_own: Flags, columns: Ints, first_panel: Ints) -> Layout:
         """`names` are the panels' numbers in the whole layout, and `first_panel` says where their groups begin."""
         whole, panels = self._layout, self._layout.panels[names]
         group_start = first_panel[:-1].repeat(np.diff(first_panel))
-        starts = offsets(panels["width"].astype(np.int64) * panels["stride"])
+        starts = offsets(panel_sizes(panels))
         owned_starts = offsets(np.diff(starts) * is_own)
         panels["offset"] = np.where(is_own, owned_starts[:-1], owned_starts[-1] + starts[:-1] - starts[group_start])
         panels["first_column"] = offsets(panels["width"])[:-1]
@@ -93,7 +93,7 @@ class Cutter:
         panels["first_entry"] = diagonal[panels["first_column"]]
         panels["end_entry"] = diagonal[panels["first_column"] + panels["width"]]
         sources = np.arange(len(entries), dtype=whole.sources.dtype)
-        return layout._replace(diagonal=diagonal, sources=sources, places=whole.places[entries]), whole.sources[entries]
+        return layout._replace(diagonal=diagonal, sources=sources, drops=whole.drops[entries]), whole.sources[entries]
 
     def _plan(
         self, own_jobs: Ints, groups: Ints, first_panel: Ints, layout: Layout

@@ -26,6 +26,7 @@ from cholsolve.records import (
 from cholsolve.runtime.jit import kernel
 from cholsolve.runtime.machine import available_bytes, fits_in_memory, readable_size
 from cholsolve.solves.triangular import TriangularFactor, aligned_empty
+from cholsolve.symbolic.layout import diagonal_offsets
 
 
 class DenseStore:
@@ -41,7 +42,7 @@ class DenseStore:
         self.storage = aligned_empty(upper + size, dtype)
         self.storage[-SLACK:] = self.storage[size - SLACK : upper] = 0
         self.entries = np.empty(
-            len(self.layout.places) * (product == DEFINITE and not self.is_inexact), np.result_type(dtype, np.float64)
+            len(self.layout.drops) * (product == DEFINITE and not self.is_inexact), np.result_type(dtype, np.float64)
         )
         self.reciprocals = np.ones(n, dtype)
         self.floors = np.full(n * (product == DEFINITE), np.finfo(np.float32).tiny, np.float32)
@@ -87,8 +88,9 @@ class DenseStore:
         return storage
 
     def _diagonal_offsets(self, columns: Ints) -> Ints:
-        panels = self.layout.panels[self.layout.panels["first_column"].searchsorted(columns, "right") - 1]
-        return panels["offset"] + (columns - panels["first_column"]) * (panels["stride"] + 1)
+        panels = self.layout.panels
+        panel = panels["first_column"].searchsorted(columns, "right") - 1
+        return diagonal_offsets(panels, panel, columns - panels["first_column"][panel])
 
     def set_floors(self, fraction: float, shift: float) -> None:
         """Report a pivot once it has fallen to this fraction of what it is now."""

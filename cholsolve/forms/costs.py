@@ -8,6 +8,7 @@ from cholsolve.records import Dtype
 from cholsolve.structure.record import Structure
 from cholsolve.structure.steps import schedule_of
 from cholsolve.symbolic.cost import iteration_time, solve_time
+from cholsolve.symbolic.layout import panel_sizes
 from cholsolve.symbolic.row_blocks import compressed_panels
 
 SINGLE_TIME, SINGLE_TRAFFIC = 0.55, 0.6  # beside double precision
@@ -53,4 +54,4 @@ def compressed_size(structure: Structure) -> float:
     """A guess, from the pattern alone."""
     panels = schedule_of(structure).layout.panels
     kept = np.where(compressed_panels(panels), np.minimum(np.cbrt(SHRINKS_FROM / panels["height"]), 1), 1)
-    return float((kept * panels["width"] * panels["stride"]).sum())
+    return float((kept * panel_sizes(panels)).sum())

@@ -6,6 +6,7 @@ from cholsolve.accuracy.backward_error import ErrorMeasure
 from cholsolve.accuracy.krylov import DIRECT_ERROR, Limits, conjugate_gradients, descend
 from cholsolve.accuracy.refinement import ACCEPTABLE_ERROR
 from cholsolve.accuracy.singularity import CLEARLY_REGULAR, probing_loads
+from cholsolve.engine.base import schedule_for
 from cholsolve.engine.inexact import Approximation, InexactStore
 from cholsolve.engine.local import LocalEngine
 from cholsolve.forms.costs import Costs, inexact_costs
@@ -15,7 +16,6 @@ from cholsolve.records import DEFINITE, Dtype, Floats, Values
 from cholsolve.solves.conversion import solve_any
 from cholsolve.solves.triangular import BACKWARD, BOTH
 from cholsolve.structure.record import Structure
-from cholsolve.structure.steps import schedule_of
 
 STIFFENING = 0.1  # of the tolerance, added to the unit diagonal so that compression leaves soft modes positive
 BLUR, ROUNDING_BLUR = 4.0, 50.0  # the most energy that a null vector gains, in tolerances and in eps
@@ -29,7 +29,8 @@ class Preconditioner:
     is_regular = True  # or else it is not kept
 
     def __init__(self, structure: Structure, options: FactorOptions, approximation: Approximation) -> None:
-        self.approximation, self._store = approximation, InexactStore(schedule_of(structure), approximation)
+        schedule = schedule_for(structure, options, DEFINITE, is_serial=False)
+        self.approximation, self._store = approximation, InexactStore(schedule, approximation)
         self.engine = LocalEngine(structure, options, approximation.dtype, DEFINITE, self._store)
         self._tolerance = approximation.tolerance * bool(self._store.low_rank)
         self._scale, self.description = np.empty((0, 1)), "compressed" if self._tolerance else "in single precision"

@@ -9,7 +9,7 @@ import numpy as np
 
 from cholsolve.accuracy.singularity import CLEARLY_REGULAR, ERROR_PER_ENTRY, LOADS, ROW_ERROR
 from cholsolve.kernels.routines import UNREAD, DenseRoutines, SolveRoutines, dense_routines, solve_routines
-from cholsolve.records import DEFINITE, SLACK, Floats, Graph
+from cholsolve.records import DEFINITE, SLACK, UNPACKED, Floats, Graph
 from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.runtime.pointers import at, call_routine
 from cholsolve.runtime.scratch import filled
@@ -67,8 +67,8 @@ def _solve_as_panel(
         return False
     for j in range(n):
         rows[j], diagonal[j], probe[j] = j, panel[j * (n + 1)], loads[j]
-    call_routine(dense.cdiv_tiles, (at(panel, 0), 0, n, n, 0, n, at(reciprocals, 0), at(room, 0), UNREAD))
-    factor, rest = (at(panel, 0), n, n, n, at(rows, 0), at(reciprocals, 0)), (at(room, SLACK), 1, 0)
+    call_routine(dense.cdiv_tiles, (at(panel, 0), 0, n, UNPACKED, n, 0, n, at(reciprocals, 0), at(room, 0), UNREAD))
+    factor, rest = (at(panel, 0), n, UNPACKED, n, n, at(rows, 0), at(reciprocals, 0)), (at(room, SLACK), 1, 0)
     call_routine(sweeps.backward, factor + (at(probe, 0),) + rest)  # as in accuracy/singularity.py
     call_routine(sweeps.forward, factor + (at(x, 0),) + rest)
     call_routine(sweeps.backward, factor + (at(x, 0),) + rest)

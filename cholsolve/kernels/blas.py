@@ -6,7 +6,7 @@ The routines arrive as addresses, so that one compiled kernel serves every libra
 from typing import NamedTuple
 
 from cholsolve.records import Floats
-from cholsolve.runtime.jit import inlined
+from cholsolve.runtime.jit import as_int64, inlined
 from cholsolve.runtime.pointers import Pointer, at, call_fortran, fill_zero, scalar_like
 
 PLAIN, ADJOINT, TRANSPOSED, LOWER, RIGHT = (ord(letter) for letter in "NCTLR")
@@ -20,20 +20,23 @@ class Blas(NamedTuple):
 
 
 class View(NamedTuple):
-    """The top left corner of a matrix."""
+    """The top left corner of a matrix. BLAS cannot take one that tapers."""
 
     start: Pointer
     stride: int
+    taper: int
 
 
 @inlined
 def view(array: Floats, offset: int, stride: int) -> View:
-    return View(at(array, offset), stride + 0)
+    return View(at(array, offset), stride + 0, as_int64(0))
 
 
 @inlined
 def moved(matrix: View, rows: int, columns: int) -> View:
-    return View(at(matrix.start, rows + columns * matrix.stride), matrix.stride)
+    start, stride, taper = matrix
+    offset = rows + columns * stride - taper * (columns * (columns + 1) >> 1)
+    return View(at(start, offset), stride - taper * columns, taper)
 
 
 @inlined

@@ -9,7 +9,7 @@ The rows of one vector are consecutive in the source, but they may belong to sev
 then written by itself. So small blocks cost extra stores, but no extra arithmetic.
 
 The functions marked `emitted` do not compute when they run. They write the LLVM code of one tile, for every shape that
-it can have. A tile on the diagonal also writes above it, where nothing is ever read.
+it can have. A tile on the diagonal computes above it too, but does not write there: a packed panel has no such room.
 """
 
 from __future__ import annotations
@@ -18,8 +18,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
+from cholsolve.kernels.columns import Columns
 from cholsolve.kernels.tile import Tile
-from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE
+from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, UNPACKED
 from cholsolve.runtime.jit import FixedForm, IndexPointer, emitted, routine
 from cholsolve.runtime.pointers import Pointer, at, packs_operands, tile_shape
 from cholsolve.runtime.processor import LINE_BYTES, vector_unit
@@ -35,86 +36,103 @@ COLUMNS_AHEAD = 4
 
 
 def _subtract_outer(
-    tile: Tile, left: Value, right: Value, stride: Value, depth: Value, signs: Value, *ahead: Value
+    tile: Tile, left: Columns, right: Value, depth: Value, signs: Value, later: Columns | None = None
 ) -> None:
     """tile -= left S right^H, for two sets of rows of one panel. A definite factor has no S.
 
-    `ahead` may give a row that later tiles need, and its stride, to prefetch along with the rows that follow `right`.
+    A row that `later` tiles need is prefetched, along with the rows that follow `right`.
     """
-    simd = tile.simd
+    simd, right_rows = tile.simd, left._replace(start=right)
 
     def left_column(k: Value) -> Value:
-        column = simd.at(left, k, stride)
-        if ahead:
-            later_row, later_stride = ahead
-            simd.prefetch(simd.at(later_row, k, later_stride))
-            simd.prefetch(simd.at(simd.at(right, k, stride), 2 * simd.shape.columns - 1))
-        if ahead and vector_unit().bytes == LINE_BYTES:  # `left` outgrows the first-level cache
+        if later is not None:
+            simd.prefetch(later.at(k))
+            simd.prefetch(right_rows.at(k, 2 * simd.shape.columns - 1))
+        if later is not None and vector_unit().bytes == LINE_BYTES:  # `left` outgrows the first-level cache
+            soon = left.at(simd.builder.add(k, simd.integer(COLUMNS_AHEAD)))
             for row in (*range(0, tile.vectors * simd.lanes, simd.lanes), tile.vectors * simd.lanes - 1):
-                simd.prefetch(simd.at(simd.at(column, COLUMNS_AHEAD, stride), row), is_urgent=True)
-        return column
+                simd.prefetch(simd.at(soon, row), is_urgent=True)
+        return left.at(k)
 
     def right_entry(k: Value, j: int) -> list[Value]:
-        return simd.mirrored(simd.number(simd.at(simd.at(right, k, stride), j)))
+        return simd.mirrored(simd.number(right_rows.at(k, j)))
 
     tile.subtract_product(depth, left_column, right_entry, None if simd.form == DEFINITE else signs)
 
 
 @emitted
-def pack_rows(simd: Simd, source: Value, stride: Value, depth: Value, rows: Value, packed: Value) -> None:
+def pack_rows(simd: Simd, source: Value, stride: Value, taper: Value, depth: Value, rows: Value, packed: Value) -> None:
     """Copy up to one tile's rows of all the source's columns, so that they lie end to end."""
+    columns = Columns(simd, source, stride, taper)
     for vectors in simd.cases(simd.vectors_for(rows), range(1, simd.shape.vectors + 1)):
 
         def copy_column(k: Value, vectors: int = vectors) -> None:
             start = simd.at(packed, k, simd.integer(simd.shape.vectors * simd.lanes))
             for row in range(0, vectors * simd.lanes, simd.lanes):
-                simd.store(simd.at(start, row), simd.load(simd.at(simd.at(source, k, stride), row)))
+                simd.store(simd.at(start, row), simd.load(columns.at(k, row)))
 
         simd.repeat(depth, copy_column)
 
 
 @emitted
-def _update_tile(simd: Simd, left: Value, right: Value, stride: Value, depth: Value, *where: Value) -> None:
-    """Compute one tile of an update, and add it to the target. `corner` is where relind counts from."""
-    signs, row, rows, column, columns, corner, target_stride, relind, *ahead = where
-    builder = simd.builder
+def _update_tile(simd: Simd, left: Value, right: Value, stride: Value, taper: Value, *where: Value) -> None:
+    """Compute one tile of an update, and add it to the target, from whose last corner relind counts."""
+    depth, signs, row, rows, column, columns, relind, *views = where
+    builder, target, later = simd.builder, Columns(simd, *views[:3]), Columns(simd, *views[3:])
     for tile in Tile.of_any_shape(simd, rows, columns, simd.shape.vectors):
-        _subtract_outer(tile, left, right, stride, depth, signs, *ahead)
-        distances = [simd.index(simd.at(relind, column), j) for j in range(tile.width)]
-        bottoms = [simd.at(corner, builder.neg(distance), target_stride) for distance in distances]
+        _subtract_outer(tile, Columns(simd, left, stride, taper), right, depth, signs, later)
+        bottoms = [target.at(builder.neg(simd.index(simd.at(relind, column), j))) for j in range(tile.width)]
         for v in range(tile.vectors):
             add = _add_by_blocks if vector_unit().cheap_masks else _add_whole_or_by_lanes
-            products = [column[v] for column in tile.columns]
-            add(simd, products, bottoms, simd.at(simd.at(relind, row), v * simd.lanes), tile.mask(v, rows))
+            products, first = [column[v] for column in tile.columns], builder.add(row, simd.integer(v * simd.lanes))
+            # Tiles that meet the diagonal start on a whole vector, so it crosses only their first.
+            diagonal = builder.sub(column, first) if v == 0 or v * simd.lanes < tile.width - 1 else None
+            add(simd, products, bottoms, simd.at(relind, first), tile.mask(v, rows), diagonal)
 
 
-def _add_vectors(simd: Simd, products: list[Value], bottoms: list[Value], origin: Value, mask: Value | None) -> None:
-    places = [simd.at(bottom, simd.builder.neg(origin)) for bottom in bottoms]
+def _add_vectors(simd: Simd, products: list[Value], places: list[Value], masks: list[Value | None]) -> None:
     # All loads come first: one that follows a masked store to the same cache line would stall.
-    olds = [simd.load(place, mask) for place in places]
-    for place, old, product in zip(places, olds, products, strict=True):
+    olds = [simd.load(place, masks[0]) for place in places]
+    for place, old, product, mask in zip(places, olds, products, masks, strict=True):
         simd.store(place, simd.builder.fadd(old, product), mask)
 
 
-def _add_by_blocks(simd: Simd, products: list[Value], bottoms: list[Value], relind: Value, mask: Value) -> None:
-    """Each block within the vector is written with a mask of its own, from an address shifted to suit."""
+def _add_by_blocks(
+    simd: Simd, products: list[Value], bottoms: list[Value], relind: Value, mask: Value, diagonal: Value | None
+) -> None:
+    """Each block within the vector is written with a mask of its own, from an address shifted to suit.
+
+    `diagonal` is the lane in which the first column meets the diagonal, if it may.
+    """
     with simd.each_run(relind, mask) as (run, origin):
-        _add_vectors(simd, products, bottoms, origin, run)
+        masks: list[Value | None] = [run] * len(bottoms)
+        if diagonal is not None:
+            masks = list(simd.staircase(diagonal, len(bottoms), run))
+        _add_vectors(simd, products, [simd.at(bottom, simd.builder.neg(origin)) for bottom in bottoms], masks)
 
 
-def _add_whole_or_by_lanes(simd: Simd, products: list[Value], bottoms: list[Value], relind: Value, mask: Value) -> None:
+def _add_whole_or_by_lanes(
+    simd: Simd, products: list[Value], bottoms: list[Value], relind: Value, mask: Value, diagonal: Value | None
+) -> None:
     """Where masked stores are slow, a vector that is not one whole block is added number by number."""
-    builder, last = simd.builder, simd.integer(simd.lanes - 1)
+    builder, last, nowhere = simd.builder, simd.integer(simd.lanes - 1), simd.nowhere()
     is_block = builder.icmp_signed("==", builder.sub(simd.index(relind, 0), simd.index(relind, last)), last)
-    with builder.if_else(builder.and_(is_block, builder.extract_element(mask, last))) as (whole, broken):
+    is_whole = builder.and_(is_block, builder.extract_element(mask, last))
+    if diagonal is not None:
+        is_whole = builder.and_(is_whole, builder.icmp_signed("<=", diagonal, simd.integer(1 - len(bottoms))))
+    with builder.if_else(is_whole) as (whole, broken):
         with whole:
-            _add_vectors(simd, products, bottoms, simd.index(relind, 0), None)
+            places = [simd.at(bottom, builder.neg(simd.index(relind, 0))) for bottom in bottoms]
+            _add_vectors(simd, products, places, [None] * len(places))
         with broken, ExitStack() as conditions:
             for lane in range(simd.lanes):
                 conditions.enter_context(builder.if_then(builder.extract_element(mask, simd.integer(lane))))
                 offset = builder.neg(simd.index(relind, lane))
-                for bottom, product in zip(bottoms, products, strict=True):
+                for j, (bottom, product) in enumerate(zip(bottoms, products, strict=True)):
                     place = simd.at(bottom, offset)
+                    if diagonal is not None and lane - j < max(simd.lanes - simd.shape.columns, 0):
+                        is_below = builder.icmp_signed("<=", diagonal, simd.integer(lane - j))
+                        place = builder.select(is_below, place, builder.bitcast(nowhere, place.type))
                     simd.store_number(place, list(map(builder.fadd, simd.number(place), simd.lane(product, lane))))
 
 
@@ -123,15 +141,18 @@ def update_by_tiles(
     source: Pointer,
     other: int,
     stride: int,
+    taper: int,
     depth: int,
     columns: int,
     first_row: int,
     end_row: int,
     corner: Pointer,
     target_stride: int,
+    target_taper: int,
     relind: IndexPointer,
     next_source: Pointer,
     next_stride: int,
+    next_taper: int,
     next_row: int,
     signs: Pointer,
     form: FixedForm,
@@ -148,42 +169,41 @@ def update_by_tiles(
     packed, packs = spare_room(source, (columns // tile_rows + 2) * block) if packs else (source, packs)
     for column in range(0, columns if packs else 0, tile_rows):
         copy = at(packed, block + column * depth)
-        pack_rows((at(source, other + column), stride, depth, min(tile_rows, columns - column), copy), form)
+        pack_rows((at(source, other + column), stride, taper, depth, min(tile_rows, columns - column), copy), form)
     while top < end_row:
         # Two medium tiles run faster than a full one and a sliver.
         is_last_pair = vectors * lanes < end_row - top <= (vectors + 1) * lanes
         bottom = min(top + (vectors - is_last_pair) * lanes, end_row)
         last_column = min(columns, bottom)
         if packs:
-            pack_rows((at(source, top), stride, depth, bottom - top, packed), form)
+            pack_rows((at(source, top), stride, taper, depth, bottom - top, packed), form)
         for line, column in enumerate(range(0, last_column, tile_columns)):
             row = top + max(column - top, 0) // lanes * lanes
             if bottom < end_row:
-                ahead = at(source, bottom + min(line, vectors) * lanes), stride
+                ahead = at(source, bottom + min(line, vectors) * lanes), stride, taper
             elif line <= vectors:
-                ahead = at(next_source, next_row + line * lanes), next_stride
+                ahead = at(next_source, next_row + line * lanes), next_stride, next_taper
             else:  # the rows that are its columns
-                ahead = at(next_source, (line - vectors - 1) * lanes), next_stride
+                ahead = at(next_source, (line - vectors - 1) * lanes), next_stride, next_taper
             tile = (row, bottom - row, column, min(tile_columns, last_column - column))
-            operands = at(source, row), at(source, other + column), stride
+            operands = at(source, row), at(source, other + column), stride, taper
             if packs:
                 right = at(packed, (1 + column // tile_rows) * block + column % tile_rows)
-                operands = at(packed, row - top), right, tile_rows
-                ahead = ahead if line <= vectors else (packed, tile_rows)
-            _update_tile(operands + (depth, signs) + tile + (corner, target_stride, relind) + ahead, form)
+                operands = at(packed, row - top), right, tile_rows, UNPACKED
+                ahead = ahead if line <= vectors else (packed, tile_rows, UNPACKED)
+            _update_tile(operands + (depth, signs) + tile + (relind, corner, target_stride, target_taper) + ahead, form)
         top = bottom
 
 
 @emitted
-def _cdiv_tile(simd: Simd, panel: Value, stride: Value, reciprocals: Value, signs: Value, *where: Value) -> None:
+def _cdiv_tile(simd: Simd, panel: Value, stride: Value, taper: Value, *where: Value) -> None:
     """Finish one tile: subtract the columns to its left, and then factor or divide by the diagonal triangle."""
-    row, rows, column, columns, other = where
-    builder = simd.builder
-    start, reciprocals = simd.at(simd.at(panel, column, stride), row), simd.at(reciprocals, column)
-    triangle = simd.at(simd.at(other, column, stride), column)
+    reciprocals, signs, row, rows, column, columns, other = where
+    builder, left = simd.builder, Columns(simd, simd.at(panel, row), stride, taper)
+    own, triangle = left.moved(0, column), left._replace(start=other).moved(column, column)
     for tile in Tile.of_any_shape(simd, rows, columns, simd.shape.vectors):
-        _subtract_outer(tile, simd.at(panel, row), simd.at(other, column), stride, column, signs)
-        places = [simd.at(start, j, stride) for j in range(tile.width)]
+        _subtract_outer(tile, left, simd.at(other, column), column, signs)
+        places = [own.at(j) for j in range(tile.width)]
         tile.add(places)
         updated = tile.columns
         for mask in simd.full_or_masked(tile.mask(tile.vectors - 1, rows)):
@@ -191,16 +211,16 @@ def _cdiv_tile(simd: Simd, panel: Value, stride: Value, reciprocals: Value, sign
                 for branch, finish in zip(branches, (_factor_triangle, _divide_by_triangle), strict=True):
                     with branch:
                         tile.columns = list(updated)
-                        for j in finish(tile, reciprocals, simd.at(signs, column), triangle, stride):
-                            tile.store_column(j, places[j], mask)
+                        for j in finish(tile, simd.at(reciprocals, column), simd.at(signs, column), triangle):
+                            tile.store_column(j, places[j], mask, j if finish is _factor_triangle else 0)
 
 
-def _divide_by_triangle(tile: Tile, reciprocals: Value, signs: Value, triangle: Value, stride: Value) -> Iterator[int]:
+def _divide_by_triangle(tile: Tile, reciprocals: Value, signs: Value, triangle: Columns) -> Iterator[int]:
     """Solve X S T^H = tile for X, with the triangle T. Yields each column when it is ready to be stored."""
     simd = tile.simd
 
     def coefficient(i: int, j: int) -> list[Value]:
-        return simd.mirrored(simd.number(simd.at(simd.at(triangle, j, stride), i)))
+        return simd.mirrored(simd.number(triangle.at(j, i)))
 
     for j in tile.substitute(range(tile.width), reciprocals, coefficient):
         with_sign = tile.columns[j]  # the later columns need this one of X S
@@ -210,7 +230,7 @@ def _divide_by_triangle(tile: Tile, reciprocals: Value, signs: Value, triangle: 
         tile.columns[j] = with_sign
 
 
-def _factor_triangle(tile: Tile, reciprocals: Value, signs: Value, *_: Value) -> Iterator[int]:
+def _factor_triangle(tile: Tile, reciprocals: Value, signs: Value, _: Columns) -> Iterator[int]:
     """Factor the tile's top square. In a definite factor, a pivot that is not positive leaves NaN on the diagonal."""
     simd, builder = tile.simd, tile.simd.builder
     if tile.width > tile.vectors * simd.lanes:
@@ -235,6 +255,7 @@ def cdiv_by_tiles(
     panel: Pointer,
     other: int,
     stride: int,
+    taper: int,
     width: int,
     first_row: int,
     end_row: int,
@@ -254,6 +275,6 @@ def cdiv_by_tiles(
         for column in range(0, width, tile_columns):
             columns = min(tile_columns, width - column)
             for row in range(max(top, column), bottom, tile_rows):
-                rows = min(tile_rows, bottom - row)
-                _cdiv_tile((panel, stride, reciprocals, signs, row, rows, column, columns, at(panel, other)), form)
+                tile = (row, min(tile_rows, bottom - row), column, columns)
+                _cdiv_tile((panel, stride, taper, reciprocals, signs) + tile + (at(panel, other),), form)
         top = bottom

@@ -112,9 +112,9 @@ def tile_update(
     """
     (next_source, next_row), (source_upper, target_upper) = upcoming, uppers
     for half in range(1 + (target_upper != 0)):
-        operands = (at(source.start, half * source_upper), source_upper * (1 - 2 * half), source.stride)
-        target = (at(corner.start, half * target_upper), corner.stride, relind)
-        hint = (at(next_source.start, half * source_upper), next_source.stride, next_row)
+        operands = (at(source.start, half * source_upper), source_upper * (1 - 2 * half), source.stride, source.taper)
+        target = (at(corner.start, half * target_upper), corner.stride, corner.taper, relind)
+        hint = (at(next_source.start, half * source_upper), next_source.stride, next_source.taper, next_row)
         call_routine(routines.update_tiles, operands + sizes + target + hint + (signs, UNREAD))
 
 
@@ -128,14 +128,14 @@ def tile_cdiv(
     first: int,
 ) -> None:
     """`sizes` are its second half's offset, its width, and the first and end row. `first` is its first column."""
-    shared = (panel.start, sizes[0], panel.stride) + sizes[1:] + (at(reciprocals, first), at(pivoting.signs, first))
+    start, rest = (panel.start, sizes[0], panel.stride), sizes[1:] + (at(reciprocals, first), at(pivoting.signs, first))
     if routines.pivoted_cdiv == ABSENT:
-        call_routine(routines.cdiv_tiles, shared + (UNREAD,))
+        call_routine(routines.cdiv_tiles, start + (panel.taper,) + rest + (UNREAD,))
     else:
         findings = at(pivoting.findings, FLAGS_PER_COLUMN * first)
         others = (at(pivoting.backup, 0), at(pivoting.limits, 0))
         pivots = pivots_of(pivoting, first)[:3] + (findings,)
-        call_routine(routines.pivoted_cdiv, shared + pivots + others + (routines.cdiv_tiles, UNREAD))
+        call_routine(routines.pivoted_cdiv, start + rest + pivots + others + (routines.cdiv_tiles, UNREAD))
 
 
 @inlined
@@ -175,7 +175,7 @@ def sweep_panel(
     offset, stride, height = (
         (panel.offset, panel.stride, panel.height) if triangle == NONE else (triangle, panel.width, panel.width)
     )
-    shape = (at(storage, offset), stride, panel.width, height, at(rows, panel.row_start))
+    shape = (at(storage, offset), stride, panel.taper, panel.width, height, at(rows, panel.row_start))
     # Short columns defeat the processor's own prefetching, so look past those that are being read.
     lead = (8 * stride + 1024) * (-1 if backward else 1) * routines.prefetches
     vectors = (at(reciprocals, panel.first_column), at(x, 0), at(scratch, 0), routines.breadth, lead)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from cholsolve.kernels.columns import Columns
 from cholsolve.kernels.solve_one import Sweep
 from cholsolve.kernels.tile import Tile
 from cholsolve.records import DEFINITE
@@ -19,13 +20,13 @@ if TYPE_CHECKING:
 
 
 @emitted
-def _forward_tile(simd: Simd, panel: Value, stride: Value, width: Value, rows: Value, *rest: Value) -> None:
-    reciprocals, x, breadth, row, count = rest
-    builder = simd.builder
+def _forward_tile(simd: Simd, panel: Value, stride: Value, taper: Value, *rest: Value) -> None:
+    width, rows, reciprocals, x, breadth, row, count = rest
+    builder, strip = simd.builder, Columns(simd, simd.at(panel, row), stride, taper)
     own, is_own = simd.at(x, simd.index(rows, 0), breadth), builder.icmp_signed("<", row, width)
 
     def entry(column: Value, i: int) -> list[Value]:
-        address = simd.at(simd.at(simd.at(panel, column, stride), row), i)
+        address = strip.at(column, i)
         if i == 0:
             simd.prefetch(simd.at(address, 3 * simd.lanes))
         return simd.number(address)
@@ -43,17 +44,17 @@ def _forward_tile(simd: Simd, panel: Value, stride: Value, width: Value, rows: V
 
 
 @emitted
-def _backward_tile(simd: Simd, panel: Value, stride: Value, height: Value, rows: Value, *rest: Value) -> None:
-    reciprocals, x, breadth, lead, column, count = rest
+def _backward_tile(simd: Simd, panel: Value, stride: Value, taper: Value, *rest: Value) -> None:
+    height, rows, reciprocals, x, breadth, lead, column, count = rest
     builder = simd.builder
-    corner, rows = simd.at(simd.at(panel, column, stride), column), simd.at(rows, column)
+    corner, rows = Columns(simd, panel, stride, taper).moved(column, column), simd.at(rows, column)
 
     def entry(row: Value | int, j: int) -> list[Value]:
-        return simd.conjugate(simd.number(simd.at(simd.at(corner, j, stride), row)))
+        return simd.conjugate(simd.number(corner.at(j, row)))
 
     def unknowns(k: Value) -> Value:
         # One line per step, taking the columns in turn, covers them all.
-        column_ahead = simd.at(simd.at(corner, lead), builder.and_(k, simd.integer(simd.shape.columns - 1)), stride)
+        column_ahead = corner.at(builder.and_(k, simd.integer(simd.shape.columns - 1)), lead)
         simd.prefetch(simd.at(column_ahead, k))
         return simd.at(x, simd.index(rows, builder.add(k, count)), breadth)
 
@@ -71,18 +72,18 @@ def _backward_tile(simd: Simd, panel: Value, stride: Value, height: Value, rows:
 
 @routine
 def forward_many(sweep: Sweep) -> None:
-    panel, stride, width, height, rows, reciprocals, x, dense, breadth, lead = sweep
+    panel, stride, taper, width, height, rows, reciprocals, x, dense, breadth, lead = sweep
     row = 0
     while row < height:
         count = min(tile_shape(panel).columns, (width if row < width else height) - row)
-        _forward_tile((panel, stride, width, rows, reciprocals, x, breadth, row, count), DEFINITE)
+        _forward_tile((panel, stride, taper, width, rows, reciprocals, x, breadth, row, count), DEFINITE)
         row += count
 
 
 @routine
 def backward_many(sweep: Sweep) -> None:
-    panel, stride, width, height, rows, reciprocals, x, dense, breadth, lead = sweep
+    panel, stride, taper, width, height, rows, reciprocals, x, dense, breadth, lead = sweep
     step = tile_shape(panel).columns
     for column in range((width - 1) // step * step, -1, -step):
         count = min(step, width - column)
-        _backward_tile((panel, stride, height, rows, reciprocals, x, breadth, lead, column, count), DEFINITE)
+        _backward_tile((panel, stride, taper, height, rows, reciprocals, x, breadth, lead, column, count), DEFINITE)

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+from cholsolve.kernels.columns import Columns
 from cholsolve.records import DEFINITE
 from cholsolve.runtime.jit import IndexPointer, emitted, routine
 from cholsolve.runtime.pointers import Pointer, at, tile_shape
@@ -24,6 +25,7 @@ class Sweep(NamedTuple):
 
     panel: Pointer
     stride: int
+    taper: int
     width: int
     height: int
     rows: IndexPointer  # their places in x
@@ -57,17 +59,19 @@ def _substitute(simd: Simd, x: list[list[Value]], triangle: list[Value], recipro
 class Strip:
     """Emits the reads of `width` columns of a panel, and prefetches the memory that lies `lead` numbers beyond them.
 
-    It prefetches every cache line, even those that match this panel's unused top, because that far ahead they may
-    belong to another panel.
+    It prefetches every cache line, even those that match an unpacked panel's unused top, because that far ahead they
+    may belong to another panel.
     """
 
-    def __init__(self, simd: Simd, width: int, panel: Value, stride: Value, column: Value, lead: Value) -> None:
-        self.simd, self.width, self.column = simd, width, column
-        top = simd.at(panel, column, stride)
-        self._corner, self._offsets = simd.at(top, column), simd.column_offsets(stride, width)
+    def __init__(self, width: int, panel: Columns, column: Value, lead: Value) -> None:
+        self.simd, self.width, self.column = (simd := panel.simd), width, column
+        corner = panel.moved(column, column)
+        self._corner = corner.start
+        self._offsets = [simd.integer(0), *(simd.opaque(corner.offset(j)) for j in range(1, width))]
         self.columns = [simd.shifted(self._corner, offset) for offset in self._offsets]
-        self._ahead = simd.at(simd.at(top, lead), column, simd.integer(width))
-        above = simd.builder.add(simd.vectors_for(column), simd.integer(1))
+        unused = simd.builder.mul(column, simd.builder.sub(simd.integer(1), panel.taper))
+        self._ahead = simd.at(simd.at(self._corner, lead), unused, simd.integer(width - 1))
+        above = simd.builder.add(simd.vectors_for(unused), simd.integer(1))
         simd.repeat(above, lambda vector: self._prefetch(simd.builder.mul(vector, simd.integer(-simd.lanes))))
 
     def row_of(self, vector: Value) -> Value:
@@ -88,9 +92,9 @@ class Strip:
 
 @emitted
 def _forward_strip(simd: Simd, count: Value, *where: Value) -> None:
-    panel, stride, column, lead, *rest = where
+    panel, stride, taper, column, lead, *rest = where
     for width in simd.cases(count, range(1, simd.shape.columns + 1)):
-        _forward_case(simd, Strip(simd, width, panel, stride, column, lead), *rest)
+        _forward_case(simd, Strip(width, Columns(simd, panel, stride, taper), column, lead), *rest)
 
 
 def _forward_case(simd: Simd, strip: Strip, below: Value, reciprocals: Value, own: Value, dense: Value) -> None:
@@ -117,9 +121,9 @@ def _forward_case(simd: Simd, strip: Strip, below: Value, reciprocals: Value, ow
 
 @emitted
 def _backward_strip(simd: Simd, count: Value, *where: Value) -> None:
-    panel, stride, column, lead, *rest = where
+    panel, stride, taper, column, lead, *rest = where
     for width in simd.cases(count, range(1, simd.shape.columns + 1)):
-        _backward_case(simd, Strip(simd, width, panel, stride, column, lead), *rest)
+        _backward_case(simd, Strip(width, Columns(simd, panel, stride, taper), column, lead), *rest)
 
 
 def _backward_case(simd: Simd, strip: Strip, below: Value, reciprocals: Value, own: Value, dense: Value) -> None:
@@ -158,13 +162,13 @@ def _gather(simd: Simd, x: Value, rows: Value, count: Value, dense: Value) -> No
 
 @routine
 def forward_one(sweep: Sweep) -> None:
-    panel, stride, width, height, rows, reciprocals, x, dense, breadth, lead = sweep
+    panel, stride, taper, width, height, rows, reciprocals, x, dense, breadth, lead = sweep
     step = tile_shape(panel).columns
     own, dense = at(x, rows[0]), at(dense, -width % step)
     j, count = 0, (width - 1) % step + 1
     while j < width:
         vectors = (at(reciprocals, j), at(own, j), at(dense, j))
-        _forward_strip((count, panel, stride, j, lead, height - j - count) + vectors, DEFINITE)
+        _forward_strip((count, panel, stride, taper, j, lead, height - j - count) + vectors, DEFINITE)
         j, count = j + count, step
     for i in range(width, height):
         x[rows[i]] += dense[i]
@@ -172,11 +176,11 @@ def forward_one(sweep: Sweep) -> None:
 
 @routine
 def backward_one(sweep: Sweep) -> None:
-    panel, stride, width, height, rows, reciprocals, x, dense, breadth, lead = sweep
+    panel, stride, taper, width, height, rows, reciprocals, x, dense, breadth, lead = sweep
     step = tile_shape(panel).columns
     own, dense = at(x, rows[0]), at(dense, -width % step)
     _gather((x, at(rows, width), height - width, at(dense, width)), DEFINITE)
     for end in range(width, 0, -step):
         j = max(end - step, 0)
         vectors = (at(reciprocals, j), at(own, j), at(dense, j))
-        _backward_strip((end - j, panel, stride, j, lead, height - end) + vectors, DEFINITE)
+        _backward_strip((end - j, panel, stride, taper, j, lead, height - end) + vectors, DEFINITE)

@@ -44,11 +44,12 @@ class Tile:
         for j, place in enumerate(places):
             self.store_column(j, place)
 
-    def store_column(self, j: int, place: Value, last_mask: Value | None = None) -> None:
-        for v, vector in enumerate(self.columns[j]):
-            self.simd.store(
-                self.simd.at(place, v * self.simd.lanes), vector, last_mask if v == self.vectors - 1 else None
-            )
+    def store_column(self, j: int, place: Value, last_mask: Value | None = None, first_row: int = 0) -> None:
+        simd = self.simd
+        for v in range(first_row // simd.lanes, self.vectors):
+            mask, skipped = last_mask if v == self.vectors - 1 else None, first_row - v * simd.lanes
+            mask = simd.later_lanes(simd.integer(skipped), mask) if skipped > 0 else mask
+            simd.store(simd.at(place, v * simd.lanes), self.columns[j][v], mask)
 
     def subtract_product(
         self, depth: Value, left: Callable[[Value], Value], right: Coefficient, signs: Value | None = None

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from cholsolve.records import Floats, Ints, Layout, Table
 from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.indexing import offsets, owners
+from cholsolve.symbolic.layout import diagonal_of
 
 
 def column_starts(panels: Table) -> Ints:
@@ -31,18 +32,13 @@ def as_csc(layout: Layout, storage: Floats) -> sp.csc_array:
     return matrix
 
 
-def panel_matrix(storage: Floats, panel: np.void) -> Floats:
-    """A view of one panel. What lies above its diagonal is meaningless."""
-    start, width, stride = int(panel["offset"]), int(panel["width"]), int(panel["stride"])
-    return storage[start : start + width * stride].reshape(width, stride).T[: panel["height"]]
-
-
 def trailing_product(panels: Table, storage: Floats, size: int) -> Floats:
     """T T^H, where T is the last `size` rows and columns of L, which are whole panels of one supernode."""
+    last = panels[panels["first_column"] >= panels["first_column"][-1] + panels["width"][-1] - size]
     triangle = np.zeros((size, size), storage.dtype)
-    for panel in panels[panels["first_column"] >= panels["first_column"][-1] + panels["width"][-1] - size]:
-        corner = size - panel["height"]
-        triangle[corner:, corner : corner + panel["width"]] = np.tril(panel_matrix(storage, panel))
+    columns = np.empty(size * (size + 1) // 2, storage.dtype)
+    copy_columns(last, storage, columns, False)
+    triangle.T[~np.tri(size, k=-1, dtype=bool)] = columns
     return triangle @ triangle.conj().T
 
 
@@ -51,8 +47,8 @@ def copy_columns(panels: Table, storage: Floats, packed: Floats, into_storage: b
     at = 0
     for panel in panels:
         for j in range(panel.width):
-            top = panel.offset + j * panel.stride
-            for place in range(top + j, top + panel.height):
+            diagonal = diagonal_of(panel, j)
+            for place in range(diagonal, diagonal + panel.height - j):
                 if into_storage:
                     storage[place] = packed[at]
                 else:

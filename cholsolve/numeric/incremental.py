@@ -15,6 +15,7 @@ from cholsolve.numeric.update import apply_update
 from cholsolve.records import NONE, Flags, Floats, Ints, Layout, Operands, Schedule
 from cholsolve.runtime.jit import as_int64, kernel
 from cholsolve.runtime.libraries import with_blas_threads
+from cholsolve.symbolic.layout import size_of
 from cholsolve.symbolic.tasks import panel_work, tasks_covering
 
 
@@ -87,7 +88,7 @@ def _mark_dirty(layout: Layout, operands: Operands, is_dirty: Flags) -> None:
 @kernel
 def _sum_contribution(layout: Layout, operands: Operands, routines: DenseRoutines, first_last: int) -> None:
     for target in layout.panels[first_last:]:
-        clear(operands.storage, target.offset, as_int64(target.stride) * target.width)
+        clear(operands.storage, target.offset, size_of(target))
         for at in range(target.first_incoming, target.end_incoming):
             update = layout.updates[layout.incoming[at]]
             if update.source < first_last:

@@ -17,24 +17,27 @@ from cholsolve.kernels.blas import ADJOINT, PLAIN, TRANSPOSED, Blas, View, clear
 from cholsolve.kernels.routines import ABSENT, UNREAD, pivots_of, solve_routines
 from cholsolve.kernels.symmetric_pivots import AFTER_BACKWARD
 from cholsolve.numeric.panel import panel_view
-from cholsolve.records import COMPLEX_SYMMETRIC, NONE, Floats, Ints, Layout, Pivoting, Record, Schedule, Subtrees
+from cholsolve.records import COMPLEX_SYMMETRIC, NONE, Floats, Ints, Layout, Pivoting, Record, Schedule, Subtrees, Table
 from cholsolve.runtime.atomics import atomic_add, wait_until
 from cholsolve.runtime.jit import as_int64, inlined, kernel
 from cholsolve.runtime.libraries import Library
 from cholsolve.runtime.pointers import at as pointer_at
-from cholsolve.runtime.pointers import call_routine
+from cholsolve.runtime.pointers import call_routine, copy_numbers
 from cholsolve.runtime.threads import KERNELS_OWN, claim_task, finish_task, new_counters, run_with_helpers
+from cholsolve.symbolic.layout import diagonal_of, lay_out, storage_size
 
 STRIP = 128  # the columns of Z[R, R] that are gathered at once, unless a single update has more
 ENTRIES_PER_THREAD = 200_000
 NUMERATORS = 0
 NEGATED = 1
-STRIPS = 3
+UNPACKED = 3
+STRIPS = 4
 
 
 class Arrays(NamedTuple):
     factor: Floats
-    inverse: Floats  # laid out like the factor
+    factor_panels: Table
+    inverse: Floats  # in rectangles, for BLAS
     entries: Floats  # the result, on A's lower triangle, and then any second half's
     pivoting: Pivoting
     pivot_unknowns: int  # ABSENT for a definite factor
@@ -45,12 +48,15 @@ def inverse_entries(
     schedule: Schedule, storage: Floats, pivoting: Pivoting, product: int, library: Library, threads: int
 ) -> Floats:
     layout, count, limit = schedule.layout, len(schedule.subtrees.subtrees), library.limit()
+    layout = layout._replace(panels=layout.panels.copy())
+    lay_out(layout.panels, 0)
     mirror = TRANSPOSED if product == COMPLEX_SYMMETRIC else ADJOINT
     pivots = pivoting, solve_routines(storage.dtype, 1, True, product).pivots, mirror
     arrays = Arrays(
         storage,
-        np.empty_like(storage),
-        np.empty(len(layout.places) * (2 if pivoting.upper else 1), storage.dtype),
+        schedule.layout.panels,
+        np.empty(pivoting.upper + storage_size(layout.panels), storage.dtype),
+        np.empty(len(layout.drops) * (2 if pivoting.upper else 1), storage.dtype),
         *pivots,
     )
     threads = library.admit(max(min(threads, (count + 1) // 2, len(storage) // ENTRIES_PER_THREAD), 1))
@@ -84,29 +90,43 @@ def _invert_subtrees(
             wait_until(counters, KERNELS_OWN + subtree.parent, 1)
         for at in range(subtree.end - 1, subtree.first - 1, -1):
             panel = layout.panels[cut.panels[at]]
-            _invert_panel(layout, arrays, blas, panel, scratch)
+            factor = _as_rectangle(arrays, arrays.factor_panels[cut.panels[at]], scratch[UNPACKED])
+            _invert_panel(layout, arrays, blas, panel, factor, scratch)
             for half in range(1 + (arrays.pivoting.upper != 0)):
-                top, entries = half * arrays.pivoting.upper + panel.offset, arrays.entries[half * len(layout.places) :]
+                diagonal = half * arrays.pivoting.upper + panel.offset
+                entries = arrays.entries[half * len(layout.drops) :]
                 for entry in range(panel.first_entry, panel.end_entry):
-                    entries[entry] = arrays.inverse[top + layout.places[entry]]
+                    diagonal += (panel.stride + 1) * (layout.drops[entry] == 0 and entry > panel.first_entry)
+                    entries[entry] = arrays.inverse[diagonal + layout.drops[entry]]
         atomic_add(counters, KERNELS_OWN + index, 1)
         finish_task(counters)
 
 
 @inlined
-def _invert_panel(layout: Layout, arrays: Arrays, blas: Blas, panel: Record, scratch: Floats) -> None:
+def _as_rectangle(arrays: Arrays, panel: Record, room: Floats) -> View:
+    if not panel.taper:
+        return panel_view(arrays.factor, panel)
+    for j in range(panel.width):
+        column = pointer_at(arrays.factor, diagonal_of(panel, j))
+        copy_numbers(pointer_at(room, j * (panel.height + 1)), column, as_int64(panel.height - j))
+    return view(room, 0, panel.height)
+
+
+@inlined
+def _invert_panel(layout: Layout, arrays: Arrays, blas: Blas, panel: Record, own: View, scratch: Floats) -> None:
+    """`own` is the factor's panel."""
     width, height, upper = as_int64(panel.width), as_int64(panel.height), arrays.pivoting.upper
     below, halves, numerators = height - width, 1 + (upper != 0), scratch[NUMERATORS]
     top, bottom = view(numerators, 0, height), view(numerators, width, height)
     for half in range(halves):
-        factor, negated = panel_view(arrays.factor[half * upper :], panel), scratch[NEGATED + half]
+        factor, negated = moved(own, half * upper, 0), scratch[NEGATED + half]
         clear(negated, 0, width * width)
         for j in range(width):
             negated[j * (width + 1)] = -1
         trsm(blas, PLAIN, width, width, factor, view(negated, 0, width))
         if below > 0:
             clear(numerators, 0, height * width)
-            _subtract_ancestors(layout, arrays, blas, panel, half, bottom, scratch)
+            _subtract_ancestors(layout, arrays, blas, panel, half, (moved(factor, width, 0), bottom), scratch)
             result = moved(panel_view(arrays.inverse[half * upper :], panel), width, 0)
             gemm(blas, (PLAIN, PLAIN), (below, width, width), bottom, view(negated, 0, width), result, 0.0)
     for half in range(halves):
@@ -117,7 +137,7 @@ def _invert_panel(layout: Layout, arrays: Arrays, blas: Blas, panel: Record, scr
                 numerators[i + j * height] = -_mirrored(arrays, scratch[NEGATED + other, j + i * width]) * sign
         if below > 0:
             left = panel_view(arrays.inverse[other * upper :], panel)
-            right = panel_view(arrays.factor[half * upper :], panel)
+            right = moved(own, half * upper, 0)
             gemm(
                 blas,
                 (arrays.mirror, PLAIN),
@@ -158,11 +178,11 @@ def _turn_back(arrays: Arrays, panel: Record, half: int) -> None:
 
 @inlined
 def _subtract_ancestors(
-    layout: Layout, arrays: Arrays, blas: Blas, panel: Record, half: int, result: View, scratch: Floats
+    layout: Layout, arrays: Arrays, blas: Blas, panel: Record, half: int, views: tuple[View, View], scratch: Floats
 ) -> None:
     """result -= Z[R, R] L[R, J], gathering Z[R, R] from the panels that J updates, a strip of columns at a time."""
     width, at, upper = as_int64(panel.width), panel.first_update + 0, arrays.pivoting.upper
-    factor = moved(panel_view(arrays.factor[half * upper :], panel), width, 0)
+    factor, result = views
     strip = scratch[STRIPS]
     other = scratch[STRIPS + (upper != 0)]
     while at < panel.end_update:

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from cholsolve.kernels.blas import ADJOINT, View, clear, moved, potrf, trsm, view
+from cholsolve.kernels.blas import ADJOINT, View, clear, moved, potrf, trsm
 from cholsolve.kernels.routines import ABSENT, DenseRoutines, tile_cdiv
 from cholsolve.records import NONE, Floats, Index, Ints, Layout, Operands, Record
 from cholsolve.runtime.atomics import atomic_min
 from cholsolve.runtime.jit import as_int64, inlined, subroutine
-from cholsolve.runtime.pointers import prefetch
+from cholsolve.runtime.pointers import at, prefetch
 from cholsolve.runtime.threads import FAILED, WEAK
+from cholsolve.symbolic.layout import diagonal_of, size_of
 
 AHEAD = np.uint64(64)  # entries; the next panel's rows of A arrive while this one is factored
 PREFETCHED = 1024  # numbers at the start of a panel; a longer stream is followed by the processor itself
@@ -16,7 +17,7 @@ PREFETCHED = 1024  # numbers at the start of a panel; a longer stream is followe
 
 @inlined
 def panel_view(storage: Floats, panel: Record) -> View:
-    return view(storage, panel.offset, panel.stride)
+    return View(at(storage, panel.offset), as_int64(panel.stride), as_int64(panel.taper))
 
 
 @inlined
@@ -30,18 +31,21 @@ def load(layout: Layout, operands: Operands, panel: Record) -> None:
     first, end = np.uint64(panel.first_entry), np.uint64(panel.end_entry)
     if len(operands.pivoting.scale):
         for half in range(halves_of(operands)):
-            clear(operands.storage, half * operands.pivoting.upper + panel.offset, np.int64(panel.stride) * panel.width)
+            clear(operands.storage, half * operands.pivoting.upper + panel.offset, size_of(panel))
         _load_scaled(layout, operands, panel, as_int64(0), as_int64(panel.height))
     elif operands.is_preloaded:
-        for entry in range(first, end):
-            _copy_entry(layout, operands, panel, entry)
+        _add_entries(layout, operands, panel, as_int64(0), as_int64(panel.height))
     else:
-        clear(operands.storage, panel.offset, np.int64(panel.stride) * panel.width)
+        clear(operands.storage, panel.offset, size_of(panel))
+        step, taper = panel.stride + 1, as_int64(panel.taper)
+        diagonal = panel.offset - step
         ahead = min(AHEAD, np.uint64(len(layout.sources)) - end)
         for entry in range(first, end):
             prefetch(operands.values, layout.sources[entry + ahead])
             operands.entries[entry] = value = _entry_value(layout, operands, entry)
-            operands.storage[np.uint64(panel.offset + layout.places[entry])] = value
+            is_next = layout.drops[entry] == 0  # a loop for each column would end in a mispredicted branch
+            diagonal, step = diagonal + is_next * step, step - is_next * taper
+            operands.storage[np.uint64(diagonal + layout.drops[entry])] = value
     _add_shift(operands, panel)
 
 
@@ -52,7 +56,7 @@ def prefetch_loads(layout: Layout, operands: Operands, source: int) -> None:
     for _ in range(3):
         if panel.first_source != source or panel.parent == NONE:
             return
-        for line in range(0, min(panel.stride * panel.width, PREFETCHED), 8):
+        for line in range(0, min(size_of(panel), PREFETCHED), 8):
             prefetch(operands.storage, panel.offset + line)
         panel = layout.panels[panel.parent]
 
@@ -62,16 +66,12 @@ def load_slab(layout: Layout, operands: Operands, panel: Record, first_row: int,
     """`load` for some rows only."""
     for j in range(0 if operands.is_preloaded else panel.width):
         for half in range(halves_of(operands)):
-            top = half * operands.pivoting.upper + panel.offset + j * panel.stride
-            clear(operands.storage, top + first_row, end_row - first_row)
+            top, first = half * operands.pivoting.upper + diagonal_of(panel, j) - j, max(first_row, j * panel.taper)
+            clear(operands.storage, top + first, end_row - first)
     if len(operands.pivoting.scale):
         _load_scaled(layout, operands, panel, as_int64(first_row), as_int64(end_row))
         return
-    for j in range(panel.width):
-        top = j * panel.stride
-        for entry in range(layout.diagonal[panel.first_column + j], layout.diagonal[panel.first_column + j + 1]):
-            if first_row <= layout.places[entry] - top < end_row:
-                _copy_entry(layout, operands, panel, np.uint64(entry))
+    _add_entries(layout, operands, panel, as_int64(first_row), as_int64(end_row))
     if first_row == 0:
         _add_shift(operands, panel)
 
@@ -80,13 +80,13 @@ def load_slab(layout: Layout, operands: Operands, panel: Record, first_row: int,
 def _load_scaled(layout: Layout, operands: Operands, panel: Record, first_row: int, end_row: int) -> None:
     pivoting, scale, last = operands.pivoting, operands.pivoting.scale, np.uint64(len(layout.sources) - 1)
     for j in range(panel.width):
-        column, top = panel.first_column + j, j * panel.stride
+        column, diagonal = panel.first_column + j, diagonal_of(panel, j)
         for entry in range(np.uint64(layout.diagonal[column]), np.uint64(layout.diagonal[column + 1])):
             prefetch(operands.values, layout.sources[min(entry + AHEAD, last)])
-            if first_row <= layout.places[entry] - top < end_row:
+            if first_row <= j + layout.drops[entry] < end_row:
                 value = _entry_value(layout, operands, entry)
-                row = np.uint64(layout.rows[np.uint64(panel.row_start + layout.places[entry] - top)])
-                place = panel.offset + layout.places[entry]
+                row = np.uint64(layout.rows[np.uint64(panel.row_start + j + layout.drops[entry])])
+                place = diagonal + layout.drops[entry]
                 operands.storage[np.uint64(pivoting.upper + place)] = value * scale[row] * pivoting.row_scale[column]
                 if pivoting.upper:
                     value = operands.values[np.uint64(pivoting.mirrors[entry])]
@@ -113,16 +113,20 @@ def _entry_value(layout: Layout, operands: Operands, entry: Index) -> complex:
 
 
 @inlined
-def _copy_entry(layout: Layout, operands: Operands, panel: Record, entry: Index) -> None:
-    operands.entries[entry] = value = _entry_value(layout, operands, entry)
-    operands.storage[np.uint64(panel.offset + layout.places[entry])] += value
+def _add_entries(layout: Layout, operands: Operands, panel: Record, first_row: int, end_row: int) -> None:
+    for j in range(panel.width):
+        column, diagonal = panel.first_column + j, diagonal_of(panel, j)
+        for entry in range(np.uint64(layout.diagonal[column]), np.uint64(layout.diagonal[column + 1])):
+            if first_row <= j + layout.drops[entry] < end_row:
+                operands.entries[entry] = value = _entry_value(layout, operands, entry)
+                operands.storage[np.uint64(diagonal + layout.drops[entry])] += value
 
 
 @inlined
 def _add_shift(operands: Operands, panel: Record) -> None:
     if operands.shift != 0:
         for j in range(panel.width):
-            operands.storage[panel.offset + j * (panel.stride + 1)] += operands.shift
+            operands.storage[diagonal_of(panel, j)] += operands.shift
 
 
 @inlined
@@ -136,7 +140,7 @@ def cdiv(operands: Operands, routines: DenseRoutines, panel: Record, first_row: 
         if first_row == 0:
             failed = potrf(routines.blas, panel.width, matrix)
             for j in range(panel.width):
-                pivot = storage[panel.offset + j * (panel.stride + 1)].real
+                pivot = storage[diagonal_of(panel, j)].real
                 operands.reciprocals[panel.first_column + j] = np.nan if j == failed else 1 / pivot
         below = max(first_row, panel.width)
         if below < end_row:

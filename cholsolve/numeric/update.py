@@ -77,9 +77,8 @@ def apply_rows(
     rows = source_rows(layout, sources, update)
     corner = corner_of(operands.storage, target)
     sizes = (as_int64(source.width), as_int64(update.columns)) + span
-    if routines.update_tiles == ABSENT or (
-        routines.blas.gemm != ABSENT and _suits_blas(layout.relind, update.relind, sizes)
-    ):
+    may_use_blas = routines.blas.gemm != ABSENT and not (source.taper or target.taper)
+    if routines.update_tiles == ABSENT or (may_use_blas and _suits_blas(layout.relind, update.relind, sizes)):
         _update_by_blocks(routines, rows, sizes, corner, layout.relind[update.relind :])
     else:
         signs = at(operands.pivoting.signs, source.first_column)

@@ -57,7 +57,7 @@ def _apply(
     routines: SolveRoutines, is_adjoint: bool, matrix: View, shape: tuple[int, int], given: Pointer, out: Pointer
 ) -> None:
     """Multiply by the matrix or its adjoint. Several right-hand sides lie side by side, so they take the lanes."""
-    (rows, columns), (start, stride), breadth = shape, matrix, routines.breadth
+    (rows, columns), (start, stride, _), breadth = shape, matrix, routines.breadth
     if breadth > 1 and is_adjoint:
         call_routine(routines.multiply, (out, breadth, breadth, columns, rows, given, breadth, start, 1, stride, 1, 0))
     elif breadth > 1:

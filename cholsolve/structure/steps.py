@@ -9,10 +9,12 @@ import numpy as np
 
 from cholsolve.inputs.canonical import CanonicalPattern
 from cholsolve.inputs.options import AnalysisOptions
+from cholsolve.numeric.update import BLAS_BLOCK
 from cholsolve.ordering.choice import choose_ordering, given_order
 from cholsolve.records import DEFINITE, Elimination, Schedule, Table
 from cholsolve.runtime.jobs import results_of
 from cholsolve.runtime.machine import fits_in_memory, return_freed_memory
+from cholsolve.runtime.processor import tiles_match_blas
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.structure.record import Schedules, Structure, Summary, summarize
 from cholsolve.symbolic.entries import lower_triangle
@@ -21,6 +23,7 @@ from cholsolve.symbolic.layout import (
     SERIAL_PANEL_WIDTH,
     TASK_PANEL_WIDTH,
     cut_panels,
+    lay_out,
     panel_bounds,
     place_entries,
     storage_size,
@@ -64,7 +67,8 @@ def complete_structure(
     perm, supernodes, bounds = elimination
     place = inverse_of(perm)
     lower = lower_triangle(pattern.graph, pattern.symmetry, perm, place)
-    panels = cut_panels(supernodes, panel_bounds(supernodes, TASK_PANEL_WIDTH) if bounds is None else bounds)
+    first_columns = panel_bounds(supernodes, TASK_PANEL_WIDTH) if bounds is None else bounds
+    panels = cut_panels(supernodes, first_columns, _usual_packed_width(product))
     size = storage_size(panels)
     structure = Structure(pattern, summary, perm, place, supernodes, lower, size, Schedules(), product, bounds)
     if fits_in_memory(structure.factor_bytes(DOUBLE)):  # the sizes of a factor that cannot fit are still of use
@@ -80,8 +84,26 @@ def schedule_of(structure: Structure, is_serial: bool = False) -> Schedule:
     if getattr(structure.schedules, name) is None:
         if (bounds := structure.panel_bounds) is None:
             bounds = panel_bounds(structure.supernodes, SERIAL_PANEL_WIDTH if is_serial else TASK_PANEL_WIDTH)
-        setattr(structure.schedules, name, _schedule(structure, cut_panels(structure.supernodes, bounds), is_serial))
+        panels = cut_panels(structure.supernodes, bounds, _usual_packed_width(structure.product))
+        setattr(structure.schedules, name, _schedule(structure, panels, is_serial))
     return getattr(structure.schedules, name)
+
+
+def packed_width(product: int, shares_with_blas: bool) -> int:
+    """The widest panel to pack, for a factorization by tiles. Pivoting needs rectangles, and so does BLAS."""
+    return 0 if product != DEFINITE else BLAS_BLOCK - 1 if shares_with_blas else SERIAL_PANEL_WIDTH
+
+
+def with_packed_width(schedule: Schedule, width: int) -> Schedule:
+    if width == schedule.packed_width:
+        return schedule
+    lay_out((layout := schedule.layout._replace(panels=schedule.layout.panels.copy())).panels, width)
+    program = simplicial_program(layout) if schedule.simplicial is not None and width else None
+    return schedule._replace(layout=layout, simplicial=program, packed_width=width)
+
+
+def _usual_packed_width(product: int) -> int:
+    return packed_width(product, not tiles_match_blas())
 
 
 def _schedule(structure: Structure, panels: Table, is_serial: bool, threads: int = 1) -> Schedule:
@@ -95,4 +117,4 @@ def _schedule(structure: Structure, panels: Table, is_serial: bool, threads: int
     ]
     tasks, subtrees, *_ = results_of(calls, threads)
     program = None if is_serial or structure.product != DEFINITE else simplicial_program(layout)
-    return Schedule(layout, tasks, subtrees, program)
+    return Schedule(layout, tasks, subtrees, program, _usual_packed_width(structure.product))

@@ -8,13 +8,14 @@ from cholsolve.records import NONE, ROW_BLOCK, TALLEST_BLOCK, Flags, Ints, Layou
 from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.etree import subtree_sums
 from cholsolve.symbolic.indexing import offsets, owners, sizes_of
+from cholsolve.symbolic.layout import lay_out, panel_sizes
 from cholsolve.symbolic.tasks import task_graph
 
 NARROWEST, LOWEST = 64, 400  # a smaller panel saves less than compressing it costs
 
 
 class Compression(NamedTuple):
-    """In the schedule, a compressed panel has the offset 0, and lists only the incoming updates from dense ones."""
+    """In the schedule, a compressed panel is unpacked, at the offset 0, and lists only the updates from dense ones."""
 
     schedule: Schedule
     triangles: Ints  # these three as in `LowRank`
@@ -33,7 +34,9 @@ def compressed_panels(panels: Table) -> Flags:
 def compression_of(schedule: Schedule, is_compressed: Flags) -> Compression:
     layout, panels = schedule.layout, schedule.layout.panels.copy()
     width = panels["width"].astype(np.int64)
-    starts = offsets(width * np.where(is_compressed, width, panels["stride"]))
+    starts, rectangles = offsets(np.where(is_compressed, width * width, panel_sizes(panels))), panels[is_compressed]
+    lay_out(rectangles, 0)
+    panels[is_compressed] = rectangles
     panels["offset"] = np.where(is_compressed, 0, starts[:-1])
 
     targets = layout.updates["target"][layout.incoming]

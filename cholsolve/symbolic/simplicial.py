@@ -9,7 +9,8 @@ import numpy as np
 from cholsolve.records import NONE, SIMPLICIAL_COLUMN, SIMPLICIAL_ENTRY, Ints, Layout, SimplicialProgram
 from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.etree import path_sums
-from cholsolve.symbolic.indexing import lower_bound, owners, ranges
+from cholsolve.symbolic.indexing import lower_bound, owners, ranges, sizes_of
+from cholsolve.symbolic.layout import diagonal_offsets
 
 SIMPLICIAL_FLOPS_PER_COLUMN = 40
 WINDOW = 2048  # columns
@@ -21,11 +22,11 @@ def is_simplicial(flops: float, n: int) -> bool:
 
 def simplicial_program(layout: Layout) -> SimplicialProgram | None:
     panels, n = layout.panels, len(layout.diagonal) - 1
-    if not is_simplicial(panels["width"] @ (panels["height"] - panels["width"] / 2) ** 2, n):
+    if not is_simplicial(float((panels["width"] * (panels["height"] - panels["width"] / 2) ** 2).sum()), n):
         return None
     panel = owners(panels["width"])
     local = np.arange(n) - panels["first_column"][panel]
-    offset = panels["offset"][panel] + local * (panels["stride"][panel] + 1)
+    offset = diagonal_offsets(panels, panel, local)
     row_start, height = panels["row_start"][panel] + local, panels["height"][panel] - local
     order = _independent_together(np.where(height > 1, layout.rows.take(row_start + 1, mode="clip"), NONE), height)
     columns = np.empty(n, SIMPLICIAL_COLUMN)
@@ -37,7 +38,7 @@ def simplicial_program(layout: Layout) -> SimplicialProgram | None:
     entries["offset"] = ranges(offset[order] + 1, below)
     targets = np.empty((below.astype(np.int64) * (below + 1) // 2).sum(), np.uint32)
     _find_targets(order, layout.rows, row_start, height, offset, targets)
-    places = np.repeat(panels["offset"], panels["end_entry"] - panels["first_entry"]) + layout.places
+    places = offset.repeat(sizes_of(layout.diagonal)) + layout.drops
     return SimplicialProgram(columns, entries, places.astype(np.uint32), targets)
 
 

@@ -19,7 +19,7 @@ NO_UPDATES, NO_LISTS = np.empty(0, UPDATE), np.empty(0, RELIND_LIST)
 
 
 def make_layout(supernodes: Supernodes, panels: Table, lower: Graph) -> Layout:
-    """List the updates, and complete `panels` in place. The layout's `places` are left to `place_entries`."""
+    """List the updates, and complete `panels` in place. The layout's `drops` are left to `place_entries`."""
     panel_of, supernode_of = owners(panels["width"]), owners(sizes_of(supernodes.first_column))
     num_lists, num_updates, relind_size = _walk_updates(
         supernodes, panels, panel_of, supernode_of, NO_UPDATES, NO_LISTS
@@ -29,8 +29,8 @@ def make_layout(supernodes: Supernodes, panels: Table, lower: Graph) -> Layout:
     is_short = panels["height"].max(initial=0) <= SHORT_INDICES_UP_TO
     relind = np.zeros(relind_size + SLACK, np.int16 if is_short else np.int32)
     _fill_relind(supernodes, lists, sorting_order(lists["target"]), relind)
-    incoming, places = sorting_order(updates["target"]), np.empty(len(lower.indices), np.int32)
-    return Layout(panels, updates, incoming, relind, supernodes.rows, lower.indptr, lower.indices, places)
+    incoming, drops = sorting_order(updates["target"]), np.empty(len(lower.indices), relind.dtype)
+    return Layout(panels, updates, incoming, relind, supernodes.rows, lower.indptr, lower.indices, drops)
 
 
 @kernel

@@ -10,6 +10,7 @@ from support import assert_solves, hermitian_like, neumann, poisson, with_entry
 import cholsolve
 from cholsolve import InputError, NotPositiveDefiniteError, NotSymmetricError, PatternError
 from cholsolve.runtime import libraries
+from cholsolve.symbolic.layout import panel_sizes
 
 A = poisson(6, 6)
 
@@ -204,4 +205,4 @@ def test_offsets_past_two_to_the_31():
         border + border.T + sp.eye(n), ordering="natural"
     )._structure.schedules.usual.layout.panels
     assert panels["offset"][-1] > 2**31
-    assert (np.diff(panels["offset"]) == (panels["width"] * panels["stride"])[:-1]).all()
+    assert (np.diff(panels["offset"]) == panel_sizes(panels)[:-1]).all()
