@@ -102,7 +102,7 @@ PANEL = table_type(
     width="i4",
     height="i4",
     stride="i4",  # the leading dimension
-    taper="i4",  # 1 if it is packed, so that each column is one number shorter than the last, or else 0
+    taper="i4",  # 1 if each column is one number shorter than the last, and 0 for a rectangle
     parent="i4",
     first_update="i4",  # the updates that it sends are Layout.updates[first_update:end_update]
     end_update="i4",
@@ -110,7 +110,7 @@ PANEL = table_type(
     end_incoming="i4",
     first_source="i4",  # the earliest panel that updates it, or itself
 )
-UNPACKED = 0  # as a taper
+UNTAPERED = 0  # as a taper
 
 # All that one panel subtracts from another.
 UPDATE = table_type(
@@ -200,7 +200,7 @@ class Schedule(NamedTuple):
     task_graph: TaskGraph
     subtrees: Subtrees
     simplicial: SimplicialProgram | None
-    packed_width: int = 0  # the widest panel that may be packed
+    tapered_width: int = 0  # the widest panel that may taper
 
 
 # How A is factored: as L L^H; as W S W^H with signs in S; if complex symmetric, as W S W^T with phases in S;

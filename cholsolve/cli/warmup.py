@@ -65,7 +65,7 @@ def _over_ranks(A: sp.csr_array) -> None:
     """Only a factor that is spread over MPI ranks runs this kernel, so here it is loaded without being run."""
     structure = analyze_matrix(A, AnalysisOptions(), 1)[0]
     store = DenseStore(schedule_of(structure), structure.storage_size, A.dtype, DEFINITE)
-    routines, numbers = solve_routines(A.dtype, 1, True, DEFINITE), store.reciprocals
+    routines, numbers = solve_routines(A.dtype, 1, DEFINITE), store.reciprocals
     arguments = store.triangle(structure.place), routines, numbers, numbers, 0, 0
     builtin_for(inspect.unwrap(sweep_subtree), kind_of(arguments))
 

@@ -15,7 +15,7 @@ from cholsolve.runtime.machine import default_threads, usable_cores
 from cholsolve.runtime.processor import tiles_match_blas
 from cholsolve.solves.conversion import Solver
 from cholsolve.structure.record import Structure
-from cholsolve.structure.steps import packed_width, schedule_of, with_packed_width
+from cholsolve.structure.steps import schedule_of, tapered_width, with_tapered_width
 
 
 class Pivots(NamedTuple):
@@ -83,9 +83,9 @@ class Engine(ABC):
 
 
 def schedule_for(structure: Structure, options: FactorOptions, product: int, is_serial: bool) -> Schedule:
-    """With all the panels packed that BLAS will not be given."""
-    width = packed_width(product, _needs_blas(options)) if _uses_tiles(options) else 0
-    return with_packed_width(schedule_of(structure, is_serial), width)
+    """With all the panels tapered that BLAS will not be given."""
+    width = tapered_width(product, _needs_blas(options)) if _uses_tiles(options) else 0
+    return with_tapered_width(schedule_of(structure, is_serial), width)
 
 
 def _uses_tiles(options: FactorOptions) -> bool:

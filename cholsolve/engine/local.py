@@ -69,8 +69,8 @@ class LocalEngine(Engine):
         structure, product = self.structure, self.product
         require_memory(size := structure.factor_bytes(self.dtype, product), "the factor")
         schedule = schedule_for(structure, self.options, product, self.options.is_serial)
-        if (unpacked := (numbers := storage_size(schedule.layout.panels)) - structure.storage_size) > 0:
-            require_memory(size := size + unpacked * self.dtype.itemsize, "the factor")
+        if (extra := (numbers := storage_size(schedule.layout.panels)) - structure.storage_size) > 0:
+            require_memory(size := size + extra * self.dtype.itemsize, "the factor")
         try:
             mirrors = (
                 mirrors_of(structure.pattern.symmetry, structure.lower.indices) if product == UNSYMMETRIC else None

@@ -15,7 +15,7 @@ from cholsolve.numeric.schedule import Rlb
 from cholsolve.ranks.mpi import MpiTeam, Scatter, wait_for
 from cholsolve.records import FETCH, FINISH, NONE, SLACK, Floats, Operands, TaskGraph
 from cholsolve.runtime.threads import FAILED, NO_COLUMN, WEAK
-from cholsolve.solves.triangular import BACKWARD, CACHED_BYTES, FEW, FORWARD, aligned_empty, sweep_subtree
+from cholsolve.solves.triangular import BACKWARD, FEW, FORWARD, aligned_empty, sweep_subtree
 from cholsolve.symbolic.tasks import WORK_PER_THREAD
 
 UNDER_WAY = 0.1  # of a rank's storage, which is the most that its messages may take while it runs ahead
@@ -60,8 +60,7 @@ class RankJobs:
         """Both have this rank's rows."""
         whole, done = self._vectors.fetch(b[:, None] if b.ndim == 1 else b), 0
         while left := whole.shape[1] - done:
-            is_cached = self._storage.nbytes < CACHED_BYTES
-            routines = solve_routines(self.dtype, 1 if left <= FEW else left, is_cached, self._product)
+            routines = solve_routines(self.dtype, 1 if left <= FEW else left, self._product)
             count, flat = min(routines.breadth, left), np.zeros(len(whole) * routines.breadth + SLACK, self.dtype)
             work = flat[:-SLACK].reshape(len(whole), routines.breadth)
             work[:, :count] = whole[:, done : done + count]

@@ -9,7 +9,7 @@ import numpy as np
 
 from cholsolve.accuracy.singularity import CLEARLY_REGULAR, ERROR_PER_ENTRY, LOADS, ROW_ERROR
 from cholsolve.kernels.routines import UNREAD, DenseRoutines, SolveRoutines, dense_routines, solve_routines
-from cholsolve.records import DEFINITE, SLACK, UNPACKED, Floats, Graph
+from cholsolve.records import DEFINITE, SLACK, UNTAPERED, Floats, Graph
 from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.runtime.pointers import at, call_routine
 from cholsolve.runtime.scratch import filled
@@ -28,7 +28,7 @@ def solve_tiny(A: Any, b: object) -> Floats | None:
     arrays = (A.indptr, INDEX), (A.indices, INDEX), (A.data, DOUBLE)
     if not all(type(array) is np.ndarray and array.dtype == dtype and array.ndim == 1 for array, dtype in arrays):
         return None
-    routines = dense_routines(DOUBLE, RELIND, True, None), solve_routines(DOUBLE, 1, True, DEFINITE)
+    routines = dense_routines(DOUBLE, RELIND, True, None), solve_routines(DOUBLE, 1, DEFINITE)
     graph, x = Graph(A.indptr.copy(), A.indices.copy()), b.copy()
     return x if _solve_as_panel(graph, A.data.copy(), *routines, LOADS, x) else None
 
@@ -67,8 +67,8 @@ def _solve_as_panel(
         return False
     for j in range(n):
         rows[j], diagonal[j], probe[j] = j, panel[j * (n + 1)], loads[j]
-    call_routine(dense.cdiv_tiles, (at(panel, 0), 0, n, UNPACKED, n, 0, n, at(reciprocals, 0), at(room, 0), UNREAD))
-    factor, rest = (at(panel, 0), n, UNPACKED, n, n, at(rows, 0), at(reciprocals, 0)), (at(room, SLACK), 1, 0)
+    call_routine(dense.cdiv_tiles, (at(panel, 0), 0, n, UNTAPERED, n, 0, n, at(reciprocals, 0), at(room, 0), UNREAD))
+    factor, rest = (at(panel, 0), n, UNTAPERED, n, n, at(rows, 0), at(reciprocals, 0)), (at(room, SLACK), 1, 0)
     call_routine(sweeps.backward, factor + (at(probe, 0),) + rest)  # as in accuracy/singularity.py
     call_routine(sweeps.forward, factor + (at(x, 0),) + rest)
     call_routine(sweeps.backward, factor + (at(x, 0),) + rest)

@@ -21,7 +21,7 @@ DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"BZh[1-9]1AY&SY": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
-ALWAYS_UNPACKED, MOST_COMPRESSION = 256 << 20, 200  # bytes, and the ratio that is believed beyond them
+ALWAYS_UNTAPERED, MOST_COMPRESSION = 256 << 20, 200  # bytes, and the ratio that is believed beyond them
 COPIES = 6  # reading a file takes up to this many times its size in memory
 PIECE = 1 << 22
 MATRIX_SUFFIXES = {".mtx", ".mm", ".rb", ".hb", ".rsa", ".rua", ".mat", ".npz"}
@@ -69,10 +69,10 @@ def _unpacked(opener: Callable[[io.BytesIO], Any], packed: bytes, stored: int) -
     with opener(source) as stream:
         while piece := stream.read(PIECE):
             result.write(piece)
-            if result.tell() > max(ALWAYS_UNPACKED, MOST_COMPRESSION * stored * source.tell() / len(packed)):
+            if result.tell() > max(ALWAYS_UNTAPERED, MOST_COMPRESSION * stored * source.tell() / len(packed)):
                 raise InputError(
                     f"the file unpacks to over {MOST_COMPRESSION} times its size, which is the limit beyond "
-                    f"{readable_size(ALWAYS_UNPACKED)}: if it really is that large a matrix, unpack it first"
+                    f"{readable_size(ALWAYS_UNTAPERED)}: if it really is that large a matrix, unpack it first"
                 )
             if result.tell() > room:
                 require_room(result.tell())

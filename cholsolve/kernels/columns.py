@@ -1,4 +1,4 @@
-"""Finding a panel's columns, which in a packed panel lie ever closer together. See symbolic/layout.py."""
+"""Finding a panel's columns, which in a tapered panel lie ever closer together. See symbolic/layout.py."""
 
 from __future__ import annotations
 

@@ -13,7 +13,7 @@ import numpy as np
 from cholsolve.kernels.factor_tiles import pack_rows
 from cholsolve.kernels.pivot_rules import square
 from cholsolve.kernels.tile import Tile
-from cholsolve.records import DEFINITE, DENSE, TALLEST_BLOCK, UNPACKED
+from cholsolve.records import DEFINITE, DENSE, TALLEST_BLOCK, UNTAPERED
 from cholsolve.runtime.jit import as_int64, emitted, inlined, routine
 from cholsolve.runtime.pointers import Pointer, at, copy_numbers, fill_zero, scalar_like, tile_shape
 
@@ -91,7 +91,7 @@ def compress_block(block: Pointer, stride: int, height: int, width: int, toleran
     work = Work(room, squares, at(squares, STRIDE), at(squares, STRIDE * (most + 3)))
     for top in range(0, height, lanes * vectors):
         rows = min(lanes * vectors, height - top)
-        pack_rows((at(block, top), stride, UNPACKED, width, rows, at(room, top * width)), DEFINITE)
+        pack_rows((at(block, top), stride, UNTAPERED, width, rows, at(room, top * width)), DEFINITE)
     fill_zero(work.x, STRIDE)
     fill_zero(work.z, 2 * STRIDE)
     rank, reviewed = as_int64(0), np.inf

@@ -9,7 +9,7 @@ The rows of one vector are consecutive in the source, but they may belong to sev
 then written by itself. So small blocks cost extra stores, but no extra arithmetic.
 
 The functions marked `emitted` do not compute when they run. They write the LLVM code of one tile, for every shape that
-it can have. A tile on the diagonal computes above it too, but does not write there: a packed panel has no such room.
+it can have. A tile on the diagonal computes above it too, but does not write there: a tapered panel has no such room.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING
 
 from cholsolve.kernels.columns import Columns
 from cholsolve.kernels.tile import Tile
-from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, UNPACKED
+from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, UNTAPERED
 from cholsolve.runtime.jit import FixedForm, IndexPointer, emitted, routine
 from cholsolve.runtime.pointers import Pointer, at, packs_operands, tile_shape
 from cholsolve.runtime.processor import LINE_BYTES, vector_unit
@@ -189,8 +189,8 @@ def update_by_tiles(
             operands = at(source, row), at(source, other + column), stride, taper
             if packs:
                 right = at(packed, (1 + column // tile_rows) * block + column % tile_rows)
-                operands = at(packed, row - top), right, tile_rows, UNPACKED
-                ahead = ahead if line <= vectors else (packed, tile_rows, UNPACKED)
+                operands = at(packed, row - top), right, tile_rows, UNTAPERED
+                ahead = ahead if line <= vectors else (packed, tile_rows, UNTAPERED)
             _update_tile(operands + (depth, signs) + tile + (relind, corner, target_stride, target_taper) + ahead, form)
         top = bottom
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from cholsolve.kernels.growth import clear_findings, copy_columns, first_beyond, flag_columns, is_within
 from cholsolve.kernels.lu_pivots import Halves, Pivots, factor_block, factor_what_is_stable, transform_below
 from cholsolve.kernels.symmetric_pivots import choose_pivots, transform
-from cholsolve.records import COMPLEX_SYMMETRIC, UNPACKED
+from cholsolve.records import COMPLEX_SYMMETRIC, UNTAPERED
 from cholsolve.runtime.jit import FixedForm, IndexPointer, as_int64, routine
 from cholsolve.runtime.pointers import Pointer, at, call_routine, copy_numbers
 
@@ -56,7 +56,7 @@ def symmetric_cdiv(task: Cdiv) -> None:
         transform((panel, stride, is_hermitian), width, rows, task.swaps, task.turns)
         call_routine(
             task.cdiv_tiles,
-            (panel, task.upper, stride, UNPACKED, accepted) + rows + (reciprocals, task.signs, as_int64(task.form)),
+            (panel, task.upper, stride, UNTAPERED, accepted) + rows + (reciprocals, task.signs, as_int64(task.form)),
         )
         is_sound = accepted == width and is_within(panel, stride, width, rows, reciprocals, large)
         if is_sound or task.first_row > 0 or attempt == FROM_ALL_ROWS:
@@ -100,7 +100,7 @@ def unsymmetric_cdiv(task: Cdiv) -> None:
         own, other = at(task.panel, half * task.upper), task.upper * (1 - 2 * half)
         call_routine(
             task.cdiv_tiles,
-            (own, other, stride, UNPACKED, width) + below + (reciprocals, task.signs, as_int64(task.form)),
+            (own, other, stride, UNTAPERED, width) + below + (reciprocals, task.signs, as_int64(task.form)),
         )
         if not is_within(own, stride, width, rows, reciprocals, float(task.limits[0].real)):
             is_sound = False

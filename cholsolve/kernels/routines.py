@@ -49,7 +49,6 @@ class SolveRoutines(NamedTuple):
     forward: int
     backward: int
     breadth: int
-    prefetches: bool
     pivots: int  # ABSENT for a definite factor
     multiply: int = ABSENT  # these two are for compressed panels
     dots: int = ABSENT
@@ -72,7 +71,7 @@ def indefinite_routines(dtype: Dtype, relind: Dtype, form: int) -> DenseRoutines
 
 
 @cache
-def solve_routines(dtype: Dtype, columns: int, is_cached: bool, form: int) -> SolveRoutines:
+def solve_routines(dtype: Dtype, columns: int, form: int) -> SolveRoutines:
     """The routines for as many of `columns` right-hand sides as one pass over L can take."""
     pivots = (
         ABSENT
@@ -80,10 +79,10 @@ def solve_routines(dtype: Dtype, columns: int, is_cached: bool, form: int) -> So
         else (pivot_rows_or_columns if form == UNSYMMETRIC else pivot_unknowns)(dtype, form=form)
     )
     if columns == 1:
-        return SolveRoutines(forward_one(dtype), backward_one(dtype), 1, not is_cached, pivots)
+        return SolveRoutines(forward_one(dtype), backward_one(dtype), 1, pivots)
     lanes = vector_unit().bytes // dtype.itemsize
     breadth = lanes * min(-(-columns // lanes), vector_unit().solve_vectors)
-    return SolveRoutines(forward_many(dtype), backward_many(dtype), breadth, not is_cached, pivots)
+    return SolveRoutines(forward_many(dtype), backward_many(dtype), breadth, pivots)
 
 
 def with_compression(routines: DenseRoutines, dtype: Dtype) -> DenseRoutines:
@@ -177,6 +176,6 @@ def sweep_panel(
     )
     shape = (at(storage, offset), stride, panel.taper, panel.width, height, at(rows, panel.row_start))
     # Short columns defeat the processor's own prefetching, so look past those that are being read.
-    lead = (8 * stride + 1024) * (-1 if backward else 1) * routines.prefetches
+    lead = (8 * stride + 256) * (-1 if backward else 1)
     vectors = (at(reciprocals, panel.first_column), at(x, 0), at(scratch, 0), routines.breadth, lead)
     call_routine(routines.backward if backward else routines.forward, shape + vectors)

@@ -59,7 +59,7 @@ def _substitute(simd: Simd, x: list[list[Value]], triangle: list[Value], recipro
 class Strip:
     """Emits the reads of `width` columns of a panel, and prefetches the memory that lies `lead` numbers beyond them.
 
-    It prefetches every cache line, even those that match an unpacked panel's unused top, because that far ahead they
+    It prefetches every cache line, even those that match a rectangle's unused top, because that far ahead they
     may belong to another panel.
     """
 
@@ -87,7 +87,7 @@ class Strip:
     def _prefetch(self, row: Value) -> None:
         ahead = self.simd.opaque(self.simd.at(self._ahead, row, self.simd.integer(self.width)))
         for vector in range(self.width):
-            self.simd.prefetch(self.simd.at(ahead, vector * self.simd.lanes))
+            self.simd.prefetch(self.simd.at(ahead, vector * self.simd.lanes), is_urgent=True)
 
 
 @emitted

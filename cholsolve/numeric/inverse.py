@@ -30,7 +30,7 @@ STRIP = 128  # the columns of Z[R, R] that are gathered at once, unless a single
 ENTRIES_PER_THREAD = 200_000
 NUMERATORS = 0
 NEGATED = 1
-UNPACKED = 3
+RECTANGLE = 3
 STRIPS = 4
 
 
@@ -51,7 +51,7 @@ def inverse_entries(
     layout = layout._replace(panels=layout.panels.copy())
     lay_out(layout.panels, 0)
     mirror = TRANSPOSED if product == COMPLEX_SYMMETRIC else ADJOINT
-    pivots = pivoting, solve_routines(storage.dtype, 1, True, product).pivots, mirror
+    pivots = pivoting, solve_routines(storage.dtype, 1, product).pivots, mirror
     arrays = Arrays(
         storage,
         schedule.layout.panels,
@@ -90,7 +90,7 @@ def _invert_subtrees(
             wait_until(counters, KERNELS_OWN + subtree.parent, 1)
         for at in range(subtree.end - 1, subtree.first - 1, -1):
             panel = layout.panels[cut.panels[at]]
-            factor = _as_rectangle(arrays, arrays.factor_panels[cut.panels[at]], scratch[UNPACKED])
+            factor = _as_rectangle(arrays, arrays.factor_panels[cut.panels[at]], scratch[RECTANGLE])
             _invert_panel(layout, arrays, blas, panel, factor, scratch)
             for half in range(1 + (arrays.pivoting.upper != 0)):
                 diagonal = half * arrays.pivoting.upper + panel.offset

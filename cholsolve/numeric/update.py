@@ -6,9 +6,7 @@ from cholsolve.numeric.panel import panel_view
 from cholsolve.records import Floats, Ints, Layout, Operands, Record
 from cholsolve.runtime.jit import as_int64, inlined
 from cholsolve.runtime.pointers import at, prefetch
-
-# Beside tiles, BLAS gets an update whose source is this wide and whose blocks are on average this tall.
-BLAS_DEPTH, BLAS_BLOCK = 96, 64
+from cholsolve.symbolic.layout import BLAS_BLOCK, BLAS_DEPTH
 
 
 @inlined

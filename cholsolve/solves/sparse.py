@@ -18,7 +18,7 @@ from cholsolve.records import DEFINITE, NONE, SLACK, Flags, Floats, Graph, Ints
 from cholsolve.runtime.jit import as_int64, kernel
 from cholsolve.runtime.jobs import results_of
 from cholsolve.runtime.machine import fits_in_memory, readable_size
-from cholsolve.solves.triangular import CACHED_BYTES, FEW, TriangularFactor
+from cholsolve.solves.triangular import FEW, TriangularFactor
 from cholsolve.symbolic.indexing import offsets, owners
 
 STRIPE = 64  # columns that are made dense at a time
@@ -52,7 +52,7 @@ def solve_reached(factor: TriangularFactor, perm: Ints, b: sp.csc_array, is_spar
         x = Solution(indptr, np.empty(indptr[-1], np.int32), np.empty(indptr[-1], dtype))
     else:
         x = Solution(n * np.arange(count + 1), np.empty(0, np.int32), np.zeros(n * count, dtype))
-    routines = solve_routines(dtype, 1 if count <= FEW else count, factor.storage.nbytes < CACHED_BYTES, DEFINITE)
+    routines = solve_routines(dtype, 1 if count <= FEW else count, DEFINITE)
     blocks = -(-count // routines.breadth)
     cuts = np.unique(np.minimum(np.arange(threads + 1) * blocks // threads * routines.breadth, count)).tolist()
     results_of([partial(_solve_columns, factor, routines, reach, perm, x, span) for span in pairwise(cuts)], threads)

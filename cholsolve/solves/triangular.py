@@ -42,8 +42,8 @@ from cholsolve.solves.low_rank import SWEEP_ROOM, sweep_blocks
 FORWARD, BACKWARD, BOTH = 1, 2, 3
 ADJOINT = 4  # with any of those, for a factor that has two halves
 BYTES_PER_THREAD = 2 << 20  # of L; waking a thread must be worth it
-CACHED_BYTES = 12 << 20  # prefetching only slows a smaller factor down
 CHUNK = 8192  # rows of the right-hand side that one task moves
+ROWS_AHEAD = 256  # the permutation leads all over the work vector, so it is asked for this early
 FEW = 2  # up to this many right-hand sides go one by one
 
 
@@ -81,22 +81,17 @@ class TriangularSolver:
         self._is_compressed = bool(factor.low_rank)
         self._tallest = max(self._tallest, SWEEP_ROOM * self._is_compressed)
         self._most_threads = min(threads, (self._subtrees + 1) // 2)
-        self._is_cached = factor.storage.nbytes < CACHED_BYTES
         self._one_piece: TriangularFactor | None = None
         self._spare: list[Floats] = []
         self._spare.append(self._borrow(1))
 
     def solve(self, b: Floats, x: Floats, halves: int) -> None:
-        if b.ndim == 1:
-            self._run(
-                RightHandSides(b, (1, 0), x, (1, 0), 1, halves),
-                solve_routines(self.dtype, 1, self._is_cached, self._form),
-            )
-            return
-
         def routines_for(columns: int) -> SolveRoutines:
-            return solve_routines(self.dtype, columns, self._is_cached, self._form)
+            return solve_routines(self.dtype, columns, self._form)
 
+        if b.ndim == 1:
+            self._run(RightHandSides(b, (1, 0), x, (1, 0), 1, halves), routines_for(1))
+            return
         for vectors in in_passes(b, x, halves, lambda left: 1 if left <= FEW else routines_for(left).breadth):
             self._run(vectors, routines_for(vectors.columns))
 
@@ -222,8 +217,8 @@ def _sweep(
         panel = factor.panels[index]
         if _sweep_if_compressed(factor.low_rank, factor, routines, work, scratch, as_int64(index), backward):
             continue
-        if backward and routines.prefetches:
-            _prefetch_earlier(factor, work, routines.breadth, panel)
+        if backward:
+            _prefetch_earlier(factor, work, routines.breadth, subtree.end - 1 - step)
         if not backward:
             pivot_panel(routines, as_int64(BEFORE_FORWARD), half, panel, factor.pivoting, work)
         sweep_panel(routines, backward, panel, arrays, work, scratch, as_int64(NONE))
@@ -257,10 +252,15 @@ def _sweep_if_compressed(
 
 
 @inlined
-def _prefetch_earlier(factor: TriangularFactor, work: Floats, breadth: int, panel: Record) -> None:
+def _prefetch_earlier(factor: TriangularFactor, work: Floats, breadth: int, place: int) -> None:
     """A backward sweep moves down through memory in short upward runs, which the processor's own prefetching cannot
     follow.
     """
+    index = factor.subtrees.panels[place]
+    panel = factor.panels[index]
+    prefetch(factor.panels, index - 8)
+    prefetch(factor.panels, index - 9)
+    prefetch(factor.subtrees.panels, place - 64)
     for line in range(min(panel.height, 256) // 16 + 1):
         prefetch(factor.subtrees.rows, panel.row_start - 144 - 16 * line)
     for line in range(panel.width // 8 + 1):
@@ -270,12 +270,15 @@ def _prefetch_earlier(factor: TriangularFactor, work: Floats, breadth: int, pane
 
 @inlined
 def read_rows(place: Ints, breadth: int, vectors: RightHandSides, work: Floats, first: int) -> None:
-    down, across = vectors.b_steps
-    for row in range(first, min(first + CHUNK, len(place))):
+    (down, across), end = vectors.b_steps, min(first + CHUNK, len(place))
+    if breadth == 1 and vectors.halves & FORWARD:
+        ahead = min(ROWS_AHEAD, len(place) - end)
+        for row in range(first, end):
+            prefetch(work, place[np.uint64(row + ahead)])
+            work[np.uint32(place[np.uint64(row)])] = vectors.b[np.uint64(row * down)]
+        return
+    for row in range(first, end):
         i = place[np.uint64(row)] if vectors.halves & FORWARD else row
-        if breadth == 1:
-            work[np.uint64(i)] = vectors.b[np.uint64(row * down)]
-            continue
         for j in range(breadth):
             work[np.uint64(i * breadth + j)] = (
                 vectors.b[np.uint64(row * down + j * across)] if j < vectors.columns else 0
@@ -284,12 +287,15 @@ def read_rows(place: Ints, breadth: int, vectors: RightHandSides, work: Floats, 
 
 @inlined
 def write_rows(place: Ints, breadth: int, vectors: RightHandSides, work: Floats, first: int) -> None:
-    down, across = vectors.x_steps
-    for row in range(first, min(first + CHUNK, len(place))):
+    (down, across), end = vectors.x_steps, min(first + CHUNK, len(place))
+    if breadth == 1 and vectors.halves & BACKWARD:
+        ahead = min(ROWS_AHEAD, len(place) - end)
+        for row in range(first, end):
+            prefetch(work, place[np.uint64(row + ahead)])
+            vectors.x[np.uint64(row * down)] = work[np.uint32(place[np.uint64(row)])]
+        return
+    for row in range(first, end):
         i = place[np.uint64(row)] if vectors.halves & BACKWARD else row
-        if breadth == 1:
-            vectors.x[np.uint64(row * down)] = work[np.uint64(i)]
-            continue
         for j in range(vectors.columns):
             vectors.x[np.uint64(row * down + j * across)] = work[np.uint64(i * breadth + j)]
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from cholsolve.inputs.canonical import CanonicalPattern
 from cholsolve.inputs.options import AnalysisOptions
-from cholsolve.numeric.update import BLAS_BLOCK
 from cholsolve.ordering.choice import choose_ordering, given_order
 from cholsolve.records import DEFINITE, Elimination, Schedule, Table
 from cholsolve.runtime.jobs import results_of
@@ -20,6 +19,7 @@ from cholsolve.structure.record import Schedules, Structure, Summary, summarize
 from cholsolve.symbolic.entries import lower_triangle
 from cholsolve.symbolic.indexing import inverse_of
 from cholsolve.symbolic.layout import (
+    BLAS_BLOCK,
     SERIAL_PANEL_WIDTH,
     TASK_PANEL_WIDTH,
     cut_panels,
@@ -68,7 +68,7 @@ def complete_structure(
     place = inverse_of(perm)
     lower = lower_triangle(pattern.graph, pattern.symmetry, perm, place)
     first_columns = panel_bounds(supernodes, TASK_PANEL_WIDTH) if bounds is None else bounds
-    panels = cut_panels(supernodes, first_columns, _usual_packed_width(product))
+    panels = cut_panels(supernodes, first_columns, _usual_tapered_width(product))
     size = storage_size(panels)
     structure = Structure(pattern, summary, perm, place, supernodes, lower, size, Schedules(), product, bounds)
     if fits_in_memory(structure.factor_bytes(DOUBLE)):  # the sizes of a factor that cannot fit are still of use
@@ -84,26 +84,26 @@ def schedule_of(structure: Structure, is_serial: bool = False) -> Schedule:
     if getattr(structure.schedules, name) is None:
         if (bounds := structure.panel_bounds) is None:
             bounds = panel_bounds(structure.supernodes, SERIAL_PANEL_WIDTH if is_serial else TASK_PANEL_WIDTH)
-        panels = cut_panels(structure.supernodes, bounds, _usual_packed_width(structure.product))
+        panels = cut_panels(structure.supernodes, bounds, _usual_tapered_width(structure.product))
         setattr(structure.schedules, name, _schedule(structure, panels, is_serial))
     return getattr(structure.schedules, name)
 
 
-def packed_width(product: int, shares_with_blas: bool) -> int:
-    """The widest panel to pack, for a factorization by tiles. Pivoting needs rectangles, and so does BLAS."""
+def tapered_width(product: int, shares_with_blas: bool) -> int:
+    """The widest panel to taper, for a factorization by tiles. Pivoting needs rectangles, and so does BLAS."""
     return 0 if product != DEFINITE else BLAS_BLOCK - 1 if shares_with_blas else SERIAL_PANEL_WIDTH
 
 
-def with_packed_width(schedule: Schedule, width: int) -> Schedule:
-    if width == schedule.packed_width:
+def with_tapered_width(schedule: Schedule, width: int) -> Schedule:
+    if width == schedule.tapered_width:
         return schedule
     lay_out((layout := schedule.layout._replace(panels=schedule.layout.panels.copy())).panels, width)
     program = simplicial_program(layout) if schedule.simplicial is not None and width else None
-    return schedule._replace(layout=layout, simplicial=program, packed_width=width)
+    return schedule._replace(layout=layout, simplicial=program, tapered_width=width)
 
 
-def _usual_packed_width(product: int) -> int:
-    return packed_width(product, not tiles_match_blas())
+def _usual_tapered_width(product: int) -> int:
+    return tapered_width(product, not tiles_match_blas())
 
 
 def _schedule(structure: Structure, panels: Table, is_serial: bool, threads: int = 1) -> Schedule:
@@ -117,4 +117,4 @@ def _schedule(structure: Structure, panels: Table, is_serial: bool, threads: int
     ]
     tasks, subtrees, *_ = results_of(calls, threads)
     program = None if is_serial or structure.product != DEFINITE else simplicial_program(layout)
-    return Schedule(layout, tasks, subtrees, program, _usual_packed_width(structure.product))
+    return Schedule(layout, tasks, subtrees, program, _usual_tapered_width(structure.product))

@@ -1,10 +1,10 @@
 """Laying the factor out in panels. It takes O(nnz(A) + rows listed) time.
 
 A panel is some consecutive columns of one supernode. It is stored column by column, and all panels lie end to end in
-one array. A packed panel holds each column from its diagonal down, and nothing else. BLAS and pivoting need a whole
+one array. A tapered panel holds each column from its diagonal down, and nothing else. BLAS and pivoting need a whole
 rectangle. This panel has a width of 3 and a height of 5, and as a rectangle a stride of 6:
 
-    packed      rectangle
+    tapered     rectangle
     d           d  .  .      row 10      relind 4      d  the diagonal
     x  d        x  d  .      row 11      relind 3      x  an entry of L
     x  x  d     x  x  d      row 12      relind 2      .  unused: kernels may write here, but nothing reads it
@@ -12,7 +12,7 @@ rectangle. This panel has a width of 3 and a height of 5, and as a rectangle a s
     x  x  x     x  x  x      row 18      relind 0      rows 17 and 18 are a block
                 .  .  .      padding
 
-Either way, entry (i, j) lies at offset + i + j stride - taper j (j + 1) / 2. The taper is 1 if the panel is packed.
+Either way, entry (i, j) lies at offset + i + j stride - taper j (j + 1) / 2. The taper is 1, or 0 for a rectangle.
 """
 
 import numpy as np
@@ -27,6 +27,9 @@ from cholsolve.symbolic.indexing import offsets, owners, round_up, sizes_of
 # is only kept from whole supernodes so that Ctrl-C gets a turn.
 TASK_PANEL_WIDTH = 128
 SERIAL_PANEL_WIDTH = 1024
+
+# Beside tiles, BLAS gets an update whose source is this wide and whose blocks are on average this tall.
+BLAS_DEPTH, BLAS_BLOCK = 96, 64
 
 PADDED_FROM_HEIGHT = 192
 LINE = 8  # doubles in a cache line
@@ -44,11 +47,11 @@ def panel_bounds(supernodes: Supernodes, widest: int) -> Ints:
     return np.append(supernodes.first_column[supernode] + skipped, supernodes.first_column[-1]).astype(np.int32)
 
 
-def cut_panels(supernodes: Supernodes, bounds: Ints, packed_width: int) -> Table:
+def cut_panels(supernodes: Supernodes, bounds: Ints, tapered_width: int) -> Table:
     """The panels that start at `bounds`, with their shapes and places filled in."""
     panels = np.zeros(len(bounds) - 1, PANEL)
     _shape_panels(supernodes, bounds, bounds.searchsorted(supernodes.first_column), panels)
-    lay_out(panels, packed_width)
+    lay_out(panels, tapered_width)
     return panels
 
 
@@ -65,11 +68,11 @@ def _shape_panels(supernodes: Supernodes, bounds: Ints, first_panel: Ints, panel
 
 
 @kernel
-def lay_out(panels: Table, packed_width: int) -> None:
-    """Put the panels end to end, and pack those that are no wider than `packed_width`."""
+def lay_out(panels: Table, tapered_width: int) -> None:
+    """Put the panels end to end, and taper those that are no wider than `tapered_width`."""
     offset = 0
     for panel in panels:
-        panel.offset, panel.stride, panel.taper = offset, panel.height, panel.width <= packed_width
+        panel.offset, panel.stride, panel.taper = offset, panel.height, panel.width <= tapered_width
         if panel.height >= PADDED_FROM_HEIGHT and not panel.taper:
             # An odd number of cache lines from column to column spreads a row over all the cache's sets.
             panel.stride = (panel.height + LINE - 1) & -LINE | LINE
