@@ -15,6 +15,7 @@ from cholsolve.numeric.rlb import TaskQueue, factor_rlb
 from cholsolve.numeric.update import rows_above
 from cholsolve.runtime.jit import kernel
 from cholsolve.runtime.threads import new_counters
+from cholsolve.solves.head_start import no_head_start
 from cholsolve.structure.steps import schedule_of
 from cholsolve.symbolic.cost import PER_UPDATE, cdiv_time, update_time
 from cholsolve.symbolic.tasks import panel_work
@@ -25,10 +26,11 @@ def task_times(factor, values):
     schedule, times = engine.structure.schedules.usual.task_graph, []
     queue = TaskQueue(schedule.tasks, schedule.shared_order, False, False)
     operands = engine.store.operands(factor._reader.read(values))
+    alone = no_head_start(factor.dtype)
     for _ in range(2):
         counters, clock = new_counters(), [time.perf_counter()]
         for _ in schedule.tasks:
-            factor_rlb(counters, queue, engine.store.layout, operands, engine._backend.routines, 0.0)  # one task
+            factor_rlb(counters, queue, engine.store.layout, operands, engine._backend.routines, alone, 0.0)  # one task
             clock.append(time.perf_counter())
         times.append(np.diff(clock))
     return np.min(times, axis=0)

@@ -22,7 +22,7 @@ from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, Dtype, Fl
 from cholsolve.runtime.libraries import find_mkl, prepare_import
 from cholsolve.runtime.traps import without_any_traps, without_traps
 from cholsolve.solves.sparse import in_stripes
-from cholsolve.solves.triangular import BACKWARD, FORWARD
+from cholsolve.solves.sweeps import BACKWARD, FORWARD
 from cholsolve.systems.auto import Analyzed
 
 if TYPE_CHECKING:

@@ -1,7 +1,10 @@
 """Analysis and factorization in one call."""
 
 import math
+from contextlib import nullcontext
 from typing import Any
+
+import numpy as np
 
 from cholsolve.analysis import Analysis
 from cholsolve.factor import Factor
@@ -51,8 +54,9 @@ def solve(A: MatrixLike, b: MatrixLike, *, refine: int = 0, sparse: bool = False
     factor_options, shape = FactorOptions(**for_factor), getattr(b, "shape", ())
     dtype, columns = factor_options.dtype_for(values.dtype), math.prod(shape[1:])
     plan = None if sparse else unasked_plan(result.structure, factor_options, dtype, columns, 1)
-    factor = Factor(Analysis(*result), result.blank_form(factor_options, dtype, plan=plan))
-    return factor.refactor(values, shift=shift, progress=progress).solve(b, refine=refine, sparse=sparse)
+    factor = Factor(Analysis(*result), form := result.blank_form(factor_options, dtype, plan=plan))
+    with form.expecting(b) if isinstance(b, np.ndarray) and not refine else nullcontext():
+        return factor.refactor(values, shift=shift, progress=progress).solve(b, refine=refine, sparse=sparse)
 
 
 def _factor(A: MatrixLike, options: dict[str, Any]) -> Factor:

@@ -133,8 +133,9 @@ class Stepper:
         if step is not None and step.action == ANALYZED:
             self._fresh_time, self._wasted_time, self._uses = structure.refactor_time(), 0.0, 0
         was_inexact = reuse.form.engine.store.is_inexact
-        reuse.take(incoming, checked, columns)
-        x = reuse.solve(b)
+        with reuse.form.expecting(b):
+            reuse.take(incoming, checked, columns)
+            x = reuse.solve(b)
         self.last_step = step = _with_remark(step or reuse.step, reuse, was_inexact)
         self.counts[step.action] += 1
         self._uses += step.action != REUSED

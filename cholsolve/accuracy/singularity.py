@@ -15,7 +15,7 @@ from cholsolve.records import Dtype, Floats, Ints, Values
 from cholsolve.runtime.jit import kernel
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.solves.conversion import Solver
-from cholsolve.solves.triangular import BACKWARD, FORWARD
+from cholsolve.solves.sweeps import BACKWARD, FORWARD
 
 # Errors that are spread over many rows mostly cancel. Singular matrices have kept up to 0.8 eps sum(e_i).
 SPREAD_ERROR = 1.5

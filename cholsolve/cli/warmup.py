@@ -19,7 +19,7 @@ from cholsolve.kernels.routines import solve_routines
 from cholsolve.records import DEFINITE, INDEFINITE
 from cholsolve.runtime.loader import builtin_for
 from cholsolve.runtime.signatures import kind_of
-from cholsolve.solves.triangular import sweep_subtree
+from cholsolve.solves.sweeps import sweep_subtree
 from cholsolve.structure.analyses import Analyses, analyze_matrix
 from cholsolve.structure.steps import schedule_of
 from cholsolve.symbolic.row_blocks import LOWEST

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 from cholsolve.engine.storage import DenseStore
@@ -13,7 +14,8 @@ from cholsolve.records import DEFINITE, Dtype, Floats, Ints, Layout, Schedule, V
 from cholsolve.runtime.libraries import library_named
 from cholsolve.runtime.machine import default_threads, usable_cores
 from cholsolve.runtime.processor import tiles_match_blas
-from cholsolve.solves.conversion import Solver
+from cholsolve.solves.conversion import Solver, solve_any
+from cholsolve.solves.sweeps import BOTH
 from cholsolve.structure.record import Structure
 from cholsolve.structure.steps import schedule_of, tapered_width, with_tapered_width
 
@@ -38,6 +40,14 @@ class Engine(ABC):
     @abstractmethod
     def run(self, values: Values, may_reuse: bool, progress: Progress | None) -> Pivots:
         """Factor a matrix. `may_reuse` allows it to keep the panels that no change reaches."""
+
+    def expecting(self, b: Floats) -> AbstractContextManager[None]:
+        """Within it `b` stays as it is, and a run may start on its solve."""
+        return nullcontext()
+
+    def solution(self, b: Floats, out: Floats | None) -> Floats:
+        """Both sweeps."""
+        return solve_any(self.solver, b, out, BOTH)
 
     @abstractmethod
     def rebuilt(self, change: Callable[[Structure], Structure], dtype: Dtype | None = None) -> "Engine":

@@ -1,6 +1,7 @@
 """The engine that holds all of a factor in this process, and runs the method that the options select."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cholsolve.engine.base import Engine, Pivots, schedule_for
 from cholsolve.engine.inexact import InexactStore
 from cholsolve.engine.storage import DenseStore, require_memory, too_large
 from cholsolve.inputs.options import FactorOptions
+from cholsolve.inputs.vectors import is_plain
 from cholsolve.kernels.routines import ABSENT, with_compression
 from cholsolve.numeric.incremental import Incremental
 from cholsolve.numeric.inverse import inverse_entries
@@ -20,8 +22,9 @@ from cholsolve.numeric.rehearsal import Plan, rehearse
 from cholsolve.numeric.schedule import Rlb
 from cholsolve.numeric.simplicial import SimplicialRlb
 from cholsolve.ranks.team import ALONE
-from cholsolve.records import DEFINITE, UNSYMMETRIC, Dtype, Floats, Ints, Schedule, Values
+from cholsolve.records import DEFINITE, UNSYMMETRIC, Dtype, Floats, Ints, Operands, Schedule, Values
 from cholsolve.runtime.threads import FAILED, NO_COLUMN, WEAK
+from cholsolve.solves.head_start import HeadStart
 from cholsolve.solves.simplicial import SimplicialSolver
 from cholsolve.solves.triangular import TriangularSolver
 from cholsolve.structure.record import Structure
@@ -55,6 +58,8 @@ class LocalEngine(Engine):
         self._backend = backend
         self._incremental: Incremental | None = None
         self._scales: object = None
+        self._expected: Floats | None = None
+        self._head_start: HeadStart | None = None  # with that vector, from the last run
 
         triangle = self.store.triangle(structure.place)
         if schedule.simplicial is not None and store is None and backend.routines.update_tiles != ABSENT:
@@ -93,14 +98,35 @@ class LocalEngine(Engine):
         may_reuse &= self.product != UNSYMMETRIC
         if may_reuse and not len(self.store.entries):  # only from now on are they kept, to compare with
             self.store.entries, may_reuse = np.empty(len(self.store.layout.drops), values.data.dtype), False
-        operands = self.store.operands(values)
+        operands, self._head_start = self.store.operands(values), None
         may_reuse &= not isinstance(self.method, SimplicialRlb)  # which costs about as much as looking for changes
         if not may_reuse or (counters := self.incremental.run(operands, progress)) is None:
             if self._incremental is not None:
                 self._incremental.forget()
-            counters = self.method.run(operands, progress)
+            counters = self._run_all(operands, progress)
         failed = counters.item(FAILED)
         return Pivots(None if failed == NO_COLUMN else self.unknown_at(failed), counters.item(WEAK) != NO_COLUMN)
+
+    @contextmanager
+    def expecting(self, b: Floats) -> Iterator[None]:
+        self._expected = b if b.shape == (self.structure.n,) and b.dtype == self.dtype and is_plain(b) else None
+        try:
+            yield
+        finally:
+            self._expected = self._head_start = None
+
+    def solution(self, b: Floats, out: Floats | None) -> Floats:
+        if b is not self._expected or (start := self._head_start) is None or out is not None:
+            return super().solution(b, out)
+        self._head_start = None
+        return self.solver.finish(start)
+
+    def _run_all(self, operands: Operands, progress: Progress | None) -> Ints:
+        if self._expected is None or not isinstance(self.method, Rlb):
+            return self.method.run(operands, progress)
+        counters = self.method.run(operands, progress, start := self.solver.head_start(self._expected))
+        self._head_start = start
+        return counters
 
     def rebuilt(self, change: Callable[[Structure], Structure], dtype: Dtype | None = None) -> "LocalEngine":
         return LocalEngine(change(self.structure), self.options, dtype or self.dtype, self.product)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 import scipy.sparse as sp
@@ -57,6 +58,10 @@ class Form(ABC):
 
     @abstractmethod
     def solve(self, b: Floats, out: Floats | None = None, refine: int = 0) -> tuple[Floats, Doubt]: ...
+
+    def expecting(self, b: Floats) -> AbstractContextManager[None]:
+        """For a step whose right-hand side is known before its matrix is factored."""
+        return nullcontext()
 
     def solve_adjoint(self, b: Floats, refine: int = 0) -> tuple[Floats, Doubt]:
         if self.product != COMPLEX_SYMMETRIC:

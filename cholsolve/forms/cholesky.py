@@ -1,6 +1,7 @@
 """L L^H, for definite matrices. It needs no pivoting, and fails at the first pivot that is not positive."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from cholsolve.numeric.method import Progress
 from cholsolve.records import Floats, Inertia, Ints, Slogdet, Values
 from cholsolve.solves.conversion import solve_any
 from cholsolve.solves.sparse import solve_reached
-from cholsolve.solves.triangular import BACKWARD, BOTH
+from cholsolve.solves.sweeps import BACKWARD, BOTH
 from cholsolve.symbolic.indexing import inverse_of
 
 BLUR = 2e-12  # the backward error that the test of symmetry lets pass in any case
@@ -61,6 +62,9 @@ class Cholesky(Form):
         self.step = step
         return doubt
 
+    def expecting(self, b: Floats) -> AbstractContextManager[None]:
+        return super().expecting(b) if self.step.is_blurred else self.engine.expecting(b)
+
     def solve_adjoint(self, b: Floats, refine: int = 0) -> tuple[Floats, Doubt]:
         if not (step := self.whole_step()).is_blurred:
             return self.solve(b, None, refine)
@@ -72,7 +76,7 @@ class Cholesky(Form):
             step.needs_refinement = self._may_have_underflowed()
         if refine or step.needs_refinement or step.is_blurred:
             return self.unless_disturbed(step, self._solve_refined(b, out, refine, self.measure()))
-        return self.unless_disturbed(step, solve_any(self.engine.solver, b, out, BOTH)), None
+        return self.unless_disturbed(step, self.engine.solution(b, out)), None
 
     def solve_half(self, b: Floats, half: int) -> Floats:
         return self.read(lambda: solve_any(self.engine.solver, b, None, half))

@@ -18,7 +18,7 @@ from cholsolve.ordering.matching import PER_BIT
 from cholsolve.records import COMPLEX_SYMMETRIC, NONE, UNSYMMETRIC, Dtype, Floats, Ints, Values
 from cholsolve.runtime.machine import return_freed_memory
 from cholsolve.solves.conversion import solve_any
-from cholsolve.solves.triangular import ADJOINT, BACKWARD, BOTH, FORWARD
+from cholsolve.solves.sweeps import ADJOINT, BACKWARD, BOTH, FORWARD
 from cholsolve.structure.indefinite import analyze_indefinite, options_of, split_pairs, with_delays
 from cholsolve.structure.record import Structure
 from cholsolve.structure.scaling import balance_of, powers_of, sizes_of_values

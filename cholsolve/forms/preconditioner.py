@@ -14,7 +14,7 @@ from cholsolve.inputs.options import FactorOptions
 from cholsolve.numeric.method import Progress
 from cholsolve.records import DEFINITE, Dtype, Floats, Values
 from cholsolve.solves.conversion import solve_any
-from cholsolve.solves.triangular import BACKWARD, BOTH
+from cholsolve.solves.sweeps import BACKWARD, BOTH
 from cholsolve.structure.record import Structure
 
 STIFFENING = 0.1  # of the tolerance, added to the unit diagonal so that compression leaves soft modes positive

@@ -1,4 +1,4 @@
 """The factorization by RLB, whole or incremental, and what is computed from its panels.
 
-It imports `kernels`, `symbolic` and `runtime`.
+It imports `solves`, `kernels`, `symbolic` and `runtime`.
 """

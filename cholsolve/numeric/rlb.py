@@ -27,7 +27,9 @@ from cholsolve.records import FETCH, FINISH, NONE, Floats, Ints, Layout, LowRank
 from cholsolve.runtime.atomics import atomic_add, wait_until
 from cholsolve.runtime.jit import as_int64, inlined, kernel, optional
 from cholsolve.runtime.pointers import flush_subnormals
+from cholsolve.runtime.scratch import scratch
 from cholsolve.runtime.threads import KERNELS_OWN, claim_task, finish_task, follows_failure
+from cholsolve.solves.head_start import HeadStart, sweep_finished
 
 DIAGONAL_DONE = 1 << 32  # a panel's counter gains this for its diagonal block, and 1 for each row
 
@@ -42,9 +44,16 @@ class TaskQueue(NamedTuple):
 
 @kernel
 def factor_rlb(
-    counters: Ints, queue: TaskQueue, layout: Layout, operands: Operands, routines: DenseRoutines, time_slice: float
+    counters: Ints,
+    queue: TaskQueue,
+    layout: Layout,
+    operands: Operands,
+    routines: DenseRoutines,
+    head_start: HeadStart,
+    time_slice: float,
 ) -> float:
     """Run tasks until none is left, or their predicted work exceeds `time_slice`. Returns that work."""
+    sweep_room = scratch(head_start.tallest, operands.storage.dtype)
     work, was_flushing = 0.0, operands.is_inexact and flush_subnormals(True)
     while work <= time_slice:
         ticket = claim_task(counters, len(queue.order))
@@ -60,6 +69,8 @@ def factor_rlb(
                 _factor_panels(counters, queue, layout, operands, routines, task)
         if queue.is_shared:
             _publish(counters, layout, task)
+        if not is_skipped:
+            sweep_finished(head_start, layout, operands, task, sweep_room)
         finish_task(counters)
         work += task.work
     if operands.is_inexact:

@@ -6,7 +6,7 @@ import numpy as np
 
 from cholsolve.inputs.vectors import is_plain, solution_dtype
 from cholsolve.records import Dtype, Floats
-from cholsolve.solves.triangular import BOTH, FORWARD
+from cholsolve.solves.sweeps import BOTH, FORWARD
 
 # Single precision spans only 1e-38 to 1e38. Scaling a solve to about this size leaves room for growth above it.
 SINGLE_TOP, SINGLE_BOTTOM = 1e27, 1e-36

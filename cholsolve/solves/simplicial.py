@@ -6,19 +6,17 @@ from cholsolve.kernels.solve_rows import BREADTH_BYTES, scale_row, subtract_row
 from cholsolve.records import DEFINITE, Floats, Ints, SimplicialProgram, Table
 from cholsolve.runtime.jit import as_int64, kernel
 from cholsolve.runtime.pointers import at
-from cholsolve.solves.triangular import (
+from cholsolve.solves.sweeps import (
     BACKWARD,
     BOTH,
     CHUNK,
-    FEW,
     FORWARD,
     RightHandSides,
     TriangularFactor,
-    TriangularSolver,
-    in_passes,
     read_rows,
     write_rows,
 )
+from cholsolve.solves.triangular import FEW, TriangularSolver, in_passes
 
 MOST_CACHED = CHUNK  # unknowns. Beyond it, threads gain more
 

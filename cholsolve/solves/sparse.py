@@ -18,7 +18,8 @@ from cholsolve.records import DEFINITE, NONE, SLACK, Flags, Floats, Graph, Ints
 from cholsolve.runtime.jit import as_int64, kernel
 from cholsolve.runtime.jobs import results_of
 from cholsolve.runtime.machine import fits_in_memory, readable_size
-from cholsolve.solves.triangular import FEW, TriangularFactor
+from cholsolve.solves.sweeps import TriangularFactor
+from cholsolve.solves.triangular import FEW
 from cholsolve.symbolic.indexing import offsets, owners
 
 STRIPE = 64  # columns that are made dense at a time

@@ -15,7 +15,7 @@ NARROWEST, LOWEST = 64, 400  # a smaller panel saves less than compressing it co
 
 
 class Compression(NamedTuple):
-    """In the schedule, a compressed panel is a rectangle at the offset 0, and lists only the updates from dense ones."""
+    """In the schedule, a compressed panel is a rectangle at offset 0, and lists only the updates from dense ones."""
 
     schedule: Schedule
     triangles: Ints  # these three as in `LowRank`

@@ -1,6 +1,7 @@
 """`form="auto"`: at each step the cheapest form that is right, also for a matrix that is only symmetric in disguise."""
 
 import copy
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -118,6 +119,9 @@ class Auto(Form):
         if out is not None:
             out[...] = x
         return self._as_for(b, x, refine) if out is None else out, doubt
+
+    def expecting(self, b: Floats) -> AbstractContextManager[None]:
+        return self._last.expecting(b) if self._lifting is None else super().expecting(b)
 
     def solve_adjoint(self, b: Floats, refine: int = 0) -> tuple[Floats, Doubt]:
         x, doubt = self.read(lambda: self._last.solve_adjoint(b, adjoint_steps(self._lifting, refine)))

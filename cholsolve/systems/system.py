@@ -21,7 +21,7 @@ from cholsolve.inputs.checks import require_range
 from cholsolve.inputs.rows import Rows
 from cholsolve.inputs.vectors import is_finite
 from cholsolve.records import DEFINITE, INDEFINITE, UNSYMMETRIC, Dtype, Floats, Inertia, Ints, Values
-from cholsolve.solves.triangular import BACKWARD, FORWARD
+from cholsolve.solves.sweeps import BACKWARD, FORWARD
 from cholsolve.stepping.reuse import Incoming, Reuse
 from cholsolve.structure.record import Structure
 from cholsolve.systems.dirichlet import adjoint_steps

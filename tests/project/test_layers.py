@@ -17,7 +17,7 @@ FOLDERS = {
     "ordering": {"runtime", "symbolic"},
     "inputs": {"runtime", "symbolic", "ranks"},
     "structure": {"runtime", "symbolic", "ordering", "inputs"},
-    "numeric": {"runtime", "symbolic", "kernels"},
+    "numeric": {"runtime", "symbolic", "kernels", "solves"},
     "comparison": {"runtime", "symbolic", "kernels", "numeric"},
     "solves": {"runtime", "symbolic", "kernels", "inputs"},
     "accuracy": {"runtime", "symbolic", "ranks", "inputs", "solves"},
