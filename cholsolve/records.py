@@ -43,6 +43,13 @@ class Symmetry(NamedTuple):
     mirrors: Ints  # for the entries right of the diagonal, row by row, the places of their mirror images
 
 
+class Order(NamedTuple):
+    """Vertices in the order of their elimination."""
+
+    vertices: Ints
+    counts: Ints | None = None  # for each of those, the weight of the rows in its first column of L
+
+
 class EliminationTree(NamedTuple):
     """A postordered elimination order, with the shape of the factor that it gives."""
 

@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cholsolve.ordering.dense_rows import dense_rows, graph_after_elimination
-from cholsolve.records import NONE, Flags, Graph, Ints, Record, Table, table_type
+from cholsolve.records import NONE, Flags, Graph, Ints, Order, Record, Table, table_type
 from cholsolve.runtime.jit import as_int64, inlined, kernel
 from cholsolve.symbolic.graph import subgraph
 
@@ -70,38 +70,38 @@ class Quotient(NamedTuple):
     score: Score
 
 
-def amd_order(graph: Graph, weights: Ints, is_last: Flags, score: Score = DEGREE) -> Ints:
+def amd_order(graph: Graph, weights: Ints, is_last: Flags, score: Score = DEGREE) -> Order:
     """Order the vertices that are not last. `weights` says how many unknowns each stands for."""
     stage, is_dense = -is_last.astype(np.int16), dense_rows(graph)
     if not is_dense.any():
         return order_in_stages(graph, weights, stage, score)
     sparse = np.flatnonzero(~is_dense)
-    order = sparse[order_in_stages(subgraph(graph, sparse, loops=False), weights[sparse], stage[sparse], score)]
-    return with_dense_rows(graph, weights, is_last, is_dense, order, score)
+    order = order_in_stages(subgraph(graph, sparse, loops=False), weights[sparse], stage[sparse], score)
+    return with_dense_rows(graph, weights, is_last, is_dense, sparse[order.vertices], score)
 
 
-def with_dense_rows(graph: Graph, weights: Ints, is_last: Flags, is_dense: Flags, order: Ints, score: Score) -> Ints:
+def with_dense_rows(graph: Graph, weights: Ints, is_last: Flags, is_dense: Flags, order: Ints, score: Score) -> Order:
     """Complete an order of the other vertices."""
     dense = np.flatnonzero(is_dense)
     if len(dense) > FEW_DENSE_ROWS and (rest := graph_after_elimination(graph, order, dense)) is not None:
-        dense = dense[order_in_stages(rest, weights[dense], np.where(is_last[dense], NONE, 0), score)]
-    return np.concatenate([order, dense[~is_last[dense]]]).astype(np.int32)
+        dense = dense[order_in_stages(rest, weights[dense], np.where(is_last[dense], NONE, 0), score).vertices]
+    return Order(np.concatenate([order, dense[~is_last[dense]]]).astype(np.int32))
 
 
-def order_in_stages(graph: Graph, weights: Ints, stage: Ints, score: Score) -> Ints:
+def order_in_stages(graph: Graph, weights: Ints, stage: Ints, score: Score) -> Order:
     """Order the vertices whose stage is not NONE, stage by stage. The graph has no loops and no dense rows."""
     n, edges = len(weights), len(graph.indices)
     nodes, pool = np.zeros(n, NODE), np.empty(edges + edges // 2 + 2 * n, np.uint32)
     pool[:edges] = graph.indices
     by_score, by_hash = np.full(weights.sum() + 1, NONE, np.int32), np.full(1 << 12, NONE, np.int32)
     quotient = Quotient(nodes, pool, by_score, by_hash, score)
-    order = np.empty(np.count_nonzero(stage != NONE), np.int32)
-    _eliminate_all(quotient, graph.indptr, weights, stage.astype(np.int16), order)
-    return order
+    order, counts = np.empty((2, np.count_nonzero(stage != NONE)), np.int32)
+    _eliminate_all(quotient, graph.indptr, weights, stage.astype(np.int16), order, counts)
+    return Order(order, counts)
 
 
 @kernel
-def _eliminate_all(graph: Quotient, indptr: Ints, weights: Ints, stage: Ints, order: Ints) -> None:
+def _eliminate_all(graph: Quotient, indptr: Ints, weights: Ints, stage: Ints, order: Ints, counts: Ints) -> None:
     """The main loop. Between pivots, every variable that is not held lies in the bucket of its score."""
     nodes, remaining, pool_end = graph.nodes, len(graph.by_score) - 1, indptr[-1]
     for index in range(len(nodes)):
@@ -120,16 +120,17 @@ def _eliminate_all(graph: Quotient, indptr: Ints, weights: Ints, stage: Ints, or
         pivot = as_int64(graph.by_score[least])
         if pool_end + min(nodes[pivot].degree, len(nodes)) > len(graph.pool):
             pool_end = _compact(graph, pool_end)
-        remaining -= nodes[pivot].weight
+        before, remaining = remaining, remaining - nodes[pivot].weight
         _form_element(graph, pivot, pool_end)
         _measure_outsides(graph, pivot)
         remaining -= _prune_lists(graph, pivot)
         stamp = _merge_indistinguishable(graph, pivot, stamp)
         least = min(least, _requeue(graph, pivot, remaining))
         pool_end += nodes[pivot].length
-        vertex = pivot
+        vertex, count = pivot, before - remaining + nodes[pivot].degree  # an element's degree is exact
         while True:
-            order[ordered], ordered, vertex = vertex, ordered + 1, nodes[vertex].follower
+            order[ordered], counts[ordered] = vertex, count
+            ordered, count, vertex = ordered + 1, count - weights[vertex], nodes[vertex].follower
             if vertex == pivot:
                 break
 

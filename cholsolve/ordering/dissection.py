@@ -19,7 +19,7 @@ import numpy as np
 from cholsolve.ordering.amd import DAMPED_FILL, order_in_stages, with_dense_rows
 from cholsolve.ordering.dense_rows import dense_rows
 from cholsolve.ordering.separators import LEVELS_PER_STAGE, Separators
-from cholsolve.records import NONE, Flags, Graph, Ints
+from cholsolve.records import NONE, Flags, Graph, Ints, Order
 from cholsolve.runtime.jit import kernel
 from cholsolve.runtime.jobs import results_of
 from cholsolve.runtime.scratch import filled
@@ -37,7 +37,7 @@ class Dissection:
         self._graph, self._weights, self._is_last, self._is_dense = graph, weights, is_last, dense_rows(graph)
         self.separators = Separators(graph, weights, is_last | self._is_dense)
 
-    def order(self, threads: int) -> Ints:
+    def order(self, threads: int) -> Order:
         """Order the vertices that are not last."""
         self.separators.cut_all(threads)
         level, domain = self.separators.level, self.separators.domain
@@ -51,10 +51,12 @@ class Dissection:
         for first, end in pairwise(np.unique(bounds[DENSE + 1 :]).tolist()):
             calls.append(partial(self._order_batch, members, rank, bounds[1], first, end))
         top, *batches = results_of(calls, threads)
-        order = np.concatenate([*batches, top])
+        order, counts = map(np.concatenate, zip(*batches, top, strict=True))
+        if not self._is_dense.any():
+            return Order(order, counts)
         return with_dense_rows(self._graph, self._weights, self._is_last, self._is_dense, order, DAMPED_FILL)
 
-    def _order_batch(self, members: Ints, rank: Ints, num_top: int, first: int, end: int) -> Ints:
+    def _order_batch(self, members: Ints, rank: Ints, num_top: int, first: int, end: int) -> Order:
         own = members[first:end]
         edges = int((self._graph.indptr[own + 1] - self._graph.indptr[own]).sum())
         most = len(own) + min(num_top, edges)
@@ -65,9 +67,10 @@ class Dissection:
         stage, level = np.full(count, NONE), self.separators.level[own] // LEVELS_PER_STAGE
         stage[: len(own)] = np.where(level == NONE, 0, level.max() + 1 - level)
         local = Graph(local.indptr[: count + 1], local.indices[: local.indptr[count]])
-        return own[order_in_stages(local, self._weights[vertices[:count]], stage, DAMPED_FILL)]
+        order, counts = order_in_stages(local, self._weights[vertices[:count]], stage, DAMPED_FILL)
+        return Order(own[order], counts)
 
-    def _order_top(self, top: Ints, batch: Ints, rank: Ints) -> Ints:
+    def _order_top(self, top: Ints, batch: Ints, rank: Ints) -> Order:
         indptr, indices = self._graph
         degrees = indptr[top + 1] - indptr[top]
         rows, neighbours = owners(degrees), indices[ranges(indptr[top], degrees)]
@@ -78,7 +81,8 @@ class Dissection:
         graph = adjacency(len(top) + len(domains), rows[is_kept], columns[is_kept])
         stage = np.append(np.where(self._is_last[top], NONE, 1), np.zeros(len(domains), int))
         weights = np.append(self._weights[top], np.ones(len(domains), int))
-        return top[order_in_stages(graph, weights, stage, DAMPED_FILL)[len(domains) :]]
+        order, counts = np.array(order_in_stages(graph, weights, stage, DAMPED_FILL))[:, len(domains) :]
+        return Order(top[order], counts)
 
 
 @kernel

@@ -9,11 +9,33 @@ On grids these are slanted planes, which are smaller than the straight ones that
 import numpy as np
 
 from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Subgraph, edges_of, merit_of
-from cholsolve.records import Ints
-from cholsolve.runtime.jit import as_int64, inlined, subroutine
+from cholsolve.records import Graph, Ints
+from cholsolve.runtime.jit import as_int64, inlined, kernel, subroutine
 from cholsolve.runtime.scratch import filled, scratch
 
 UNREACHED = 2**31 - 1
+
+
+def guess_separator(graph: Graph) -> int:
+    """The vertices in a mesh's first separator, as a rule too many. It costs next to nothing.
+
+    In three dimensions, the front of a search grows fourfold from a sixteenth of the vertices to half of them.
+    """
+    return 4 * _front_after(graph, (len(graph.indptr) - 1) // 16)
+
+
+@kernel
+def _front_after(graph: Graph, visits: int) -> int:
+    n, found, root = len(graph.indptr) - 1, 0, 0
+    is_found, queue = filled(n, 0, np.int8), scratch(n + 1, np.int32)
+    for done in range(visits):
+        while found == done:
+            queue[found] = root
+            found, is_found[root] = found + 1 - is_found[root], 1
+            root += 1
+        for neighbour in graph.indices[graph.indptr[queue[done]] : graph.indptr[queue[done] + 1]]:
+            queue[found], found, is_found[neighbour] = neighbour, found + 1 - is_found[neighbour], 1
+    return found - visits
 
 
 @subroutine

@@ -4,6 +4,7 @@ Each piece is a connected subgraph, numbered in breadth-first order. It lies in 
 its own pieces go into the same stretch of a second set of them. So where a piece lies does not depend on the threads.
 """
 
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -48,36 +49,40 @@ class Separators:
         even = Subgraph(np.zeros(n + 1, np.uint64), np.empty(len(graph.indices) + 1, np.uint32), np.empty(n, np.int32))
         odd = Subgraph(*map(np.empty_like, even))
         self.level, self.domain = np.full((2, n), NONE, np.int32)
-        self._space = Workspace(even, odd, np.empty((2, n), np.uint32), np.empty(n, np.int32), self.level, self.domain)
-        self._space.names[1] = np.arange(n)
+        space = Workspace(even, odd, np.empty((2, n), np.uint32), np.empty(n, np.int32), self.level, self.domain)
+        self._space: Workspace | None = space
+        space.names[1] = np.arange(n)
         whole = Subgraph(graph.indptr.view(np.uint64), graph.indices.view(np.uint32), weights.astype(np.int32))
         pieces = _room_for_pieces(np.array([(0, n, -1, True)], PIECE))
-        self._pieces = pieces[: _copy_whole(self._space, whole, SEPARATOR * is_left_out.astype(np.int8), pieces)]
-
-    def guess_size(self) -> int:
-        """The vertices in the first separator of the largest piece, as a rule too many. It costs next to nothing."""
-        if len(self._pieces) == 0:
-            return 0
-        first, end, *_ = self._pieces[np.argmax(self._pieces["end"] - self._pieces["first"])]
-        distances = self._space.distances[first:end]
-        return int(np.count_nonzero(distances == distances[len(distances) // 2]))
+        self._pieces = pieces[: _copy_whole(space, whole, SEPARATOR * is_left_out.astype(np.int8), pieces)]
 
     def cut_largest(self) -> Ints:
         """Cut only the largest piece, and return the vertices of its separator."""
+        if len(self._pieces) == 0:
+            return self.level[:0]
         largest = int(np.argmax(self._pieces["end"] - self._pieces["first"]))
         self._pieces = np.append(np.delete(self._pieces, largest), self._cut(self._pieces[largest : largest + 1], 1))
         return np.flatnonzero(self.level == 0)
 
-    def cut_all(self, threads: int) -> None:
+    def cut_all(self, threads: int, is_still_wanted: Callable[[], bool] | None = None) -> None:
+        """One thread first finds out whether it `is_still_wanted`. If not, the cutting stops, and is of no more use."""
         grain = max(len(self.level) // (8 * threads), LEAST_JOB) if threads > 1 else len(self.level)
+        is_wanted = True
 
-        def handle(piece: Table) -> Table:
-            return self._cut(piece, 1 if piece["end"] - piece["first"] > grain else len(self.level))[:, None]
+        def handle(job: Table | Callable[[], bool]) -> Iterable[Table]:
+            nonlocal is_wanted
+            if callable(job):
+                is_wanted = job()
+            elif is_wanted:
+                return self._cut(job, 1 if job["end"] - job["first"] > grain else len(self.level))[:, None]
+            return []
 
-        work_through(self._pieces[:, None], handle, threads if len(self.level) > LEAST_JOB else 1)
-        del self._space
+        jobs = [*filter(None, [is_still_wanted]), *self._pieces[:, None]]
+        work_through(jobs, handle, threads if len(self.level) > LEAST_JOB else 1)
+        self._pieces, self._space = self._pieces[:0], None
 
     def _cut(self, piece: Table, cuts: int) -> Table:
+        assert self._space is not None
         pieces = _room_for_pieces(piece)
         return pieces[: _cut_pieces(self._space, pieces, cuts)]
 

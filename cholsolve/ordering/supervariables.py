@@ -4,17 +4,14 @@ Their members can always be eliminated together. So we order a graph with one ve
 which is several times faster and no worse. Finding the sets takes O(nnz) time.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from cholsolve.records import NONE, EliminationTree, Flags, Graph, Ints
+from cholsolve.records import NONE, EliminationTree, Graph, Ints, Order
 from cholsolve.runtime.jit import as_int64, kernel
 from cholsolve.symbolic.counts import counted_tree
 from cholsolve.symbolic.graph import are_indistinguishable, contracted, prefetch_list, subgraph
 from cholsolve.symbolic.indexing import offsets, owners, ranges, sorting_order
 
-Method = Callable[[Graph, Ints, Flags], Ints]  # from a graph, its weights and the vertices to leave out
 WORTH_COMPRESSING = 0.8  # runs per unknown
 
 
@@ -26,27 +23,33 @@ class Compressed:
     """
 
     def __init__(self, graph: Graph, leader: Ints, unknowns: Ints, last: Ints, are_alike: bool = True) -> None:
-        is_leader = leader == np.arange(len(leader))
-        self.vertex_of = (np.cumsum(is_leader, dtype=np.int32) - 1)[leader]
-        self.weights = np.bincount(self.vertex_of)
-        self._members = unknowns[sorting_order(self.vertex_of[unknowns])]
-        sets = Graph(offsets(self.weights), self._members)
-        self.graph = subgraph(graph, np.flatnonzero(is_leader), loops=False) if are_alike else contracted(graph, sets)
+        is_leader = leader == np.arange(len(leader), dtype=leader.dtype)
+        if is_leader.all():
+            self.vertex_of, self.weights, self._members = leader, np.ones(len(leader), np.int64), leader
+        else:
+            self.vertex_of = (np.cumsum(is_leader, dtype=np.int32) - 1)[leader]
+            self.weights = np.bincount(self.vertex_of)
+            self._members = unknowns[sorting_order(self.vertex_of[unknowns])]
+        if are_alike:
+            self.graph = subgraph(graph, np.flatnonzero(is_leader), loops=False)
+        else:
+            self.graph = contracted(graph, Graph(offsets(self.weights), self._members))
         self._last, self.is_last = self.vertex_of[last], np.zeros(len(self.weights), bool)
         self.is_last[self._last] = True
 
-    def ordered_by(self, method: Method) -> EliminationTree:
-        """The tree of the whole graph, with the vertices other than the last ones ordered by `method`."""
-        return self.completed(method(self.graph, self.weights, self.is_last))
+    def counted(self, order: Order) -> Order:
+        """An order of the vertices that are not last, with those appended and with all its counts."""
+        if order.counts is not None and not len(self._last):
+            return order
+        tree = counted_tree(self.graph, np.concatenate([order.vertices, self._last]), self.weights)
+        return Order(tree.perm, tree.colcount)
 
-    def completed(self, order: Ints) -> EliminationTree:
-        """The same, for an order of those vertices."""
-        return self.tree_of(np.concatenate([order, self._last]))
-
-    def tree_of(self, order: Ints) -> EliminationTree:
-        """The tree of the whole graph, for an order of the vertices."""
-        tree = counted_tree(self.graph, order, self.weights)
-        return tree if len(order) == len(self._members) else self._expanded(tree)
+    def tree_of(self, order: Order) -> EliminationTree:
+        """The tree of the whole graph. The last vertices are appended to an order that lacks them."""
+        if len(order.vertices) < len(self.weights):
+            order = Order(np.concatenate([order.vertices, self._last]))
+        tree = counted_tree(self.graph, order.vertices, self.weights, order.counts)
+        return tree if len(self.weights) == len(self._members) else self._expanded(tree)
 
     def _expanded(self, tree: EliminationTree) -> EliminationTree:
         """The tree of the unknowns, in which each vertex of the given tree becomes a chain."""
@@ -77,7 +80,7 @@ def tree_in_order(graph: Graph, perm: Ints) -> EliminationTree:
     if _lead_runs(graph, perm, leader) >= WORTH_COMPRESSING * len(perm):
         return counted_tree(graph, perm, np.ones(len(perm), np.int64))
     runs = Compressed(graph, leader, perm, last=perm[:0])
-    return runs.tree_of(runs.vertex_of[perm[leader[perm] == perm]])
+    return runs.tree_of(Order(runs.vertex_of[perm[leader[perm] == perm]]))
 
 
 @kernel

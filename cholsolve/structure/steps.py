@@ -43,7 +43,7 @@ def analyze_pattern(pattern: CanonicalPattern, options: AnalysisOptions, steps: 
     """Analyse a pattern that is expected to be factored `steps` times."""
     last, asked = options.last_unknowns(pattern.n), options.ordering_for(pattern.n)
     threads = options.threads_for(pattern.n)
-    # Orderings are compared by their elimination trees and column counts, so the winner comes with both.
+    # Orderings are compared by their column counts, so the winner comes with those, and with its tree.
     ordering = choose_ordering(pattern.graph, asked, last, steps, threads)
     elimination = find_supernodes(pattern.graph, ordering.tree, last, options.merge)
     # Postordering and merging only permute L. Reordering within supernodes would change its numbers.

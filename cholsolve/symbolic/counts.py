@@ -10,9 +10,15 @@ from cholsolve.symbolic.graph import prefetch_list
 from cholsolve.symbolic.indexing import invert
 
 
-def counted_tree(graph: Graph, perm: Ints, weights: Ints) -> EliminationTree:
-    """Postorder an ordering, which leaves its fill as it is, and count that fill. A row counts as its weight."""
-    tree = EliminationTree(*postordered_tree(graph, perm), np.zeros(len(perm), np.int32))
+def counted_tree(graph: Graph, perm: Ints, weights: Ints, counts: Ints | None = None) -> EliminationTree:
+    """Postorder an ordering, which leaves its fill as it is, and count that fill unless it is known.
+
+    A row counts as its weight.
+    """
+    perm, (postorder, parent) = np.asarray(perm, np.int32), postordered_tree(graph, perm)
+    if counts is not None:
+        return EliminationTree(perm.take(postorder), parent, counts.take(postorder))
+    tree = EliminationTree(perm.take(postorder), parent, np.zeros(len(perm), np.int32))
     _count_columns(graph, tree, weights)
     return tree
 

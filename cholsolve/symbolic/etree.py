@@ -20,7 +20,7 @@ def neighbours_between(graph: Graph, vertex: int, inverse: Ints, bounds: tuple[i
 
 
 def postordered_tree(graph: Graph, perm: Ints) -> tuple[Ints, Ints]:
-    """An order with the same fill in which each subtree is contiguous, and each column's parent in that order."""
+    """The places in `perm`, in an order that keeps the fill and makes subtrees contiguous, and the parents in it."""
     postorder, parent = np.empty(len(perm), np.int32), np.empty(len(perm), np.int32)
     _postordered_tree(graph, np.asarray(perm, np.int32), postorder, parent)
     return postorder, parent
@@ -32,7 +32,7 @@ def _postordered_tree(graph: Graph, perm: Ints, postorder: Ints, new_parent: Int
     _find_parents(graph, perm, parent)
     rank_in_postorder(parent, rank)
     for column in range(len(perm)):
-        postorder[rank[column]] = perm[column]
+        postorder[rank[column]] = column
         new_parent[rank[column]] = NONE if parent[column] == NONE else rank[parent[column]]
 
 

@@ -9,6 +9,7 @@ from support import assert_solves, poisson, random_spd
 
 import cholsolve
 from cholsolve.ordering.amd import DAMPED_FILL, order_in_stages
+from cholsolve.ordering.dissection import Dissection
 from cholsolve.ordering.level_sets import cut_by_landmark
 from cholsolve.ordering.multilevel import multilevel_cut
 from cholsolve.ordering.separators import LEVELS_PER_STAGE, Separators
@@ -16,6 +17,7 @@ from cholsolve.ordering.smoothing import smooth
 from cholsolve.ordering.subgraphs import LEFT, RIGHT, SEPARATOR, Subgraph
 from cholsolve.records import NONE, Graph
 from cholsolve.runtime.jit import kernel
+from cholsolve.symbolic.counts import counted_tree
 
 cut_by_landmark, multilevel_cut, smooth = map(kernel, (cut_by_landmark, multilevel_cut, smooth))
 
@@ -99,9 +101,25 @@ def test_coarsening_finds_a_neck():
 def test_greedy_elimination_keeps_to_its_stages(graph):
     links, weights = graph
     stages, is_last = weights * 7 % 5 * 2, np.arange(len(weights)) % 11 == 3
-    order = order_in_stages(graph_of(links), weights, np.where(is_last, NONE, stages), DAMPED_FILL)
+    order, _ = order_in_stages(graph_of(links), weights, np.where(is_last, NONE, stages), DAMPED_FILL)
     np.testing.assert_array_equal(np.sort(order), np.flatnonzero(~is_last))
     assert (np.diff(stages[order]) >= 0).all()
+
+
+@pytest.mark.parametrize(
+    "build", [lambda: mesh(9000, 2), lambda: mesh(3000, 3), lambda: sp.block_diag([poisson(30, 40)] * 3)]
+)
+def test_a_dissection_knows_its_own_column_counts(build):
+    graph = graph_of(links_of(build()))
+    weights = np.arange(len(graph.indptr) - 1) % 3 + 1
+    order, counts = Dissection(graph, weights, weights == 0).order(2)
+    assert np.array_equal(counted_tree(graph, order, weights, counts), counted_tree(graph, order, weights))
+
+
+@pytest.mark.parametrize("sides", [(100, 100), (190, 190), (21, 21, 21), (600, 5, 5), (150, 15, 8)])
+def test_spare_threads_never_change_the_choice(sides):
+    one, *others = (cholsolve.analyze(poisson(*sides), threads=threads) for threads in (1, 2, 5))
+    assert all(np.array_equal(one.perm, other.perm) for other in others)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from models import grid_with_groups, springs, tied_to_hubs
 from support import assert_solves, poisson, random_spd
 
 import cholsolve
-from cholsolve.ordering import choice
+from cholsolve.ordering import candidates
 from cholsolve.ordering.dense_rows import dense_rows
 from cholsolve.records import Graph
 
@@ -48,7 +48,7 @@ def test_auto_picks_the_faster_refactorization(sides, expected):
 
 
 def test_a_single_solve_does_not_pay_for_dissection_where_steps_would(monkeypatch):
-    monkeypatch.setattr(choice, "Dissection", None)
+    monkeypatch.setattr(candidates, "Dissection", None)
     A = poisson(18, 18, 18)
     np.testing.assert_allclose(cholsolve.solve(A, A @ np.ones(5832)), 1)
     with pytest.raises(TypeError):

@@ -66,8 +66,8 @@ def stored_entries(analysis):
 
 @given(matrices)
 def test_elimination_tree(A):
-    perm, parent = postordered_tree(graph_of(A), shuffled(A))
-    assert parent.tolist() == parents(filled(A, perm))
+    postorder, parent = postordered_tree(graph_of(A), shuffled(A))
+    assert parent.tolist() == parents(filled(A, shuffled(A)[postorder]))
 
 
 @given(matrices)
@@ -95,7 +95,7 @@ def test_fundamental_supernodes(A):
 def test_counts_on_the_compressed_graph_are_those_of_the_whole(A, unknowns):
     A = sp.csr_array(sp.kron(A, np.ones((unknowns, unknowns))))
     compressed = compress(graph_of(A), np.empty(0, np.int32))
-    tree = compressed.ordered_by(amd_order)
+    tree = compressed.tree_of(amd_order(compressed.graph, compressed.weights, compressed.is_last))
     L = filled(A, tree.perm)
     assert len(compressed.weights) <= A.shape[0] // unknowns
     assert (tree.parent.tolist(), tree.colcount.tolist()) == (parents(L), L.sum(axis=0).tolist())
