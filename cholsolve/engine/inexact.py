@@ -8,7 +8,7 @@ from cholsolve.engine.storage import DenseStore, require_memory, too_large
 from cholsolve.numeric.low_rank import WORK
 from cholsolve.records import DEFINITE, SLACK, Dtype, LowRank, Operands, Schedule, Values
 from cholsolve.runtime.machine import available_bytes, fits_in_memory
-from cholsolve.solves.triangular import aligned_empty
+from cholsolve.runtime.scratch import aligned_empty
 from cholsolve.symbolic.layout import panel_sizes, storage_size
 from cholsolve.symbolic.row_blocks import compressed_panels, compression_of
 

@@ -14,9 +14,10 @@ from cholsolve.numeric.method import Backend
 from cholsolve.numeric.schedule import Rlb
 from cholsolve.ranks.mpi import MpiTeam, Scatter, wait_for
 from cholsolve.records import FETCH, FINISH, NONE, SLACK, Floats, Operands, TaskGraph
+from cholsolve.runtime.scratch import aligned_empty
 from cholsolve.runtime.threads import FAILED, NO_COLUMN, WEAK
 from cholsolve.solves.sweeps import BACKWARD, FORWARD, sweep_subtree
-from cholsolve.solves.triangular import FEW, aligned_empty
+from cholsolve.solves.triangular import FEW
 from cholsolve.symbolic.tasks import WORK_PER_THREAD
 
 UNDER_WAY = 0.1  # of a rank's storage, which is the most that its messages may take while it runs ahead

@@ -25,8 +25,8 @@ from cholsolve.records import (
 )
 from cholsolve.runtime.jit import kernel
 from cholsolve.runtime.machine import available_bytes, fits_in_memory, readable_size
+from cholsolve.runtime.scratch import aligned_empty
 from cholsolve.solves.sweeps import TriangularFactor
-from cholsolve.solves.triangular import aligned_empty
 from cholsolve.symbolic.layout import diagonal_offsets
 
 

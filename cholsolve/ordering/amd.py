@@ -23,8 +23,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cholsolve.ordering.dense_rows import dense_rows, graph_after_elimination
-from cholsolve.records import NONE, Flags, Graph, Ints, Order, Record, Table, table_type
+from cholsolve.records import NONE, Flags, Graph, Index, Ints, Order, Record, Table, table_type
 from cholsolve.runtime.jit import as_int64, inlined, kernel
+from cholsolve.runtime.pointers import prefetch
+from cholsolve.runtime.scratch import aligned_empty
 from cholsolve.symbolic.graph import subgraph
 
 NODE = table_type(
@@ -33,17 +35,19 @@ NODE = table_type(
     elements="i4",  # how many of a variable's list are elements
     weight="i4",  # the vertices that a variable stands for; 0 once it is gone or an element
     degree="i4",  # a bound for a variable; for an element, the weight of its variables, or NONE once absorbed
-    score="i4",  # the bucket that a variable waits in
+    score="i4",
     pivot="i4",  # the latest pivot that reached it
     outside="i4",  # the weight that it is joined to outside that pivot's element
-    next="i4",  # in a score bucket, or a hash bucket
-    previous="i4",  # in a score bucket; the hash bucket itself while in one
+    next="i4",  # in its hash bucket
+    hash="i4",
     follower="i4",  # a ring of the vertices to eliminate together
     seen="i4",  # a stamp for comparing lists
     clique="i4",  # the weight of its neighbours in the newest element that holds it
     stage="i2",  # only variables of one stage merge
     is_held="?",  # until its stage begins, it only counts in its neighbours' degrees
 )
+# Each variable has one, and so has each score, whose ring holds the variables that wait with it.
+LINK = table_type(next="u4", previous="u4")
 
 
 class Score(NamedTuple):
@@ -61,11 +65,11 @@ FEW_DENSE_ROWS = 200  # the order among so few hardly matters
 
 
 class Quotient(NamedTuple):
-    """The quotient graph. `by_score` and `by_hash` hold the first variable of each bucket, and `NODE.next` the rest."""
+    """The quotient graph. `by_hash` holds the first variable of each bucket, and `NODE.next` the rest."""
 
     nodes: Table
     pool: Ints
-    by_score: Ints
+    links: Table
     by_hash: Ints
     score: Score
 
@@ -91,10 +95,10 @@ def with_dense_rows(graph: Graph, weights: Ints, is_last: Flags, is_dense: Flags
 def order_in_stages(graph: Graph, weights: Ints, stage: Ints, score: Score) -> Order:
     """Order the vertices whose stage is not NONE, stage by stage. The graph has no loops and no dense rows."""
     n, edges = len(weights), len(graph.indices)
-    nodes, pool = np.zeros(n, NODE), np.empty(edges + edges // 2 + 2 * n, np.uint32)
+    nodes, pool = aligned_empty(n, NODE), np.empty(edges + edges // 2 + 2 * n, np.uint32)
     pool[:edges] = graph.indices
-    by_score, by_hash = np.full(weights.sum() + 1, NONE, np.int32), np.full(1 << 12, NONE, np.int32)
-    quotient = Quotient(nodes, pool, by_score, by_hash, score)
+    links, by_hash = np.empty(n + weights.sum() + 1, LINK), np.full(1 << 12, NONE, np.int32)
+    quotient = Quotient(nodes, pool, links, by_hash, score)
     order, counts = np.empty((2, np.count_nonzero(stage != NONE)), np.int32)
     _eliminate_all(quotient, graph.indptr, weights, stage.astype(np.int16), order, counts)
     return Order(order, counts)
@@ -103,11 +107,14 @@ def order_in_stages(graph: Graph, weights: Ints, stage: Ints, score: Score) -> O
 @kernel
 def _eliminate_all(graph: Quotient, indptr: Ints, weights: Ints, stage: Ints, order: Ints, counts: Ints) -> None:
     """The main loop. Between pivots, every variable that is not held lies in the bucket of its score."""
-    nodes, remaining, pool_end = graph.nodes, len(graph.by_score) - 1, indptr[-1]
+    nodes, remaining, pool_end = graph.nodes, len(graph.links) - len(graph.nodes) - 1, indptr[-1]
+    for index in range(len(graph.links)):
+        graph.links[index].next = graph.links[index].previous = index
     for index in range(len(nodes)):
         node = nodes[index]
         node.start, node.length, node.weight = indptr[index], indptr[index + 1] - indptr[index], weights[index]
         node.pivot, node.follower, node.stage, node.is_held = NONE, index, stage[index], True
+        node.elements = node.degree = node.seen = node.clique = 0
         for at in _list_of(node):
             node.degree += weights[graph.pool[at]]
 
@@ -115,9 +122,9 @@ def _eliminate_all(graph: Quotient, indptr: Ints, weights: Ints, stage: Ints, or
     while ordered < len(order):
         while ordered == stage_end:
             stage_end, stages_begun, least = stage_end + _begin_stage(graph, stage, stages_begun), stages_begun + 1, 0
-        while graph.by_score[least] == NONE:
+        while graph.links[np.uint64(len(nodes) + least)].next >= len(nodes):
             least += 1
-        pivot = as_int64(graph.by_score[least])
+        pivot = as_int64(graph.links[np.uint64(len(nodes) + least)].next)
         if pool_end + min(nodes[pivot].degree, len(nodes)) > len(graph.pool):
             pool_end = _compact(graph, pool_end)
         before, remaining = remaining, remaining - nodes[pivot].weight
@@ -160,51 +167,45 @@ def _begin_stage(graph: Quotient, stage: Ints, number: int) -> int:
 @inlined
 def _enqueue(graph: Quotient, variable: int) -> None:
     """Put a variable into the bucket of its score. Taking the square root keeps scores within the range of degrees."""
-    node, (discount, sharing) = graph.nodes[variable], graph.score
+    node, (discount, sharing) = graph.nodes[np.uint64(variable)], graph.score
     if node.is_held:
         return
     fill = max(float(node.degree) ** 2 - discount * float(node.clique) ** 2, 0.0)
     shared_by = float(node.weight) if sharing == 1 else np.sqrt(float(node.weight)) if sharing else 1.0
     node.score = int(np.sqrt(fill / shared_by) + 0.5)
-    node.next, node.previous = graph.by_score[node.score], NONE
-    if node.next != NONE:
-        graph.nodes[node.next].previous = variable
-    graph.by_score[node.score] = variable
+    links, head = graph.links, np.uint64(len(graph.nodes) + node.score)
+    link = links[np.uint64(variable)]
+    link.next, link.previous = links[head].next, head
+    links[link.next].previous = links[head].next = variable
 
 
 @inlined
-def _dequeue(graph: Quotient, variable: int) -> None:
-    node = graph.nodes[variable]
-    if node.is_held:
-        return
-    if node.next != NONE:
-        graph.nodes[node.next].previous = node.previous
-    if node.previous != NONE:
-        graph.nodes[node.previous].next = node.next
-    else:
-        graph.by_score[node.score] = node.next
+def _dequeue(graph: Quotient, variable: Index) -> None:
+    """A variable that is held is a ring of its own, and stays one."""
+    link = graph.links[variable]
+    graph.links[link.next].previous, graph.links[link.previous].next = link.previous, link.next
 
 
 @inlined
 def _form_element(graph: Quotient, pivot: int, pool_end: int) -> None:
     """List all that the pivot reaches at the end of the pool, and absorb the elements that it was in."""
     nodes, pool, new = graph.nodes, graph.pool, graph.nodes[pivot]
-    _dequeue(graph, pivot)
-    new.weight, new.degree, end = 0, 0, pool_end
+    _dequeue(graph, np.uint64(pivot))
+    new.weight, degree, end = 0, 0, pool_end
     for step in range(new.elements + 1):
         first, last = new.start + new.elements, new.start + new.length
         if step < new.elements:
-            old = nodes[pool[new.start + step]]
+            old = nodes[pool[np.uint64(new.start + step)]]
             first, last = old.start, old.start + old.length
             old.degree, old.length = NONE, 0
         for at in _span(first, last):
-            variable = as_int64(pool[at])
-            if nodes[variable].weight > 0 and nodes[variable].pivot != pivot:
-                nodes[variable].pivot = pivot
-                new.degree += nodes[variable].weight
-                _dequeue(graph, variable)
-                pool[end], end = variable, end + 1
-    new.start, new.length = pool_end, end - pool_end
+            variable = nodes[pool[at]]
+            if variable.weight > 0 and variable.pivot != pivot:
+                variable.pivot, degree = pivot, degree + variable.weight
+                prefetch(pool, variable.start)
+                _dequeue(graph, pool[at])
+                pool[np.uint64(end)], end = pool[at], end + 1
+    new.start, new.length, new.degree = pool_end, end - pool_end, degree
 
 
 @inlined
@@ -228,30 +229,31 @@ def _prune_lists(graph: Quotient, pivot: int) -> int:
     nodes, pool, eliminated = graph.nodes, graph.pool, 0
     for member in _list_of(nodes[pivot]):
         index = as_int64(pool[member])
-        variable = nodes[index]
+        variable = nodes[pool[member]]
         end, outside, checksum = variable.start, 0, 0
         for at in _span(variable.start, variable.start + variable.elements):
-            element = nodes[pool[at]]
+            element, name = nodes[pool[at]], as_int64(pool[at])
             if element.outside > 0:
-                pool[end], end, outside, checksum = pool[at], end + 1, outside + element.outside, checksum + pool[at]
+                pool[np.uint64(end)], end, outside, checksum = name, end + 1, outside + element.outside, checksum + name
             else:
                 element.degree, element.length = NONE, 0
         elements_end = end
         for at in _span(variable.start + variable.elements, variable.start + variable.length):
-            neighbour = nodes[pool[at]]
+            neighbour, name = nodes[pool[at]], as_int64(pool[at])
             if neighbour.weight > 0 and neighbour.pivot != pivot:
-                pool[end], end, outside, checksum = pool[at], end + 1, outside + neighbour.weight, checksum + pool[at]
+                pool[np.uint64(end)], end = name, end + 1
+                outside, checksum = outside + neighbour.weight, checksum + name
 
         if outside == 0 and not variable.is_held:
             eliminated += variable.weight
             _join(nodes, pivot, index)
         else:
             # There is room: the list has lost the pivot, or an element that held it.
-            pool[end], pool[elements_end] = pool[elements_end], pivot
+            pool[np.uint64(end)], pool[np.uint64(elements_end)] = pool[np.uint64(elements_end)], pivot
             variable.elements, variable.length = elements_end + 1 - variable.start, end + 1 - variable.start
             variable.outside = min(outside, variable.degree)
-            variable.previous = checksum & (len(graph.by_hash) - 1)
-            variable.next, graph.by_hash[variable.previous] = graph.by_hash[variable.previous], index
+            variable.hash = bucket = np.uint64(checksum & (len(graph.by_hash) - 1))
+            variable.next, graph.by_hash[bucket] = graph.by_hash[bucket], index
     nodes[pivot].degree -= eliminated
     return eliminated
 
@@ -274,7 +276,7 @@ def _merge_indistinguishable(graph: Quotient, pivot: int, stamp: int) -> int:
     for member in _list_of(nodes[pivot]):
         if nodes[pool[member]].weight == 0:
             continue
-        bucket = nodes[pool[member]].previous
+        bucket = np.uint32(nodes[pool[member]].hash)
         first, graph.by_hash[bucket] = as_int64(graph.by_hash[bucket]), NONE
         while first != NONE and nodes[first].next != NONE:
             leader, stamp = nodes[first], stamp % 0x7FFFFFFF + 1
@@ -301,13 +303,13 @@ def _requeue(graph: Quotient, pivot: int, remaining: int) -> int:
     end = new.start
     for member in _list_of(new):
         index = as_int64(pool[member])
-        variable = graph.nodes[index]
+        variable = graph.nodes[pool[member]]
         if variable.weight > 0:
             variable.degree = min(variable.outside + new.degree, remaining) - variable.weight
             variable.clique = new.degree - variable.weight
             _enqueue(graph, index)
             least = least if variable.is_held else min(least, variable.score)
-            pool[end], end = index, end + 1
+            pool[np.uint64(end)], end = index, end + 1
     new.length = end - new.start
     return least
 

@@ -1,7 +1,15 @@
-"""Work arrays for compiled code. Each lasts until the function that asked for it returns."""
+"""Work arrays for compiled code. Those that it asks for itself last until its function returns."""
+
+import numpy as np
 
 from cholsolve.records import Dtype, Floats
 from cholsolve.runtime.jit import Pointer, intrinsic
+
+
+def aligned_empty(size: int, dtype: Dtype) -> Floats:
+    """An uninitialized array that starts on a cache line."""
+    room = np.empty(size * dtype.itemsize + 64, np.uint8)
+    return room[(skipped := -room.ctypes.data % 64) : skipped + size * dtype.itemsize].view(dtype)
 
 
 @intrinsic

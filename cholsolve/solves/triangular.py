@@ -12,10 +12,10 @@ from cholsolve.kernels.routines import (
 from cholsolve.records import (
     DEFINITE,
     SLACK,
-    Dtype,
     Floats,
     Layout,
 )
+from cholsolve.runtime.scratch import aligned_empty
 from cholsolve.runtime.threads import new_counters, run_together
 from cholsolve.solves.head_start import Countdown, HeadStart, countdown_for
 from cholsolve.solves.low_rank import SWEEP_ROOM
@@ -102,13 +102,6 @@ class TriangularSolver:
         except IndexError:
             return aligned_empty(size, self.dtype)
         return work if len(work) >= size else aligned_empty(size, self.dtype)
-
-
-def aligned_empty(size: int, dtype: Dtype) -> Floats:
-    """An uninitialized array that starts on a cache line."""
-    room = np.empty(size + 64 // dtype.itemsize, dtype)
-    skipped = -room.ctypes.data % 64 // dtype.itemsize
-    return room[skipped : skipped + size]
 
 
 def _whole_lines(size: int) -> int:
