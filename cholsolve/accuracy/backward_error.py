@@ -17,6 +17,8 @@ from cholsolve.ranks.halo import NO_HALO, Halo
 from cholsolve.records import Flags, Floats, Graph, Ints
 from cholsolve.runtime.jit import inlined, kernel
 from cholsolve.runtime.libraries import prepare_import
+from cholsolve.runtime.pointers import at as pointer_at
+from cholsolve.runtime.pointers import scalar_like
 from cholsolve.symbolic.indexing import ranges
 
 NEGLIGIBLE = 1e-8  # the share of its body's forces below which a row counts as vanishing
@@ -46,7 +48,11 @@ class ErrorMeasure:
         return float(np.bincount(self.graph.indices, abs(self.values)).max(initial=0))
 
     def times(self, x: Floats) -> Floats:
-        return -self.residual(x, np.zeros_like(x)).vectors
+        dtype = np.result_type(self.values, x)
+        columns, products = np.ascontiguousarray(self.halo.widened(x).T, dtype), np.empty(x.shape[::-1], dtype)
+        for column, product in zip(columns, products, strict=True):
+            _multiply(self.graph, self.values, column, product)
+        return products.T
 
     def residual(self, x: Floats, b: Floats, ignored: Ints | None = None) -> Residual:
         """`ignored` lists rows whose residual is to count as zero."""
@@ -159,6 +165,15 @@ def _sum_sizes(graph: Graph, values: Floats, first: int, x: Floats, forces: Floa
             total += 0.0 if is_own else size * x[np.uint64(graph.indices[at])]
             diagonal[i] += size if is_own else 0.0
         forces[i] = total
+
+
+@kernel
+def _multiply(graph: Graph, values: Floats, x: Floats, product: Floats) -> None:
+    for i in range(np.uint64(len(product))):
+        total = scalar_like(pointer_at(x, 0), 0.0)
+        for entry in range(np.uint64(graph.indptr[i]), np.uint64(graph.indptr[i + np.uint64(1)])):
+            total += values[entry] * x[np.uint64(graph.indices[entry])]
+        product[i] = total
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from cholsolve.records import NONE, Floats, Index, Ints, Symmetry
 from cholsolve.runtime.atomics import atomic_min
-from cholsolve.runtime.jit import inlined, kernel
+from cholsolve.runtime.jit import as_int64, inlined, kernel
 from cholsolve.runtime.pointers import prefetch
 from cholsolve.runtime.threads import FAILED, NO_COLUMN, WEAK, claim_task, finish_task, new_counters, run_together
 
@@ -89,8 +89,8 @@ def _mirrored(value: complex, hermitian: bool) -> complex:
 @inlined
 def _row_below(diagonal: Ints, sampled_rows: Ints, place: Index) -> Index:
     """The row that holds an entry of the lower triangle."""
-    row = sampled_rows[place // np.uint64(SAMPLE_GAP)]
-    while diagonal[row] < place:
+    row = as_int64(sampled_rows[place // np.uint64(SAMPLE_GAP)])
+    while diagonal[np.uint64(row)] < as_int64(place):
         row += 1
     return np.uint64(row)
 

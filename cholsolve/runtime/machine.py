@@ -17,6 +17,7 @@ MEMBERSHIP = Path("/proc/self/cgroup")
 NEVER_CHECKED_BELOW = 32 << 20  # bytes; asking the system takes longer than a small factorization
 UNLIMITED = 1 << 62
 WORTH_RETURNING = 4 << 20
+FROM_OWN_PAGES = 32 << 20  # glibc may serve anything smaller from memory that has been freed
 
 
 def default_threads() -> int:

@@ -9,10 +9,10 @@ import numpy as np
 
 from cholsolve.inputs.canonical import CanonicalPattern
 from cholsolve.inputs.options import AnalysisOptions
-from cholsolve.ordering.choice import choose_ordering, given_order
+from cholsolve.ordering.choice import MANY_STEPS, choose_ordering, given_order
 from cholsolve.records import DEFINITE, Elimination, Schedule, Table
 from cholsolve.runtime.jobs import results_of
-from cholsolve.runtime.machine import fits_in_memory, return_freed_memory
+from cholsolve.runtime.machine import FROM_OWN_PAGES, fits_in_memory, return_freed_memory
 from cholsolve.runtime.processor import tiles_match_blas
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.structure.record import Schedules, Structure, Summary, summarize
@@ -51,7 +51,9 @@ def analyze_pattern(pattern: CanonicalPattern, options: AnalysisOptions, steps: 
     summary = summarize(*ordering, len(last))
     del ordering  # the steps that follow need the most memory
     structure = complete_structure(pattern, elimination, summary, threads=threads)
-    return_freed_memory(structure.factor_bytes(DOUBLE))
+    # Where one analysis soon follows another, fetching the pages again would cost a tenth of the time.
+    if steps >= MANY_STEPS or structure.factor_bytes(DOUBLE) > FROM_OWN_PAGES:
+        return_freed_memory(structure.factor_bytes(DOUBLE))
     return structure._replace(kept_order=given_order(pattern.n, asked, last)) if options.keep_order else structure
 
 

@@ -98,9 +98,16 @@ def find_slots(graph: Graph, rows: Ints, columns: Ints) -> Ints:
 
 @kernel
 def _search(graph: Graph, rows: Ints, columns: Ints, slots: Ints) -> None:
-    at = 0
+    row, start, end, at = NONE, 0, 0, 0
     for entry in range(len(rows)):
-        start, end, at = graph.indptr[rows[entry]], graph.indptr[rows[entry] + 1], at + 1
-        if not start <= at < end or graph.indices[at] != columns[entry]:  # in sorted input, it is the next place
-            at = lower_bound(graph.indices, start, end, columns[entry])
-        slots[entry] = at if at < end and graph.indices[at] == columns[entry] else NONE
+        column, at = columns[entry], at + 1
+        if rows[entry] != row:
+            row = rows[entry]
+            start, end = graph.indptr[np.uint32(row)], graph.indptr[np.uint32(row + 1)]
+            at = start
+        if at >= end or graph.indices[np.uint64(at)] != column:  # in sorted input, it is the next place
+            at = lower_bound(graph.indices, start, end, column)
+            if at == end or graph.indices[np.uint64(at)] != column:
+                slots[entry], at = NONE, at - 1
+                continue
+        slots[entry] = at
