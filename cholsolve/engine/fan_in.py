@@ -14,7 +14,7 @@ from cholsolve.inputs.rows import SpreadRows
 from cholsolve.numeric.method import Progress
 from cholsolve.ranks.mpi import Scatter
 from cholsolve.records import NONE, UNSYMMETRIC, Dtype, Floats, Ints, Values
-from cholsolve.runtime.machine import return_freed_memory
+from cholsolve.runtime.heap import return_freed_memory
 from cholsolve.runtime.threads import NO_COLUMN
 from cholsolve.structure.record import Structure
 

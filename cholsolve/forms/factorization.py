@@ -16,7 +16,7 @@ from cholsolve.numeric.rehearsal import Plan
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.ordering.matching import PER_BIT
 from cholsolve.records import COMPLEX_SYMMETRIC, NONE, UNSYMMETRIC, Dtype, Floats, Ints, Values
-from cholsolve.runtime.machine import return_freed_memory
+from cholsolve.runtime.heap import return_freed_memory
 from cholsolve.solves.conversion import solve_any
 from cholsolve.solves.sweeps import ADJOINT, BACKWARD, BOTH, FORWARD
 from cholsolve.structure.indefinite import analyze_indefinite, options_of, split_pairs, with_delays

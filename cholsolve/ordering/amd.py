@@ -182,7 +182,7 @@ def _enqueue(graph: Quotient, variable: int) -> None:
 @inlined
 def _dequeue(graph: Quotient, variable: Index) -> None:
     """A variable that is held is a ring of its own, and stays one."""
-    link = graph.links[variable]
+    link: Record = graph.links[variable]
     graph.links[link.next].previous, graph.links[link.previous].next = link.previous, link.next
 
 

@@ -72,9 +72,14 @@ def symbol_for(module: str, function: str, kinds: Kind) -> str:
     return f"{function.strip('_')}_{hashlib.sha256(facts).hexdigest()[:20]}"
 
 
+@cache
+def _shipped_folder() -> Any:
+    return resources.files("cholsolve") / SHIPPED
+
+
 def shipped_kernels() -> str:
     """Whether the kernels that came with the package are in use, or else why not."""
-    folder = resources.files("cholsolve") / SHIPPED
+    folder = _shipped_folder()
     names = [file for file in folder.iterdir() if file.name.endswith(".json")] if folder.is_dir() else []
     if not (manifests := [json.loads(file.read_text()) for file in names]):
         return "none: this copy was not installed from a wheel, so kernels compile at first use"
@@ -90,7 +95,7 @@ def shipped_kernels() -> str:
 
 def find(symbol: str) -> tuple[bytes, str] | None:
     """The object code, and whether it was "shipped" or "cached". A damaged file is passed over."""
-    folders = [(resources.files("cholsolve") / SHIPPED, "shipped"), *((path, "cached") for path in directories())]
+    folders = [(_shipped_folder(), "shipped"), *((path, "cached") for path in directories())]
     for folder, origin in folders:
         with contextlib.suppress(OSError, KeyError):
             content = (folder / f"{symbol}.kernel").read_bytes()

@@ -124,9 +124,14 @@ def _announce_compilation() -> None:
 
 def _offer_python_api(code: bytes) -> None:
     """A host that embeds Python need not export the functions that an object file names."""
-    for name in map(bytes.decode, re.findall(rb"(Py[A-Za-z]*_\w+)\0", code)):
-        if hasattr(ctypes.pythonapi, name):
-            llvm.add_symbol(name, ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value)
+    for name in re.findall(rb"(Py[A-Za-z]*_\w+)\0", code):
+        _offer_function(name.decode())
+
+
+@cache
+def _offer_function(name: str) -> None:
+    if hasattr(ctypes.pythonapi, name):
+        llvm.add_symbol(name, ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value)
 
 
 @cache

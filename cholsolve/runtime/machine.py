@@ -1,6 +1,5 @@
 """How many threads and how much memory this process may use."""
 
-import ctypes
 import math
 import os
 import sys
@@ -16,8 +15,6 @@ CGROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
 NEVER_CHECKED_BELOW = 32 << 20  # bytes; asking the system takes longer than a small factorization
 UNLIMITED = 1 << 62
-WORTH_RETURNING = 4 << 20
-FROM_OWN_PAGES = 32 << 20  # glibc may serve anything smaller from memory that has been freed
 
 
 def default_threads() -> int:
@@ -73,12 +70,6 @@ def address_caps() -> dict[str, int]:
 
 def fits_in_memory(size: int) -> bool:
     return size < NEVER_CHECKED_BELOW or size <= available_bytes()
-
-
-def return_freed_memory(size_to_come: int) -> None:
-    """glibc holds on to freed temporaries, which a large allocation that follows would only add to."""
-    if size_to_come > WORTH_RETURNING and sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
-        libc.malloc_trim(0)
 
 
 def readable_size(size: float) -> str:

@@ -41,6 +41,11 @@ class ThreadPool:
         for _ in range(min(helpers, self._size)):
             self._jobs.put((kernel, arguments))
 
+    def submit_apart(self, helpers: int, job: Callable[..., object], *arguments: object) -> None:
+        """The same, but as a rule no thread takes the job twice."""
+        together = threading.Barrier(max(min(helpers, self._size), 1), timeout=0.005)
+        self.submit(min(helpers, self._size), lambda: (job(*arguments), together.wait()))
+
     def _grow(self, size: int) -> None:
         """Callers that race here may start a thread too many, which does no harm."""
         with suppress(RuntimeError):  # no more threads are allowed, and fewer give the same result

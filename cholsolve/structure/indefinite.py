@@ -10,7 +10,7 @@ from cholsolve.ordering.choice import choose_ordering
 from cholsolve.ordering.pairs import Pairing, earliest_partners, pair_up
 from cholsolve.ordering.supervariables import tree_in_order
 from cholsolve.records import NONE, UNSYMMETRIC, Elimination, Ints
-from cholsolve.runtime.machine import return_freed_memory
+from cholsolve.runtime.heap import return_freed_memory
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.structure.record import Structure, summarize
 from cholsolve.structure.row_order import RowOrder, needed_row_order, needs_diagonal
@@ -78,7 +78,7 @@ def analyze_indefinite(
         best = min(best, eliminate(best.name, pairing.partner), key=lambda candidate: candidate.flops)
     summary = summarize(best.name, tree_in_order(graph, best.elimination.perm), len(last))
     structure = complete_structure(pattern, best.elimination, summary, product, threads)
-    return_freed_memory(structure.factor_bytes(DOUBLE))
+    return_freed_memory(structure.factor_bytes(DOUBLE), threads - 1)
     return structure
 
 

@@ -11,8 +11,9 @@ from cholsolve.inputs.canonical import CanonicalPattern
 from cholsolve.inputs.options import AnalysisOptions
 from cholsolve.ordering.choice import MANY_STEPS, choose_ordering, given_order
 from cholsolve.records import DEFINITE, Elimination, Schedule, Table
+from cholsolve.runtime.heap import FROM_OWN_PAGES, return_freed_memory
 from cholsolve.runtime.jobs import results_of
-from cholsolve.runtime.machine import FROM_OWN_PAGES, fits_in_memory, return_freed_memory
+from cholsolve.runtime.machine import fits_in_memory
 from cholsolve.runtime.processor import tiles_match_blas
 from cholsolve.runtime.traps import without_any_traps
 from cholsolve.structure.record import Schedules, Structure, Summary, summarize
@@ -53,7 +54,7 @@ def analyze_pattern(pattern: CanonicalPattern, options: AnalysisOptions, steps: 
     structure = complete_structure(pattern, elimination, summary, threads=threads)
     # Where one analysis soon follows another, fetching the pages again would cost a tenth of the time.
     if steps >= MANY_STEPS or structure.factor_bytes(DOUBLE) > FROM_OWN_PAGES:
-        return_freed_memory(structure.factor_bytes(DOUBLE))
+        return_freed_memory(structure.factor_bytes(DOUBLE), threads - 1)
     return structure._replace(kept_order=given_order(pattern.n, asked, last)) if options.keep_order else structure
 
 

@@ -55,28 +55,22 @@ def _find_parents(graph: Graph, perm: Ints, parent: Ints) -> None:
 
 
 def subtree_sums(parent: Ints, weight: Floats) -> Floats:
-    _add_to_parents(parent, total := weight.astype(float))
+    _add_along_edges(parent, total := weight.astype(float), True)
     return total
-
-
-@kernel
-def _add_to_parents(parent: Ints, total: Floats) -> None:
-    for node in range(len(parent)):
-        if parent[node] != NONE:
-            total[parent[node]] += total[node]
 
 
 def path_sums(parent: Ints, weight: Floats) -> Floats:
     """The weight of each node's path to its root."""
-    _add_from_parents(parent, total := weight.astype(float))
+    _add_along_edges(parent, total := weight.astype(float), False)
     return total
 
 
 @kernel
-def _add_from_parents(parent: Ints, total: Floats) -> None:
-    for node in range(len(parent) - 1, -1, -1):
+def _add_along_edges(parent: Ints, total: Floats, upwards: bool) -> None:
+    for step in range(len(parent)):
+        node = step if upwards else len(parent) - 1 - step
         if parent[node] != NONE:
-            total[node] += total[parent[node]]
+            total[parent[node] if upwards else node] = total[node] + total[parent[node]]
 
 
 def postorder_ranks(parent: Ints) -> Ints:

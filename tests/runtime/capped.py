@@ -21,8 +21,8 @@ from support import backward_error, neumann, poisson
 import cholsolve
 from cholsolve.cli.warmup import run_common_path
 from cholsolve.runtime import cache
+from cholsolve.runtime.heap import return_freed_memory
 from cholsolve.runtime.jobs import results_of
-from cholsolve.runtime.machine import return_freed_memory
 
 # The grid's analysis must need far more than the heap happens to have free.
 GRID, CUBE, FREE = poisson(350, 350), poisson(20, 20, 20), neumann(100, 100)
