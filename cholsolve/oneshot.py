@@ -48,10 +48,10 @@ def solve(A: MatrixLike, b: MatrixLike, *, refine: int = 0, sparse: bool = False
     if not options and type(refine) is int and not refine and not sparse and (x := solve_tiny(A, b)) is not None:
         return x
     for_analysis, for_factor = split_options(options)
-    result, values = analyzed(A, for_analysis, 1, options.get("shift", 0.0))
-    values = numeric_array(values, "the matrix")
     shift, progress = (for_factor.pop("shift", 0.0), for_factor.pop("progress", None))
     factor_options, shape = FactorOptions(**for_factor), getattr(b, "shape", ())
+    result, values = analyzed(A, for_analysis, 1 if factor_options.uses_tiles else MANY_STEPS, shift)
+    values = numeric_array(values, "the matrix")
     dtype, columns = factor_options.dtype_for(values.dtype), math.prod(shape[1:])
     plan = None if sparse else unasked_plan(result.structure, factor_options, dtype, columns, 1)
     factor = Factor(Analysis(*result), form := result.blank_form(factor_options, dtype, plan=plan))

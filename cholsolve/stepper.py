@@ -76,6 +76,7 @@ class Stepper:
         self._fresh_time = self._wasted_time = 0.0  # of a refactorization after the last analysis, and beyond it since
         self._uses = 0  # of the current analysis
         self._may_be_inexact = True
+        self._is_lent = False  # whether the caller may hold the current factor
 
     @without_any_traps
     def solve(self, A: MatrixLike, b: MatrixLike) -> Floats:
@@ -108,7 +109,7 @@ class Stepper:
         if current.plan is not None:
             current = self._begin(current.analyzed, exact, current.factor.dtype, None)
             self._current = current
-        self._may_be_inexact, self._factor_options = False, exact
+        self._may_be_inexact, self._factor_options, self._is_lent = False, exact, True
         if incoming is not None and current.reuse.last is None:
             with suppress(NotPositiveDefiniteError):  # which its step has raised
                 current.reuse.take(incoming, current.reader.read_mapped(*incoming))
@@ -129,7 +130,7 @@ class Stepper:
         entry_map = self._mapped[2] if self._mapped and step is None else self._map_for(current, pattern)
         reuse, incoming = current.reuse, Incoming(entry_map, values, shift)
         checked = None if reuse.is_same(incoming) else current.reader.read_mapped(*incoming)
-        self._current = current  # only now, so that bad values do not cost the old factor
+        self._replace_with(current)  # only now, so that bad values do not cost the old factor
         if step is not None and step.action == ANALYZED:
             self._fresh_time, self._wasted_time, self._uses = structure.refactor_time(), 0.0, 0
         was_inexact = reuse.form.engine.store.is_inexact
@@ -141,6 +142,13 @@ class Stepper:
         self._uses += step.action != REUSED
         self._wasted_time += self._waste(structure, len(values)) * (step.action != REUSED)
         return x
+
+    def _replace_with(self, current: _Current) -> None:
+        old, self._current = self._current, current
+        if old is not None and old is not current:
+            if old.plan is None and current.plan is None and not self._is_lent:
+                current.reuse.form.local.take_over(old.reuse.form.local)
+            self._is_lent = False
 
     def _analyzed_for(self, A: MatrixLike, pattern: Pattern, shift: float | Floats) -> tuple[Analyzed, Step | None]:
         """The analysis to use, and if it is not the last one, why."""
@@ -172,6 +180,7 @@ class Stepper:
                 reason = "the new entries do not suit the old ordering"
         # A new pattern is expected to last as long as the one before it.
         steps = MANY_STEPS if self._current is None else min(max(self._uses, 1), MANY_STEPS)
+        steps = steps if self._factor_options.uses_tiles else MANY_STEPS
         return analyzed(A, self._analysis_options, steps, shift)[0], Step(ANALYZED, reason)
 
     def _may_extend(self) -> bool:

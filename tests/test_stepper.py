@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from models import elastic_body, in_units, saddle_point, scaled_dense_solve, springs, with_diagonal
-from support import backward_error, hermitian_like, neumann, poisson, vectors, with_entry
+from support import assert_solves, backward_error, hermitian_like, neumann, poisson, vectors, with_entry
 
 import cholsolve
 from cholsolve import IllConditionedWarning, InputError, NotPositiveDefiniteError, Stepper
@@ -277,3 +277,23 @@ def test_a_copy_has_the_options_and_starts_afresh():
 def test_bad_options_are_refused_at_once(options):
     with pytest.raises(InputError, match=next(iter(options))[:5]):
         Stepper(**options)
+
+
+def test_a_new_factor_takes_the_old_ones_room_unless_the_caller_holds_that():
+    stepper, held = cholsolve.Stepper(), []
+
+    def room_after(side):
+        A, b = poisson(side, side), vectors(side**2)
+        assert backward_error(A, stepper.solve(A, b), b) < 1e-14
+        return stepper._current.reuse.form.engine.store.storage
+
+    first = room_after(50)
+    assert np.shares_memory(first, second := room_after(48))
+    assert not np.shares_memory(second, third := room_after(60))
+    assert np.shares_memory(third, room_after(66))
+    with pytest.raises(cholsolve.InputError):
+        stepper.solve(np.nan * poisson(64, 64), np.ones(64**2))
+    held.append(stepper.factor)
+    assert not np.shares_memory(third, room_after(62))
+    room_after(61)
+    assert_solves(held[0], poisson(66, 66))

@@ -89,18 +89,14 @@ class Engine(ABC):
         callers = threads if library is None else library.admit(1 if is_serial else threads)
         # BLAS's own threads spin, so they must not outnumber the cores.
         threads = min(threads, usable_cores()) if is_serial else callers
-        return Backend(dense_routines(self.dtype, relind, _uses_tiles(options), library), library, threads, is_serial)
+        return Backend(dense_routines(self.dtype, relind, options.uses_tiles, library), library, threads, is_serial)
 
 
 def schedule_for(structure: Structure, options: FactorOptions, product: int, is_serial: bool) -> Schedule:
     """With all the panels tapered that BLAS will not be given."""
-    width = tapered_width(product, _needs_blas(options)) if _uses_tiles(options) else 0
+    width = tapered_width(product, _needs_blas(options)) if options.uses_tiles else 0
     return with_tapered_width(schedule_of(structure, is_serial), width)
 
 
-def _uses_tiles(options: FactorOptions) -> bool:
-    return options.kernels == "auto" and options.method == "rlb"
-
-
 def _needs_blas(options: FactorOptions) -> bool:
-    return options.is_serial or not _uses_tiles(options) or options.blas != "auto" or not tiles_match_blas()
+    return options.is_serial or not options.uses_tiles or options.blas != "auto" or not tiles_match_blas()

@@ -1,7 +1,7 @@
 """The engine that holds all of a factor in this process, and runs the method that the options select."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -61,14 +61,25 @@ class LocalEngine(Engine):
         self._expected: Floats | None = None
         self._head_start: HeadStart | None = None  # with that vector, from the last run
 
-        triangle = self.store.triangle(structure.place)
         if schedule.simplicial is not None and store is None and backend.routines.update_tiles != ABSENT:
             self.method = SimplicialRlb(schedule.layout, schedule.simplicial)
-            self.solver = SimplicialSolver(triangle, schedule.simplicial, self.threads)
         else:
             other = OTHER_METHODS.get(options.method)
             self.method = Rlb(schedule, backend) if other is None else other(schedule, backend, dtype)
-            self.solver = TriangularSolver(triangle, self.threads, product)
+        self.solver = self._new_solver()
+
+    def take_over(self, other: "LocalEngine") -> None:
+        """Before its first run, from an engine that nobody uses any more."""
+        if not (self.store.is_inexact or other.store.is_inexact):
+            with suppress(MemoryError):
+                self.store.take_over(other.store)
+            self.solver = self._new_solver()
+
+    def _new_solver(self) -> TriangularSolver:
+        triangle, program = self.store.triangle(self.structure.place), self._schedule.simplicial
+        if program is not None and isinstance(self.method, SimplicialRlb):
+            return SimplicialSolver(triangle, program, self.threads)
+        return TriangularSolver(triangle, self.threads, self.product)
 
     def _dense_store(self) -> tuple[Schedule, DenseStore]:
         structure, product = self.structure, self.product

@@ -24,10 +24,13 @@ from cholsolve.records import (
     Values,
 )
 from cholsolve.runtime.jit import kernel
-from cholsolve.runtime.machine import available_bytes, fits_in_memory, readable_size
+from cholsolve.runtime.machine import address_caps, available_bytes, fits_in_memory, readable_size
 from cholsolve.runtime.scratch import aligned_empty
 from cholsolve.solves.sweeps import TriangularFactor
 from cholsolve.symbolic.layout import diagonal_offsets
+
+MOST_SPARE = 128 << 20  # bytes, which take no memory until they are used
+MOST_UNUSED = 2  # times its size; a store does not move into a larger room
 
 
 class DenseStore:
@@ -40,8 +43,8 @@ class DenseStore:
         self.layout, self._subtrees, self._product = schedule.layout, schedule.subtrees, product
         n = len(self.layout.diagonal) - 1
         upper = -(-size // SLACK) * SLACK * (product == UNSYMMETRIC)
-        self.storage = aligned_empty(upper + size, dtype)
-        self.storage[-SLACK:] = self.storage[size - SLACK : upper] = 0
+        self.storage = self.room = aligned_empty(upper + size, dtype)
+        self._uncleared = [slice(upper + size - SLACK, None), slice(size - SLACK, upper)]  # the slack of each half
         self.entries = np.empty(
             len(self.layout.drops) * (product == DEFINITE and not self.is_inexact), np.result_type(dtype, np.float64)
         )
@@ -50,7 +53,20 @@ class DenseStore:
         self.pivoting = _no_pivots(dtype) if product == DEFINITE else _blank_pivots(schedule, dtype, upper, mirrors)
         self.low_rank: MaybeLowRank = ()
 
+    def take_over(self, other: "DenseStore") -> None:
+        """Move a blank store into the room of one that is of no more use. Fresh pages are slow to touch."""
+        size, room = len(self.storage), other.room
+        if room.dtype != self.storage.dtype or len(room) > MOST_UNUSED * size:
+            return
+        if len(room) < size:  # and the next may be larger again
+            if address_caps():
+                return
+            room = aligned_empty(size + min(size, MOST_SPARE // room.itemsize), room.dtype)
+        self.storage, self.room = room[:size], room
+
     def operands(self, values: Values) -> Operands:
+        while self._uncleared:  # no sooner, so that a store that is never run touches no page
+            self.storage[self._uncleared.pop()] = 0
         conjugate = values.by_rows and self._product != COMPLEX_SYMMETRIC
         arrays = (self.entries, self.storage, self.reciprocals)
         return Operands(

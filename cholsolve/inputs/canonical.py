@@ -53,7 +53,7 @@ def canonical_form(
     graph = Graph(pattern.outer, pattern.inner)
     if pattern.format != "coo" and triangle is None and (symmetry := find_symmetry(graph)):
         return CanonicalPattern(triangle, graph, symmetry, identity_map(pattern))
-    rows, columns = pattern.coordinates()
+    rows, columns = coordinates = pattern.coordinates()
     if not fills_diagonal and (row := missing_diagonal(pattern.n, rows, columns)) is not None:
         raise no_diagonal(row)
     is_one_sided = has_one_side(rows, columns, triangle, may_be_one_sided and triangle is None)
@@ -64,7 +64,7 @@ def canonical_form(
     graph = adjacency(pattern.n, rows, columns)
     symmetry = find_symmetry(graph)
     assert symmetry is not None
-    result = CanonicalPattern(triangle, graph, symmetry, map_entries(pattern, triangle, graph))
+    result = CanonicalPattern(triangle, graph, symmetry, map_entries(pattern, coordinates, triangle, graph))
     result.is_one_sided = is_one_sided
     return result
 

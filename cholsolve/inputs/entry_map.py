@@ -50,10 +50,10 @@ def _add_into_slots(values: Floats, slots: Ints, conjugate: bool, sums: Floats) 
             sums[np.uint64(slots[entry])] += values[entry].conjugate() if conjugate else values[entry]
 
 
-def map_entries(pattern: Pattern, triangle: str | None, graph: Graph) -> EntryMap:
+def map_entries(pattern: Pattern, coordinates: tuple[Ints, Ints], triangle: str | None, graph: Graph) -> EntryMap:
     if triangle is None and pattern.equals(Pattern(pattern.format, pattern.n, *graph)) and pattern.format != "coo":
         return identity_map(pattern)
-    rows, columns = pattern.coordinates()
+    rows, columns = coordinates
     slots, mirror_slots = find_slots(graph, rows, columns), None
     is_stray = slots == NONE
     if triangle is not None:

@@ -119,6 +119,10 @@ class FactorOptions:
     def is_serial(self) -> bool:
         return self.schedule == "serial" or self.method != "rlb"
 
+    @property
+    def uses_tiles(self) -> bool:
+        return self.kernels == "auto" and self.method == "rlb"
+
     def dtype_for(self, values: Dtype) -> Dtype:
         if self.dtype is not None:
             return np.dtype(_dtype_name(self.dtype))

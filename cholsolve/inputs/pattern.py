@@ -11,6 +11,7 @@ from cholsolve.symbolic.indexing import owners
 
 LARGEST = 2**30  # rows are 32-bit, and a solve's work vector is somewhat longer than n
 ANY_MATRIX = Remedy("To solve with it as it stands, use {}", form="auto")
+SAMPLE = 4096  # entries, which show of most matrices that both triangles are stored
 
 
 class Pattern(NamedTuple):
@@ -81,6 +82,8 @@ def entries_used(rows: Ints, columns: Ints, triangle: str) -> Flags:
 
 def has_one_side(rows: Ints, columns: Ints, triangle: str | None, is_allowed: bool) -> bool:
     """Whether the entries all lie in one triangle, which is not the one to read. Raises unless that is allowed."""
+    if (rows[:SAMPLE] > columns[:SAMPLE]).any() and (rows[:SAMPLE] < columns[:SAMPLE]).any():
+        return False
     sides = {"lower": rows > columns, "upper": rows < columns}
     stored = [side for side, entries in sides.items() if entries.any()]
     if len(stored) != 1 or stored[0] == triangle:

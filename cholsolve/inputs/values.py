@@ -9,7 +9,7 @@ from cholsolve.inputs.checks import ValueCheck, require_range
 from cholsolve.inputs.entry_map import EntryMap, map_entries
 from cholsolve.inputs.pattern import Pattern, checked_copy, has_one_side, split_matrix
 from cholsolve.inputs.rows import Rows
-from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, UNSYMMETRIC, Dtype, Floats, Ints, MatrixLike, Values
+from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, UNSYMMETRIC, Dtype, Floats, Ints, MatrixLike, Sparse, Values
 
 REORDERED = (
     "the analysed matrix has been reordered in place since, as SciPy does in operations such as abs(A).max(), so "
@@ -19,10 +19,13 @@ REORDERED = (
 
 def refuse_reordered(analysed: CanonicalPattern) -> None:
     """Bare values could be in either order, if SciPy has sorted the analysed matrix without changing its size."""
-    matrix, entry_map = analysed.matrix_sorted_since(), analysed.entry_map
-    is_ambiguous = matrix is not None and matrix.data.size == entry_map.size
-    if is_ambiguous and not entry_map.is_for(split_matrix(matrix)[0], analysed.symmetry.indptr):
+    matrix = analysed.matrix_sorted_since()
+    if matrix is not None and matrix.data.size == analysed.entry_map.size and not _is_as_analysed(matrix, analysed):
         raise InputError(REORDERED)
+
+
+def _is_as_analysed(matrix: Sparse, analysed: CanonicalPattern) -> bool:
+    return analysed.entry_map.is_for(split_matrix(matrix)[0], analysed.symmetry.indptr)
 
 
 def split_step(given: MatrixLike) -> tuple[Pattern | None, Floats]:
@@ -62,7 +65,7 @@ class ValueReader:
         try:
             return self.read_mapped(None if pattern is None else self.map_for(pattern), given, shift)
         except InputError as error:
-            if pattern is None and matrix is not None and not self._is_as_analysed(split_matrix(matrix)[0]):
+            if pattern is None and matrix is not None and not _is_as_analysed(matrix, self._analysed):
                 error.args = (f"{REORDERED}. In the analysed order, {Message.of(error).cause}",)
             raise
 
@@ -89,9 +92,6 @@ class ValueReader:
             require_range(values[diagonal].real, self._dtype)
         return Values(values, by_rows, shift)
 
-    def _is_as_analysed(self, pattern: Pattern) -> bool:
-        return self._analysed.entry_map.is_for(pattern, self._analysed.symmetry.indptr)
-
     def map_for(self, pattern: Pattern) -> EntryMap:
         analysed = self._analysed
         for known in (analysed.entry_map, self._other_map):
@@ -101,13 +101,13 @@ class ValueReader:
             raise PatternError(
                 f"the matrix has {pattern.n} rows, but the analysed one has {analysed.n}: analyse it anew"
             )
-        pattern = checked_copy(pattern)
+        coordinates = (pattern := checked_copy(pattern)).coordinates()
         has_one_side(
-            *pattern.coordinates(),
+            *coordinates,
             analysed.triangle,
             analysed.is_one_sided or (self._is_unsymmetric and not analysed.triangle),
         )
-        self._other_map = map_entries(pattern, analysed.triangle, analysed.graph)
+        self._other_map = map_entries(pattern, coordinates, analysed.triangle, analysed.graph)
         return self._other_map
 
     def _as_double(self, given: Floats) -> Floats:

@@ -29,7 +29,7 @@ from cholsolve.symbolic.layout import (
     place_entries,
     storage_size,
 )
-from cholsolve.symbolic.reordering import reorder_columns
+from cholsolve.symbolic.reordering import reorder_columns, reordering_pays
 from cholsolve.symbolic.simplicial import simplicial_program
 from cholsolve.symbolic.subtrees import cut_subtrees
 from cholsolve.symbolic.supernodes import find_supernodes
@@ -47,9 +47,10 @@ def analyze_pattern(pattern: CanonicalPattern, options: AnalysisOptions, steps: 
     # Orderings are compared by their column counts, so the winner comes with those, and with its tree.
     ordering = choose_ordering(pattern.graph, asked, last, steps, threads)
     elimination = find_supernodes(pattern.graph, ordering.tree, last, options.merge)
-    # Postordering and merging only permute L. Reordering within supernodes would change its numbers.
-    elimination = reorder_columns(elimination, None if options.keep_order else options.reorder, len(last))
     summary = summarize(*ordering, len(last))
+    is_in_vain = steps < MANY_STEPS and not reordering_pays(elimination, summary.nnz, steps)
+    # Postordering and merging only permute L. Reordering within supernodes would change its numbers.
+    elimination = reorder_columns(elimination, None if options.keep_order or is_in_vain else options.reorder, len(last))
     del ordering  # the steps that follow need the most memory
     structure = complete_structure(pattern, elimination, summary, threads=threads)
     # Where one analysis soon follows another, fetching the pages again would cost a tenth of the time.

@@ -5,6 +5,12 @@ from cholsolve.symbolic.refinement import refine
 from cholsolve.symbolic.rows import with_sorted_rows
 from cholsolve.symbolic.tsp import tour
 
+ENTRIES_PER_ROW = 30  # reordering takes as long for each row listed as it saves our tiles on so many entries of L
+
+
+def reordering_pays(elimination: Elimination, nnz: int, steps: int) -> bool:
+    return steps * nnz > ENTRIES_PER_ROW * len(elimination.supernodes.rows)
+
 
 def reorder_columns(elimination: Elimination, rule: str | None, num_last: int) -> Elimination:
     """The fill does not change, and the last `num_last` columns stay in place. The result has sorted rows."""
