@@ -202,9 +202,9 @@ class Simd:
         else:
             self._call("masked.store", ".p0", ir.VoidType(), value, address, I32(1), self._per_part(mask))
 
-    def nowhere(self) -> Value:
-        """Room for one number that nothing reads, as the target of a store that must not happen."""
-        return cgutils.alloca_once_value(self.builder, self.zero)
+    def variable(self, value: Value) -> Value:
+        """The address of a local variable that holds this value from here on."""
+        return cgutils.alloca_once_value(self.builder, value)
 
     def prefetch(self, pointer: Value, is_urgent: bool = False) -> None:
         emit_prefetch(self.builder, pointer, is_urgent)

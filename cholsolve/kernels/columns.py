@@ -32,3 +32,28 @@ class Columns(NamedTuple):
             return self._replace(start=self.simd.at(self.start, row))
         stride = self.simd.builder.sub(self.stride, self.simd.builder.mul(self.taper, column))
         return self._replace(start=self.at(column, row), stride=stride)
+
+
+class Walk:
+    """Emits a loop's way from column to column, in two additions. It is made just before the loop."""
+
+    def __init__(self, columns: Columns) -> None:
+        self._simd, self._start = columns.simd, columns.start
+        self._shrinkage = self._simd.builder.mul(columns.taper, self._simd.integer(self._simd.number_bytes))
+        self._variables = [self._simd.variable(each) for each in (self._simd.integer(0), columns.offset(1))]
+
+    def step(self) -> None:
+        """To the loop's first column, or its next."""
+        builder = self._simd.builder
+        self._offset, self._gap = map(builder.load, self._variables)
+        builder.store(builder.add(self._offset, self._gap), self._variables[0])
+        builder.store(builder.sub(self._gap, self._shrinkage), self._variables[1])
+
+    def here(self, start: Value | None = None) -> Value:
+        """In its own row, or in another that has this `start`."""
+        return self._simd.shifted(self._start if start is None else start, self._offset)
+
+    def ahead(self, columns: int) -> Value:
+        builder, integer = self._simd.builder, self._simd.integer
+        start = self._simd.shifted(self._start, builder.mul(self._shrinkage, integer(columns * (1 - columns) // 2)))
+        return self._simd.shifted(start, builder.add(self._offset, builder.mul(self._gap, integer(columns))))

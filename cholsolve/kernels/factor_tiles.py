@@ -18,7 +18,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
-from cholsolve.kernels.columns import Columns
+from cholsolve.kernels.columns import Columns, Walk
 from cholsolve.kernels.tile import Tile
 from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, UNTAPERED
 from cholsolve.runtime.jit import FixedForm, IndexPointer, emitted, routine
@@ -42,20 +42,21 @@ def _subtract_outer(
 
     A row that `later` tiles need is prefetched, along with the rows that follow `right`.
     """
-    simd, right_rows = tile.simd, left._replace(start=right)
+    simd, walk, later_walk = tile.simd, Walk(left), later and Walk(later)
 
     def left_column(k: Value) -> Value:
-        if later is not None:
-            simd.prefetch(later.at(k))
-            simd.prefetch(right_rows.at(k, 2 * simd.shape.columns - 1))
-        if later is not None and vector_unit().bytes == LINE_BYTES:  # `left` outgrows the first-level cache
-            soon = left.at(simd.builder.add(k, simd.integer(COLUMNS_AHEAD)))
+        walk.step()
+        if later_walk is not None:
+            later_walk.step()
+            simd.prefetch(later_walk.here())
+            simd.prefetch(simd.at(walk.here(right), 2 * simd.shape.columns - 1))
+        if later_walk is not None and vector_unit().bytes == LINE_BYTES:  # `left` outgrows the first-level cache
             for row in (*range(0, tile.vectors * simd.lanes, simd.lanes), tile.vectors * simd.lanes - 1):
-                simd.prefetch(simd.at(soon, row), is_urgent=True)
-        return left.at(k)
+                simd.prefetch(simd.at(walk.ahead(COLUMNS_AHEAD), row), is_urgent=True)
+        return walk.here()
 
     def right_entry(k: Value, j: int) -> list[Value]:
-        return simd.mirrored(simd.number(right_rows.at(k, j)))
+        return simd.mirrored(simd.number(simd.at(walk.here(right), j)))
 
     tile.subtract_product(depth, left_column, right_entry, None if simd.form == DEFINITE else signs)
 
@@ -115,7 +116,7 @@ def _add_whole_or_by_lanes(
     simd: Simd, products: list[Value], bottoms: list[Value], relind: Value, mask: Value, diagonal: Value | None
 ) -> None:
     """Where masked stores are slow, a vector that is not one whole block is added number by number."""
-    builder, last, nowhere = simd.builder, simd.integer(simd.lanes - 1), simd.nowhere()
+    builder, last, nowhere = simd.builder, simd.integer(simd.lanes - 1), simd.variable(simd.zero)
     is_block = builder.icmp_signed("==", builder.sub(simd.index(relind, 0), simd.index(relind, last)), last)
     is_whole = builder.and_(is_block, builder.extract_element(mask, last))
     if diagonal is not None:
