@@ -48,7 +48,7 @@ def analyze_pattern(pattern: CanonicalPattern, options: AnalysisOptions, steps: 
     ordering = choose_ordering(pattern.graph, asked, last, steps, threads)
     elimination = find_supernodes(pattern.graph, ordering.tree, last, options.merge)
     summary = summarize(*ordering, len(last))
-    is_in_vain = steps < MANY_STEPS and not reordering_pays(elimination, summary.nnz, steps)
+    is_in_vain = steps < MANY_STEPS and not reordering_pays(elimination, summary.nnz, summary.flops, steps)
     # Postordering and merging only permute L. Reordering within supernodes would change its numbers.
     elimination = reorder_columns(elimination, None if options.keep_order or is_in_vain else options.reorder, len(last))
     del ordering  # the steps that follow need the most memory

@@ -6,10 +6,11 @@ from cholsolve.symbolic.rows import with_sorted_rows
 from cholsolve.symbolic.tsp import tour
 
 ENTRIES_PER_ROW = 30  # reordering takes as long for each row listed as it saves our tiles on so many entries of L
+FLOPS_PER_ENTRY = 400  # gain as much as one entry
 
 
-def reordering_pays(elimination: Elimination, nnz: int, steps: int) -> bool:
-    return steps * nnz > ENTRIES_PER_ROW * len(elimination.supernodes.rows)
+def reordering_pays(elimination: Elimination, nnz: int, flops: int, steps: int) -> bool:
+    return steps * (nnz + flops / FLOPS_PER_ENTRY) > ENTRIES_PER_ROW * len(elimination.supernodes.rows)
 
 
 def reorder_columns(elimination: Elimination, rule: str | None, num_last: int) -> Elimination:
