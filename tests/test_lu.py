@@ -264,6 +264,17 @@ def test_the_transpose_of_a_matrix_with_scaled_rows_is_solved_row_by_row():
     assert (abs(A.T @ x - b) / (abs(A.T) @ abs(x) + abs(b))).max() < 1e-14
 
 
+@pytest.mark.parametrize("trans", ["N", "T"])
+@pytest.mark.parametrize("size", [1e-310, 1e-300, 1e300])
+@pytest.mark.parametrize("wind", [0.9, -0.9])
+def test_row_factors_take_no_load_out_of_range(wind, size, trans):
+    A = sp.csr_array(poisson(35, 35) + wind * sp.kron(sp.eye(35), sp.diags([-1.0, 1.0], [-1, 1], shape=(35, 35))))
+    factor = cholsolve.cholesky(A, form="auto")
+    assert factor.form == "cholesky"
+    expected = spsolve(A if trans == "N" else sp.csr_array(A.T), np.ones(1225))
+    np.testing.assert_allclose(factor.solve(np.full(1225, size), trans=trans) / size, expected, rtol=1e-10)
+
+
 def test_shuffled_equations_cost_no_fill():
     A = windy(poisson(40, 40), 0.5)
     factor = cholsolve.lu(shuffled := A[np.random.default_rng(0).permutation(1600)])

@@ -115,7 +115,9 @@ class Auto(Form):
         step, lifting = self.whole_step(), self._lifting
         if lifting is None:
             return self.unless_disturbed(step, self._last.solve(b, out, refine))
-        x, doubt = self.read(lambda: self._last.solve(lifting.lift(b), None, refine))
+        unit = lifting.unit_for(b)
+        x, doubt = self.read(lambda: self._last.solve(lifting.lift(b if unit is None else b / unit), None, refine))
+        x = x if unit is None else x * unit
         if out is not None:
             out[...] = x
         return self._as_for(b, x, refine) if out is None else out, doubt
@@ -124,10 +126,12 @@ class Auto(Form):
         return self._last.expecting(b) if self._lifting is None else super().expecting(b)
 
     def solve_adjoint(self, b: Floats, refine: int = 0) -> tuple[Floats, Doubt]:
-        x, doubt = self.read(lambda: self._last.solve_adjoint(b, adjoint_steps(self._lifting, refine)))
-        return x if self._lifting is None else self._as_for(
-            b, self._lifting.lift_transposed(x.conj()).conj(), refine
-        ), doubt
+        if (lifting := self._lifting) is None:
+            return self.read(lambda: self._last.solve_adjoint(b, refine))
+        unit, steps = lifting.unit_for(b), adjoint_steps(lifting, refine)
+        x, doubt = self.read(lambda: self._last.solve_adjoint(b if unit is None else b / unit, steps))
+        x = lifting.lift_transposed(x.conj()).conj()
+        return self._as_for(b, x if unit is None else x * unit, refine), doubt
 
     def plain(self, purpose: str) -> Form:
         if self._lifting is not None:

@@ -9,6 +9,8 @@ from cholsolve.inputs.rows import Rows
 from cholsolve.ranks.halo import Halo
 from cholsolve.records import Floats
 
+SAFE_EXPONENT = 300  # of two; the divisors reach 1e100
+
 
 class Lifting(NamedTuple):
     """A = S + N, where N is what remains in the columns of rows that hold only their diagonal D.
@@ -19,6 +21,13 @@ class Lifting(NamedTuple):
     coupling: sp.csr_array  # N D^-1
     halo: Halo
     divisors: Floats | None = None
+
+    def unit_for(self, b: Floats) -> Floats | None:
+        """A power of two for each column to be solved in, if the divisors could take it out of range."""
+        if self.divisors is None:
+            return None
+        exponents = np.frexp(self.halo.team.max(abs(b).max(axis=0, initial=0)))[1]
+        return np.ldexp(1.0, exponents.clip(-1000, 1000)) if (abs(exponents) > SAFE_EXPONENT).any() else None
 
     def lift(self, b: Floats) -> Floats:
         return self._divided(b - self.coupling @ self.halo.widened(b))

@@ -116,6 +116,8 @@ class System:
         form, lifting, is_mirrored = self.factored.form, self._lifting, kind is Solve.TRANSPOSE
         if not is_finite(b.ravel("K")):
             raise NotFiniteError("the right-hand side holds NaN or Inf")
+        if (unit := lifting and lifting.unit_for(b)) is not None:
+            b = b / unit
         if is_mirrored:
             b = b.conj() if self._is_hermitian else b
         elif lifting is not None and kind is not Solve.RIGHT:
@@ -147,6 +149,7 @@ class System:
         if is_mirrored:
             result = result.conj() if self._is_hermitian else result
             result = result if lifting is None else lifting.lift_transposed(result)
+        result = result if unit is None else result * unit
         if result is not x:
             x[...] = result
         if not is_finite(x.ravel("K")):
