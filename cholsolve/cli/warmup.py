@@ -44,7 +44,7 @@ def _run(stages: list[Callable[[sp.csr_array], None]], dtypes: list[str], progre
         stage(A)
         progress((done + 1) / len(jobs))
     large = sp.kronsum(cube, sp.kronsum(chain, chain[:2, :2]))  # enough to be cut into tasks
-    for ordering in ("dissection", "natural", "amd"):
+    for ordering in ("auto", "dissection", "natural", "amd"):
         cholsolve.analyze(large, ordering=ordering)
     cholsolve.analyze(cube, reorder="tsp", merge=0.125)
 
