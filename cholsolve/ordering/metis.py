@@ -84,8 +84,9 @@ def _process_state_kept() -> Iterator[None]:
         hosts_state = ctypes.c_void_p(libc.initstate(1, _RANDOM_STATE, ctypes.c_size_t(len(_RANDOM_STATE))))
         try:
             yield
-        finally:
+            # Not after a signal, which may have taken METIS out of `rand` with its lock held.
             libc.setstate(hosts_state)
+        finally:
             for number, action in actions.items():
                 libc.sigaction(number, action, None)
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
