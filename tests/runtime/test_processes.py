@@ -32,13 +32,13 @@ def test_editing_a_helper_or_damaging_the_cache_recompiles(installed_copy):
         import numpy as np
         from cholsolve.records import Graph
         from cholsolve.symbolic.entries import find_slots
-        print(find_slots(Graph(np.array([0, 1]), np.zeros(1, np.int32)), *np.zeros((2, 1), np.int32)))
+        print(find_slots(Graph(np.array([0, 2]), np.arange(2, dtype=np.int32)), *np.int32([[0], [1]])))
     """
     env = {"PYTHONPATH": str(installed_copy), "NUMBA_CACHE_DIR": str(installed_copy / "cache")}
-    assert run_python(code, env, cwd=installed_copy).strip() == "[0]"
+    assert run_python(code, env, cwd=installed_copy).strip() == "[1]"
     for path in (installed_copy / "cache").rglob("*.kernel"):
         path.write_bytes(path.read_bytes()[:-100])
-    assert run_python(code, env, cwd=installed_copy).strip() == "[0]"
+    assert run_python(code, env, cwd=installed_copy).strip() == "[1]"
     helper = installed_copy / "cholsolve/symbolic/indexing.py"
     helper.write_text(helper.read_text().replace("return start + (", "return end + 0 * ("))
     assert run_python(code, env, cwd=installed_copy).strip() == "[-1]"
