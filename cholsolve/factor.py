@@ -16,7 +16,7 @@ from cholsolve.forms.base import Doubt, Form
 from cholsolve.forms.cholesky import as_cholesky
 from cholsolve.inputs.arrays import is_sparse
 from cholsolve.inputs.options import FactorOptions, check_progress, refuse_unknown, whole_number
-from cholsolve.inputs.vectors import check_out, checked_shift, right_hand_side, sparse_right_hand_side
+from cholsolve.inputs.vectors import check_out, checked_shift, doubt_of_range, right_hand_side, sparse_right_hand_side
 from cholsolve.numeric.method import Progress
 from cholsolve.records import COMPLEX_SYMMETRIC, DEFINITE, INDEFINITE, Dtype, Floats, Inertia, Ints, MatrixLike, Slogdet
 from cholsolve.runtime.libraries import find_mkl, prepare_import
@@ -97,7 +97,7 @@ class Factor:
         if out is not None:
             check_out(out, b, self.dtype)
         x, doubt = self._form.solve(b, out, steps)
-        warn_caller(doubt)
+        warn_caller(doubt or doubt_of_range(x))
         return x
 
     def solve_lower(self, b: MatrixLike) -> Floats:
@@ -122,7 +122,7 @@ class Factor:
                 raise CholsolveError(
                     Message(NO_INVERSE, Remedy("For its lowest eigenvalues, factor it with {}", shift=...))
                 )
-            warn_caller(doubt)
+            warn_caller(doubt or doubt_of_range(x))
             return x
 
         return LinearOperator((n, n), matvec=solve, rmatvec=adjoint, matmat=solve, rmatmat=adjoint, dtype=self.dtype)
@@ -286,7 +286,7 @@ class Factor:
 
         def solve(columns: Floats) -> Floats:
             x, doubt = self._form.solve_adjoint(columns.conj() if trans == "T" else columns, refine)
-            warn_caller(doubt)
+            warn_caller(doubt or doubt_of_range(x))
             return x.conj() if trans == "T" else x
 
         if is_sparse:

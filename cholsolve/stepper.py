@@ -17,7 +17,7 @@ from cholsolve.inputs.entry_map import EntryMap
 from cholsolve.inputs.options import FactorOptions, check_progress, real_number, split_options
 from cholsolve.inputs.pattern import Pattern, checked_copy, split_matrix
 from cholsolve.inputs.values import ValueReader
-from cholsolve.inputs.vectors import checked_shift, right_hand_side
+from cholsolve.inputs.vectors import checked_shift, doubt_of_range, right_hand_side
 from cholsolve.ordering.choice import MANY_STEPS
 from cholsolve.records import Dtype, Floats, Ints, MatrixLike
 from cholsolve.runtime.traps import without_any_traps
@@ -141,6 +141,7 @@ class Stepper:
         self.counts[step.action] += 1
         self._uses += step.action != REUSED
         self._wasted_time += self._waste(structure, len(values)) * (step.action != REUSED)
+        warn_caller(doubt_of_range(x))
         return x
 
     def _replace_with(self, current: _Current) -> None:

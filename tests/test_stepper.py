@@ -297,3 +297,11 @@ def test_a_new_factor_takes_the_old_ones_room_unless_the_caller_holds_that():
     assert not np.shares_memory(third, room_after(62))
     room_after(61)
     assert_solves(held[0], poisson(66, 66))
+
+
+def test_a_singular_matrix_is_doubted_at_every_step():
+    stepper, A = cholsolve.Stepper(), neumann(20, 20) + 1e-15 * sp.eye(400)
+    for _ in range(2):
+        with pytest.warns(cholsolve.IllConditionedWarning):
+            stepper.solve(A, np.ones(400))
+    assert stepper.last_step.action == "reused"

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from cholsolve.errors import InputError
+from cholsolve.errors import IllConditionedWarning, InputError
 from cholsolve.inputs.arrays import as_scipy, is_sparse, numeric_array
 from cholsolve.inputs.options import real_number
 from cholsolve.records import Dtype, Floats, MatrixLike, Sparse
@@ -21,7 +21,7 @@ def right_hand_side(given: MatrixLike, n: int) -> Floats:
     b = numeric_array(given, "the right-hand side")
     if not 1 <= b.ndim <= 2 or len(b) != n:
         raise InputError(f"the right-hand side must have the shape ({n},) or ({n}, k), but has {b.shape}")
-    if not (is_finite(b.ravel("K")) if b.dtype.char in "fdFD" and is_plain(b) else _extremes_are_finite(b)):
+    if not _is_all_finite(b):
         where = tuple(np.argwhere(~np.isfinite(b))[0].tolist())
         raise InputError(f"entry {list(where)} of the right-hand side is {b[where]}: it must be finite, not NaN or Inf")
     return b
@@ -92,7 +92,16 @@ def is_finite(numbers: Floats) -> bool:
     return faults == 0
 
 
-def _extremes_are_finite(array: Floats) -> bool:
+def doubt_of_range(x: Floats) -> IllConditionedWarning | None:
+    """For the solution of a finite system."""
+    if _is_all_finite(x):
+        return None
+    return IllConditionedWarning(f"the solution overflows {x.dtype}: scale the matrix or the right-hand side")
+
+
+def _is_all_finite(array: Floats) -> bool:
     """Needs no temporary of the array's size."""
+    if array.dtype.char in "fdFD" and is_plain(array):
+        return is_finite(array.ravel("K"))
     parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
     return all(np.isfinite(part.min(initial=0)) and np.isfinite(part.max(initial=0)) for part in parts)

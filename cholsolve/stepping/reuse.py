@@ -63,6 +63,7 @@ class Reuse:
         self.step = Step(REFACTORED, "it is the first matrix")
         self._history = History()
         self._drift: Drift | None = None
+        self._doubt: Doubt = None  # about the matrix that was last factored
         self._last: Incoming | None = None  # a copy
         self._pending: Values | None = None  # the matrix that the factor lags behind
         self._state: object = None  # the factor's, as of the last call that succeeded
@@ -76,6 +77,7 @@ class Reuse:
         """Make it the matrix to solve with, for so many right-hand sides. `checked` is None if it is the same."""
         if checked is None:
             self.step = Step(REUSED if self._pending is None else ITERATED, "the matrix is the same")
+            self._voice(self._doubt)
             return
         # Another pattern says nothing about how many values have changed, so the factorization finds out.
         is_local = self._share_changed(incoming) < LOCAL or (self._is_rearranged(incoming) and self._is_exact)
@@ -184,7 +186,8 @@ class Reuse:
     def _refactor(self, checked: Values, is_local: bool, reason: str) -> None:
         self.step, self._pending = Step(UPDATED if is_local and self._is_exact else REFACTORED, reason), None
         drift, self._drift = self._drift if self._is_exact else None, None  # an inexact factor may have to make room
-        self._voice(self.form.writer.run(self.form.factor, checked, is_local, self._progress))
+        self._doubt = self.form.writer.run(self.form.factor, checked, is_local, self._progress)
+        self._voice(self._doubt)
         if (factor := self.form.definite_factor) is not None:
             self._drift = (
                 drift if drift is not None and drift.factor is factor else Drift(factor, self.form.rows, self._history)

@@ -91,3 +91,18 @@ def test_any_model_is_solved_or_reported(seed, kind, supports, dtype):
         assert abs(weights * (x - expected)).max() < 1e-14 * condition * abs(weights * expected).max()
     else:
         assert dtype == np.float32 and condition > 1e5, complaint
+
+
+@pytest.mark.parametrize("form", ["cholesky", "ldl", "lu"])
+@pytest.mark.parametrize("side", [10, 60])
+def test_a_solution_that_overflows_is_not_silent(form, side):
+    A, b = poisson(side, side), np.full(side**2, 1e308)
+    factor, stepper = cholsolve.cholesky(A, form=form), cholsolve.Stepper(form=form)
+    for solve in (
+        factor.solve,
+        lambda b: factor.solve(b, trans="T"),
+        lambda b: stepper.solve(A, b),
+        lambda b: cholsolve.solve(A, b),
+    ):
+        with pytest.warns(cholsolve.IllConditionedWarning):
+            solve(b)
