@@ -27,9 +27,7 @@ class Columns(NamedTuple):
         first_step = builder.sub(builder.mul(self.stride, simd.integer(simd.number_bytes)), half)
         return builder.mul(k, builder.sub(first_step, builder.mul(half, k)))
 
-    def moved(self, row: Value | int, column: Value | None = None) -> Columns:
-        if column is None:
-            return self._replace(start=self.simd.at(self.start, row))
+    def moved(self, row: Value | int, column: Value) -> Columns:
         stride = self.simd.builder.sub(self.stride, self.simd.builder.mul(self.taper, column))
         return self._replace(start=self.at(column, row), stride=stride)
 
