@@ -29,7 +29,7 @@ from cholsolve.solves.simplicial import SimplicialSolver
 from cholsolve.solves.triangular import TriangularSolver
 from cholsolve.structure.record import Structure
 from cholsolve.symbolic.entries import mirrors_of
-from cholsolve.symbolic.layout import storage_size
+from cholsolve.symbolic.layout import laid_out, storage_size
 
 # Each compiles only when it is first used.
 OTHER_METHODS = {"rl": right_looking, "ll": left_looking, "mf": multifrontal, "column": by_columns}
@@ -171,7 +171,8 @@ class LocalEngine(Engine):
 
     def inverse_entries(self) -> Floats:
         """A^-1 on the pattern of the permuted lower triangle."""
-        require_memory(self.store.storage.nbytes, "the selected inverse")
+        size = self.store.pivoting.upper + storage_size(laid_out(self.store.layout.panels, 0))
+        require_memory(size * self.dtype.itemsize, "the selected inverse")
         return inverse_entries(
             self._schedule, self.store.as_solves_see_it(), self.store.pivoting, self.product, self.library, self.threads
         )

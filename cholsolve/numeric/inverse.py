@@ -24,7 +24,7 @@ from cholsolve.runtime.libraries import Library
 from cholsolve.runtime.pointers import at as pointer_at
 from cholsolve.runtime.pointers import call_routine, copy_numbers
 from cholsolve.runtime.threads import KERNELS_OWN, claim_task, finish_task, new_counters, run_with_helpers
-from cholsolve.symbolic.layout import diagonal_of, lay_out, storage_size
+from cholsolve.symbolic.layout import diagonal_of, laid_out, storage_size
 
 STRIP = 128  # the columns of Z[R, R] that are gathered at once, unless a single update has more
 ENTRIES_PER_THREAD = 200_000
@@ -48,8 +48,7 @@ def inverse_entries(
     schedule: Schedule, storage: Floats, pivoting: Pivoting, product: int, library: Library, threads: int
 ) -> Floats:
     layout, count, limit = schedule.layout, len(schedule.subtrees.subtrees), library.limit()
-    layout = layout._replace(panels=layout.panels.copy())
-    lay_out(layout.panels, 0)
+    layout = layout._replace(panels=laid_out(layout.panels, 0))
     mirror = TRANSPOSED if product == COMPLEX_SYMMETRIC else ADJOINT
     pivots = pivoting, solve_routines(storage.dtype, 1, product).pivots, mirror
     arrays = Arrays(

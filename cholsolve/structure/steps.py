@@ -24,7 +24,7 @@ from cholsolve.symbolic.layout import (
     SERIAL_PANEL_WIDTH,
     TASK_PANEL_WIDTH,
     cut_panels,
-    lay_out,
+    laid_out,
     panel_bounds,
     place_entries,
     storage_size,
@@ -101,7 +101,7 @@ def tapered_width(product: int, shares_with_blas: bool) -> int:
 def with_tapered_width(schedule: Schedule, width: int) -> Schedule:
     if width == schedule.tapered_width:
         return schedule
-    lay_out((layout := schedule.layout._replace(panels=schedule.layout.panels.copy())).panels, width)
+    layout = schedule.layout._replace(panels=laid_out(schedule.layout.panels, width))
     program = simplicial_program(layout) if schedule.simplicial is not None and width else None
     return schedule._replace(layout=layout, simplicial=program, tapered_width=width)
 

@@ -51,7 +51,13 @@ def cut_panels(supernodes: Supernodes, bounds: Ints, tapered_width: int) -> Tabl
     """The panels that start at `bounds`, with their shapes and places filled in."""
     panels = np.zeros(len(bounds) - 1, PANEL)
     _shape_panels(supernodes, bounds, bounds.searchsorted(supernodes.first_column), panels)
-    lay_out(panels, tapered_width)
+    _lay_out(panels, tapered_width)
+    return panels
+
+
+def laid_out(panels: Table, tapered_width: int) -> Table:
+    """The same panels, with others tapered."""
+    _lay_out(panels := panels.copy(), tapered_width)
     return panels
 
 
@@ -68,7 +74,7 @@ def _shape_panels(supernodes: Supernodes, bounds: Ints, first_panel: Ints, panel
 
 
 @kernel
-def lay_out(panels: Table, tapered_width: int) -> None:
+def _lay_out(panels: Table, tapered_width: int) -> None:
     """Put the panels end to end, and taper those that are no wider than `tapered_width`."""
     offset = 0
     for panel in panels:

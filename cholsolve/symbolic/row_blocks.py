@@ -8,7 +8,7 @@ from cholsolve.records import NONE, ROW_BLOCK, TALLEST_BLOCK, Flags, Ints, Layou
 from cholsolve.runtime.jit import kernel
 from cholsolve.symbolic.etree import subtree_sums
 from cholsolve.symbolic.indexing import offsets, owners, sizes_of
-from cholsolve.symbolic.layout import lay_out, panel_sizes
+from cholsolve.symbolic.layout import laid_out, panel_sizes
 from cholsolve.symbolic.tasks import task_graph
 
 NARROWEST, LOWEST = 64, 400  # a smaller panel saves less than compressing it costs
@@ -34,9 +34,8 @@ def compressed_panels(panels: Table) -> Flags:
 def compression_of(schedule: Schedule, is_compressed: Flags) -> Compression:
     layout, panels = schedule.layout, schedule.layout.panels.copy()
     width = panels["width"].astype(np.int64)
-    starts, rectangles = offsets(np.where(is_compressed, width * width, panel_sizes(panels))), panels[is_compressed]
-    lay_out(rectangles, 0)
-    panels[is_compressed] = rectangles
+    starts = offsets(np.where(is_compressed, width * width, panel_sizes(panels)))
+    panels[is_compressed] = laid_out(panels[is_compressed], 0)
     panels["offset"] = np.where(is_compressed, 0, starts[:-1])
 
     targets = layout.updates["target"][layout.incoming]
