@@ -45,10 +45,8 @@ def countdown_for(panels: Table, cut: Subtrees) -> Countdown:
 @cache
 def no_head_start(dtype: Dtype) -> HeadStart:
     indices, counters = np.empty(0, np.int32), np.empty(0, np.int64)
-    subtrees, routines = (
-        Subtrees(np.empty(0, SUBTREE), indices, indices, indices),
-        SolveRoutines(ABSENT, ABSENT, 1, ABSENT),
-    )
+    subtrees = Subtrees(np.empty(0, SUBTREE), indices, indices, indices)
+    routines = SolveRoutines(ABSENT, ABSENT, 1, ABSENT)
     return HeadStart(subtrees, Countdown(indices, counters), counters, routines, np.empty(0, dtype), 0)
 
 
